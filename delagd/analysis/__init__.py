@@ -1,0 +1,1 @@
+"""Turns a request table into explained patterns."""

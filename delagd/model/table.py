@@ -1,0 +1,86 @@
+"""The request table: one row a request, and what each RPC did in it."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+Floats = NDArray[np.float64]
+Mask = NDArray[np.bool_]
+Rows = NDArray[np.int32]
+Measure = Literal["time", "self_time", "calls"]
+
+CLIENT_SUFFIX = " [client]"
+
+
+class Attribute(NamedTuple):
+    """One value of a span or resource tag, as seen in one service."""
+
+    service: str
+    key: str
+    value: str
+
+
+@dataclass(frozen=True)
+class RequestTable:
+    """The requests of one class. Times are in milliseconds; NaN is an unknown value, and 0 an RPC that was not called.
+
+    A mapping may store its columns sparsely and build each array when asked, so hold on to few at once.
+    A table made from a CSV file or from arrays has only `latency` and `time`.
+    """
+
+    root: str
+    """The root RPC, `service:operation`."""
+    latency: Floats
+    """The root span's duration; always known."""
+    time: Mapping[str, Floats]
+    """Cumulative time of every RPC but the root."""
+    self_time: Mapping[str, Floats] = field(default_factory=dict)
+    """Duration less the union of awaited children, summed over an RPC's spans. The root's own is under `root`."""
+    calls: Mapping[str, Floats] = field(default_factory=dict)
+    """Number of spans of every RPC but the root."""
+    critical_time: Mapping[str, Floats] = field(default_factory=dict)
+    """The part of `self_time` that lies on the request's critical path. A row's values add up to its latency."""
+    attributes: Mapping[Attribute, Rows] = field(default_factory=dict)
+    """The rows, ascending, in which some span of the service carries the value."""
+    edges: Mapping[tuple[str, str], int] = field(default_factory=dict)
+    """How many spans of the second RPC had a span of the first as their parent."""
+    services: Mapping[str, str] = field(default_factory=dict)
+    """The service of each RPC; a name alone cannot tell, since either part may hold a colon."""
+    trace_ids: Sequence[str] = ()
+    """One a row, or none at all."""
+    weights: Floats | None = None
+    """For a sample, how many requests of the whole traffic each row stands for."""
+
+    def __len__(self) -> int:
+        return len(self.latency)
+
+    def columns(self, measure: Measure) -> Mapping[str, Floats]:
+        return {"time": self.time, "self_time": self.self_time, "calls": self.calls}[measure]
+
+    def column(self, rpc: str, measure: Measure) -> Floats:
+        """All zeros for an RPC that no request called."""
+        values = self.columns(measure).get(rpc)
+        return np.zeros(len(self)) if values is None else values
+
+    def count(self, rows: Mask | None = None) -> float:
+        """How many requests of the whole traffic these rows, or all rows, stand for."""
+        if self.weights is None:
+            return float(len(self) if rows is None else np.count_nonzero(rows))
+        return float(self.weights.sum() if rows is None else self.weights[rows].sum())
+
+
+@dataclass(frozen=True)
+class Reading:
+    """A complete table, with an account of the spans that it was built from."""
+
+    table: RequestTable
+    spans: int = 0
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    """Spans or traces left out, by reason. Reasons come from a fixed set, as they become metric labels."""
+    repaired: Mapping[str, int] = field(default_factory=dict)
+    """Spans or traces mended, by reason."""
+    warnings: Sequence[str] = ()
+    """Sentences for the user, such as that every trace was skipped."""

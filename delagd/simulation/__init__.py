@@ -1,0 +1,1 @@
+"""Simulated services with known faults, for the demo, tests and benchmarks."""
