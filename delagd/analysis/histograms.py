@@ -1,0 +1,53 @@
+"""Small summaries of a column's distribution, which are stored in place of the requests."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from delagd.model.results import Histogram
+from delagd.model.table import Floats, Mask
+
+_BINS = 40
+_SUMMARY_ROWS = 4096
+
+
+def thinned(values: Floats) -> Floats:
+    """Enough evenly spaced rows for a quantile, however large the table."""
+    return values[:: len(values) // _SUMMARY_ROWS + 1]
+
+
+def median(values: Floats) -> float | None:
+    """Of the known values, if there are any."""
+    known = thinned(values)
+    known = known[~np.isnan(known)]
+    return round(float(np.median(known)), 3) if len(known) else None
+
+
+def histogram(values: Floats, highlighted: Mask, weights: Floats | None, marks: Iterable[float | None]) -> Histogram:
+    """Even bins over the bulk, the highlighted rows and the `marks`; the last bin also takes all that lies beyond."""
+    known = ~np.isnan(values)
+    if not known.all():
+        values, highlighted = values[known], highlighted[known]
+        weights = None if weights is None else weights[known]
+    if not len(values):
+        return Histogram((0.0, 1.0), (0,), (0,))
+    sample, chosen = thinned(values), np.flatnonzero(highlighted)
+    reach = [float(np.quantile(sample, 0.995)), *(mark for mark in marks if mark is not None)]
+    if len(chosen):
+        reach.append(float(np.quantile(thinned(values[chosen]), 0.97)))
+    low = min(float(values.min()), *reach)
+    width = _round_width((max(reach) - low) / _BINS, whole=bool((sample == np.rint(sample)).all()))
+    first = np.floor(low / width) * width
+    bins = int((max(reach) - first) / width) + 2
+    places = np.minimum((values - first) / width, bins - 1).astype(np.intp)
+    totals = np.bincount(places, weights, bins)
+    matched = np.bincount(places[chosen], None if weights is None else weights[chosen], bins)
+    edges = np.round(first + width * np.arange(bins + 1), 9)
+    return Histogram(tuple(edges.tolist()), *(tuple(map(round, counts.tolist())) for counts in (totals, matched)))
+
+
+def _round_width(least: float, *, whole: bool) -> float:
+    """Whole values need whole bins, or some bins would hold more values than others."""
+    least = max(least, 1.0 if whole else 0.001)
+    magnitude = 10.0 ** float(np.floor(np.log10(least)))
+    return next(step * magnitude for step in (1, 2, 3, 5, 10) if step * magnitude >= least)

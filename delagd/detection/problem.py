@@ -1,0 +1,46 @@
+"""What a detector is given, and what it returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+from delagd.model.table import Floats, Mask
+
+
+@dataclass(frozen=True)
+class Problem:
+    """Nameless columns, a latency and an SLO. Some requests violate it, and some do not."""
+
+    columns: Sequence[Floats]
+    """NaN is an unknown value. The sequence may build a column each time that it is asked."""
+    latency: Floats
+    slo: float
+    weights: Floats | None = None
+
+    @cached_property
+    def violating(self) -> Mask:
+        return self.latency > self.slo
+
+    @cached_property
+    def violations(self) -> int:
+        return int(self.violating.sum())
+
+    @cached_property
+    def healthy_weight(self) -> float:
+        """How many requests a healthy row stands for, against a violating one: a sample keeps more violations."""
+        if self.weights is None:
+            return 1.0
+        return float(self.weights[~self.violating].mean() / self.weights[self.violating].mean())
+
+
+class Bounds(NamedTuple):
+    """`low <= value < high` in one column; an open bound is infinite."""
+
+    column: int
+    low: float
+    high: float
+
+
+Box = tuple[Bounds, ...]
+"""A pattern: at most one range a column, in column order."""
