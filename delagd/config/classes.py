@@ -1,8 +1,13 @@
 """Request classes: which requests belong together, and their SLO."""
 
+import re
+
 from delagd.config.section import Section
 from delagd.config.spans import RootSelector
 from delagd.model.duration import Duration
+
+_LONGEST_NAME = 200
+_LABEL_NAME = re.compile(r"(?!__)[A-Za-z_][A-Za-z0-9_]*")
 
 
 class RequestClass(Section, frozen=True, kw_only=True):
@@ -10,3 +15,13 @@ class RequestClass(Section, frozen=True, kw_only=True):
     root: RootSelector
     slo: Duration
     labels: dict[str, str] = {}
+    """Carried into metrics and alerts."""
+
+    def __post_init__(self) -> None:
+        if not self.name.strip() or not self.name.isprintable() or len(self.name) > _LONGEST_NAME:
+            raise ValueError(f"name must be 1 to {_LONGEST_NAME} printable characters")
+        if not self.slo:
+            raise ValueError("slo must be longer than 0s")
+        for label in self.labels:
+            if not _LABEL_NAME.fullmatch(label):
+                raise ValueError(f"labels: {label!r} is not a Prometheus label name; use letters, digits and _")

@@ -1,0 +1,122 @@
+"""The `source` section: where spans come from."""
+
+import re
+from pathlib import Path
+from typing import Annotated, Literal
+from urllib.parse import urlsplit
+
+from msgspec import Meta
+
+from delagd.config.section import Section
+from delagd.model.duration import Duration
+
+_DEFAULT_INDEX = {
+    "jaeger": "jaeger-span-*",
+    "zipkin": "zipkin*span-*",
+    "otel": "traces-*.otel-*",
+    "apm": "traces-apm-*",
+}
+_LONGEST_INDEX = 1000
+_VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
+
+
+class AuthSettings(Section, frozen=True, kw_only=True):
+    """One kind of credential. These keys say where the secret is, so that settings never hold it."""
+
+    username: str | None = None
+    password_env: str | None = None
+    password_file: Path | None = None
+    api_key_env: str | None = None
+    api_key_file: Path | None = None
+    bearer_token_env: str | None = None
+    bearer_token_file: Path | None = None
+
+    def __post_init__(self) -> None:
+        given = [key for key in self.__struct_fields__ if key != "username" and getattr(self, key) is not None]
+        if len(given) > 1:
+            raise ValueError(f"give one credential, not {' and '.join(given)}")
+        if (self.username is not None) != any(key.startswith("password") for key in given):
+            raise ValueError("username goes together with password_env or password_file")
+        for key in given:
+            if key.endswith("_env") and not _VARIABLE_NAME.fullmatch(getattr(self, key)):
+                raise ValueError(f"{key} takes the name of an environment variable, not the secret itself")
+
+
+class TlsSettings(Section, frozen=True, kw_only=True):
+    ca_file: Path | None = None
+    cert_file: Path | None = None
+    key_file: Path | None = None
+    """Not needed when `cert_file` holds the key as well."""
+    verify: bool = True
+
+    def __post_init__(self) -> None:
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+
+
+class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="elasticsearch"):
+    """Elasticsearch or OpenSearch."""
+
+    urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:9200",)
+    format: Literal["jaeger", "zipkin", "otel", "apm"] = "jaeger"
+    index: str | None = None
+    """Names, aliases or patterns, separated by commas. The default depends on `format`."""
+    auth: AuthSettings = AuthSettings()
+    tls: TlsSettings = TlsSettings()
+    timeout: Duration = Duration(seconds=30)
+    """For one request to the cluster."""
+    retries: Annotated[int, Meta(ge=0, le=20)] = 5
+    page_size: Annotated[int, Meta(ge=1, le=10_000)] = 5_000
+    max_requests: Annotated[int, Meta(ge=10)] = 100_000
+    """A class with more requests than this in a window is sampled."""
+    trace_margin: Duration = Duration(hours=24)
+    """How far outside the window a request's other spans may start."""
+
+    def __post_init__(self) -> None:
+        for url in self.urls:
+            _check_url(url)
+        if self.auth != AuthSettings() and any("@" in url for url in self.urls):
+            raise ValueError("give credentials in auth or in urls, not in both")
+        if self.tls != TlsSettings() and not any(url.lower().startswith("https:") for url in self.urls):
+            raise ValueError("tls is set, but no entry of urls starts with https://")
+        if self.index is not None and not all(part.strip() for part in self.index.split(",")):
+            raise ValueError("index has an empty name")
+        if len(self.index_pattern) > _LONGEST_INDEX:
+            raise ValueError(f"index is longer than {_LONGEST_INDEX} characters; use a wildcard, such as jaeger-span-*")
+        if not self.timeout:
+            raise ValueError("timeout must be longer than 0s")
+
+    @property
+    def index_pattern(self) -> str:
+        return ",".join(part.strip() for part in (self.index or _DEFAULT_INDEX[self.format]).split(","))
+
+    @property
+    def public_urls(self) -> tuple[str, ...]:
+        """The URLs without user name and password: the only form fit for a log or a message."""
+        return tuple(re.sub(r"//.*@", "//", url) for url in self.urls)
+
+    def __repr__(self) -> str:
+        shown = {key: getattr(self, key) for key in self.__struct_fields__} | {"urls": self.public_urls}
+        return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
+
+
+class FilesSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="files"):
+    paths: Annotated[tuple[Path, ...], Meta(min_length=1)]
+    """Files, folders or glob patterns, looked up again at each run."""
+
+
+SourceSettings = ElasticsearchSettings | FilesSettings
+
+
+def _check_url(url: str) -> None:
+    # The message never quotes the URL: in a malformed one, nothing tells which part is the password.
+    try:
+        parts = urlsplit(url)
+        well_formed = parts.scheme in ("http", "https") and bool(parts.hostname) and parts.port != 0
+    except ValueError:
+        well_formed = False
+    if not well_formed or "@" in parts.path or re.search(r"[\s?#\\]", url):
+        raise ValueError(
+            "each entry of urls must look like http://host:9200 or https://host:9200/prefix, "
+            "with special characters in a password percent-encoded"
+        )

@@ -1,0 +1,74 @@
+"""Runs tasks in processes of this machine."""
+
+import logging
+import multiprocessing
+import os
+import signal
+import threading
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ProcessPoolExecutor
+from concurrent.futures.process import BrokenProcessPool
+from itertools import islice
+from multiprocessing.connection import Connection
+
+from delagd.errors import RunError
+from delagd.execution.base import Outcome, Task
+
+log = logging.getLogger(__name__)
+
+_RESTARTS = 2
+
+
+class LocalExecutor:
+    """Its processes last for one `map`, so that their memory is free again for the stage that follows."""
+
+    def __init__(self, processes: int) -> None:
+        self._processes = processes
+
+    def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
+        waiting = deque(tasks)
+        if min(self._processes, len(waiting)) <= 1:
+            yield from map(function, waiting)
+            return
+        for _ in range(_RESTARTS + 1):
+            try:
+                yield from self._drain(function, waiting)
+            except BrokenProcessPool:
+                log.warning("a worker process died with %d tasks left", len(waiting))
+            else:
+                return
+        raise RunError(
+            f"worker processes died {_RESTARTS + 1} times, probably for lack of memory; "
+            "lower workers.processes or raise the memory limit"
+        )
+
+    def _drain(self, function: Callable[[Task], Outcome], waiting: deque[Task]) -> Iterator[Outcome]:
+        """A task leaves `waiting` only with its outcome, so a new pool can take over where this one broke."""
+        # A fork would copy the locks of the caller's other threads in whatever state they are.
+        context = multiprocessing.get_context("spawn")
+        lifeline, held_end = context.Pipe(duplex=False)
+        processes = min(self._processes, len(waiting))
+        with lifeline, held_end:
+            pool = ProcessPoolExecutor(processes, context, initializer=_follow_parent, initargs=(lifeline,))
+            running: deque[Future[Outcome]] = deque()
+            try:
+                while waiting:
+                    running.extend(pool.submit(function, task) for task in islice(waiting, len(running), 2 * processes))
+                    outcome = running.popleft().result()
+                    waiting.popleft()
+                    yield outcome
+            finally:
+                # After a failure nobody wants the other outcomes: closing the lifeline ends the workers at once.
+                pool.shutdown(wait=not waiting, cancel_futures=True)
+
+
+def _follow_parent(lifeline: Connection) -> None:
+    """Ends this worker when the parent closes its end of the pipe, which the system does even for a killed one."""
+
+    def watch() -> None:
+        lifeline.poll(None)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    threading.Thread(target=watch, daemon=True).start()

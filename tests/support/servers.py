@@ -1,0 +1,166 @@
+"""Span stores for tests: noida-db (speaks as Elasticsearch 8), osmem-server (OpenSearch 3), or a real cluster.
+
+    with span_store("noida", tmp_path) as store:
+        index = store.load("jaeger", documents)   # the pattern to configure, with store.url
+
+With DELAGD_TEST_ELASTICSEARCH_URL set, every kind is that cluster. Index names then carry a random prefix, and only
+the indices that a test made are deleted.
+"""
+
+import json
+import os
+import secrets
+import subprocess
+from collections import defaultdict
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from importlib.util import find_spec
+from pathlib import Path
+from urllib.parse import unquote
+
+import urllib3
+
+from tests.support.needs import missing
+from tests.support.processes import eventually, free_port, running
+
+KINDS = ("noida", "osmem")
+
+_KEYWORD = {"type": "keyword", "ignore_above": 256}
+_LONG = {"type": "long"}
+_MILLIS = {"type": "date", "format": "epoch_millis"}
+
+
+def _mapping(fields):
+    """Properties from dotted names."""
+    top = {}
+    for name, kind in fields.items():
+        *parents, leaf = name.split(".")
+        level = top
+        for parent in parents:
+            level = level.setdefault(parent, {"properties": {}})["properties"]
+        level[leaf] = kind
+    strings = {"strings": {"match_mapping_type": "string", "mapping": _KEYWORD}}
+    return {"dynamic_templates": [strings], "properties": top}
+
+
+def _keywords(names):
+    return dict.fromkeys(names.split(), _KEYWORD)
+
+
+def _nested(names):
+    return {"type": "nested", "dynamic": False, "properties": _keywords(names)}
+
+
+# What each writer's index template declares for the fields that a reader may search.
+MAPPINGS = {
+    "jaeger": _mapping(
+        _keywords("traceID spanID parentSpanID operationName process.serviceName")
+        | {"startTime": _LONG, "startTimeMillis": _MILLIS, "duration": _LONG}
+        | {"references": _nested("refType traceID spanID")}
+        | {"tags": _nested("key value type"), "process.tags": _nested("key value type")}
+    ),
+    "zipkin": _mapping(
+        _keywords("traceId id parentId name localEndpoint.serviceName _q")
+        | {"timestamp_millis": _MILLIS, "duration": _LONG}
+        | {"tags": {"type": "object", "enabled": False}, "annotations": {"type": "object", "enabled": False}}
+    ),
+    "otel": _mapping(
+        _keywords("trace_id span_id parent_span_id name kind") | {"@timestamp": {"type": "date"}, "duration": _LONG}
+    ),
+    "apm": _mapping(
+        _keywords("trace.id parent.id span.id span.name transaction.id transaction.name service.name processor.event")
+        | {"@timestamp": {"type": "date"}, "span.duration.us": _LONG, "transaction.duration.us": _LONG}
+    ),
+}
+_STEMS = {"jaeger": "jaeger-span", "zipkin": "zipkin-span", "otel": "traces-generic.otel", "apm": "traces-apm"}
+
+
+class SpanStore:
+    def __init__(self, url, prefix=""):
+        self.url = url.rstrip("/")
+        self._prefix = prefix
+        self._indices = set()
+        credentials = urllib3.util.parse_url(url).auth
+        self._headers = urllib3.make_headers(basic_auth=unquote(credentials)) if credentials else {}
+
+    def call(self, method, path, body=None):
+        content_type = "application/x-ndjson" if isinstance(body, str) else "application/json"
+        data = body if body is None or isinstance(body, str) else json.dumps(body)
+        headers = self._headers | {"content-type": content_type}
+        reply = urllib3.request(method, self.url + path, body=data, headers=headers, timeout=120, retries=False)
+        assert reply.status < 300, reply.data[:500]
+        return reply.json()
+
+    def load(self, format, documents, *, prefix="", template=True):
+        """Adds documents to daily indices, as the format's writer would, and returns a pattern that covers them.
+
+        Without `template` the server guesses the mapping, and strings become text.
+        """
+        stem = f"{self._prefix}{prefix}{_STEMS[format]}"
+        days = defaultdict(list)
+        for document in documents:
+            days[_day(document)].append(document)
+        for day, group in days.items():
+            self.add(f"{stem}-{day}", group, MAPPINGS[format] if template else None)
+        return f"{stem}-*"
+
+    def add(self, index, documents, mappings=None):
+        """Adds documents to one index, made if it is new. They are searchable on return."""
+        if index not in self._indices:
+            self.call("PUT", f"/{index}", {"mappings": mappings} if mappings else {})
+            self._indices.add(index)
+        for first in range(0, len(documents), 5000):
+            lines = "".join(f'{{"index":{{}}}}\n{json.dumps(each)}\n' for each in documents[first : first + 5000])
+            reply = self.call("POST", f"/{index}/_bulk", lines)
+            assert not reply["errors"], next(item for item in reply["items"] if "error" in item["index"])
+        self.call("POST", f"/{index}/_refresh")
+
+    def clear(self):
+        while self._indices:
+            self.call("DELETE", f"/{self._indices.pop()}")
+
+    def answers(self):
+        try:
+            return self.call("GET", "/")
+        except urllib3.exceptions.HTTPError:
+            return False
+
+
+def _day(document):
+    millis = document.get("startTimeMillis") or document.get("timestamp_millis")
+    if millis is None or not 0 <= millis < 10**14:
+        return "default" if "@timestamp" in document else "1970-01-01"
+    return f"{datetime.fromtimestamp(millis // 1000, UTC):%Y-%m-%d}"
+
+
+def _binary(package, relative):
+    spec = find_spec(package)
+    if spec is None:
+        missing(f"needs the package {package}")
+    path = Path(spec.origin).parent / relative
+    if not os.access(path, os.X_OK):
+        path.chmod(0o755)
+    return path
+
+
+@contextmanager
+def span_store(kind, folder):
+    """An empty store of one of `KINDS`, with its files and log in `folder`."""
+    if real := os.environ.get("DELAGD_TEST_ELASTICSEARCH_URL"):
+        store = SpanStore(real, prefix=f"delagd-test-{secrets.token_hex(4)}-")
+        try:
+            yield store
+        finally:
+            store.clear()
+        return
+    port = free_port()
+    if kind == "noida":
+        command = [_binary("noida_db", "noida-db"), "start", "--only", "elasticsearch", "--host", "127.0.0.1"]
+        command += ["--elasticsearch-port", port, "--data-dir", folder / f"noida-{port}"]
+    else:
+        command = [_binary("osmem_server", "bin/osmem-server"), "--addr", f"127.0.0.1:{port}", "--no-ja"]
+    # osmem-server ends when its standard input does.
+    with running(command, folder / f"{kind}-{port}.log", cwd=folder, stdin=subprocess.PIPE) as process, process.stdin:
+        store = SpanStore(f"http://127.0.0.1:{port}")
+        eventually(store.answers, f"{kind} to answer")
+        yield store
