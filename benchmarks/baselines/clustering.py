@@ -1,8 +1,9 @@
 """General-purpose clustering of requests by their RPC times. Each technique offers one answer for every k."""
 
+import fastcluster
 import numpy as np
 from numpy.typing import NDArray
-from scipy.cluster.hierarchy import fcluster, ward
+from scipy.cluster.hierarchy import fcluster
 from sklearn.cluster import KMeans
 
 from delagd.model.table import Floats, Mask
@@ -15,8 +16,8 @@ def k_means(matrix: Floats, seed: int) -> list[list[Mask]]:
 
 
 def hierarchical(matrix: Floats) -> list[list[Mask]]:
-    """Bottom-up by Ward's criterion, as scikit-learn does it, but with one tree for every k."""
-    merges = ward(matrix)
+    """Bottom-up by the criterion of Ward, as in scikit-learn, but in linear memory and with one tree for every k."""
+    merges = fastcluster.linkage_vector(matrix, method="ward")
     return [_clusters(fcluster(merges, count, criterion="maxclust")) for count in CLUSTER_COUNTS]
 
 
