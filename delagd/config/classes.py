@@ -8,12 +8,14 @@ from delagd.model.duration import Duration
 
 _LONGEST_NAME = 200
 _LABEL_NAME = re.compile(r"(?!__)[A-Za-z_][A-Za-z0-9_]*")
+_TAKEN_LABELS = ("request_class", "pattern_id", "state", "description", "culprit", "job", "instance", "alertname")
 
 
 class RequestClass(Section, frozen=True, kw_only=True):
     name: str
     root: RootSelector
     slo: Duration
+    """A request violates it when its root span lasts longer."""
     labels: dict[str, str] = {}
     """Carried into metrics and alerts."""
 
@@ -25,3 +27,5 @@ class RequestClass(Section, frozen=True, kw_only=True):
         for label in self.labels:
             if not _LABEL_NAME.fullmatch(label):
                 raise ValueError(f"labels: {label!r} is not a Prometheus label name; use letters, digits and _")
+            if label in _TAKEN_LABELS:
+                raise ValueError(f"labels: {label!r} is set by delagd or Prometheus; choose another name")

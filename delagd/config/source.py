@@ -52,6 +52,8 @@ class TlsSettings(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
+        if not self.verify and (self.ca_file or self.cert_file):
+            raise ValueError("verify: false cannot go with ca_file or cert_file")
 
 
 class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="elasticsearch"):

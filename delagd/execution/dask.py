@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from functools import partial
 
 from distributed import Client, KilledWorker
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 
 from delagd.errors import RunError
 from delagd.execution.base import Outcome, Task
@@ -54,7 +54,7 @@ class DaskExecutor:
 def connect(address: str, patience: float = _PATIENCE_SECONDS) -> Iterator[DaskExecutor]:
     """`patience` is how many seconds to wait for the scheduler, and for a worker when it has none."""
     try:
-        client = Client(address, timeout=patience, set_as_default=False)
+        client = Client(address, timeout=patience, set_as_default=False)  # type: ignore[no-untyped-call]
     except (OSError, ValueError, TypeError) as error:
         raise RunError(f"cannot reach the Dask scheduler at {address}: {error}") from None
     with client:

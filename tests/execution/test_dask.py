@@ -1,0 +1,35 @@
+import sys
+
+import pytest
+
+from delagd.config.workers import WorkerSettings
+from delagd.errors import InputError, RunError
+from delagd.execution.dask import connect
+from delagd.execution.opening import open_executor
+from tests.support import tasks
+from tests.support.dask import dask_scheduler
+from tests.support.processes import free_port
+
+
+def test_an_unreachable_scheduler_fails_the_run():
+    with (
+        pytest.raises(RunError, match="cannot reach the Dask scheduler"),
+        connect(f"tcp://127.0.0.1:{free_port()}", patience=0.2),
+    ):
+        pass
+
+
+def test_a_scheduler_without_workers_fails_the_run_instead_of_hanging(tmp_path):
+    with (
+        dask_scheduler(0, tmp_path) as address,
+        connect(address, patience=2) as executor,
+        pytest.raises(RunError, match="has no workers"),
+    ):
+        list(executor.map(tasks.square_and_process, [1]))
+
+
+def test_without_dask_the_message_names_the_extra(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+
+    with pytest.raises(InputError, match="`dask` extra"):
+        open_executor(WorkerSettings(dask_scheduler="tcp://127.0.0.1:8786"))

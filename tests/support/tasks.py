@@ -1,0 +1,45 @@
+"""Tasks for executor tests, in a module that worker processes can import."""
+
+import os
+import time
+from contextlib import suppress
+from functools import partial
+
+from delagd.errors import InputError
+
+
+def square_and_process(number):
+    return number * number, os.getpid()
+
+
+def refuse_three(number):
+    if number == 3:
+        raise InputError("three is refused")
+    return number
+
+
+def die(_):
+    os._exit(9)
+
+
+def dying_once(marker, function, task):
+    """The first process to get here ends abruptly, as if killed for its memory."""
+    with suppress(FileExistsError):
+        marker.touch(exist_ok=False)
+        os._exit(9)
+    return function(task)
+
+
+def report_and_linger(folder):
+    (folder / str(os.getpid())).touch()
+    time.sleep(600)
+
+
+class DyingOnce:
+    """Wraps an executor so that one of its workers dies with a task in hand."""
+
+    def __init__(self, executor, marker):
+        self._executor, self._marker = executor, marker
+
+    def map(self, function, tasks):
+        return self._executor.map(partial(dying_once, self._marker, function), tasks)
