@@ -1,0 +1,42 @@
+"""Options that several commands share."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+import click
+
+from delagd.model.duration import Duration
+
+config_option = click.option(
+    "-c",
+    "--config",
+    "config_file",
+    required=True,
+    metavar="FILE",
+    type=click.Path(path_type=Path, readable=False),
+    help="The YAML configuration.",
+)
+
+
+class _Time(click.ParamType):
+    """RFC 3339, a date, `now`, or a duration that counts back from now. Without an offset it is UTC."""
+
+    name = "time"
+
+    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> datetime:
+        text = str(value).strip()
+        try:
+            if text == "now":
+                return datetime.now(UTC)
+            if text[-1:].isalpha() and text[-1] not in "Zz":
+                return datetime.now(UTC) - Duration.parse(text.removeprefix("now-"))
+            moment = datetime.fromisoformat(text.upper())
+            moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
+        except (ValueError, OverflowError):
+            self.fail(f"{text!r} is not a time; write 2026-03-01T14:00:00Z, 2026-03-01, now, or 6h for six hours ago")
+        if moment.year < 1970:
+            self.fail(f"{text!r} is before 1970")
+        return moment
+
+
+TIME = _Time()

@@ -1,0 +1,65 @@
+"""Loads the configuration file. Every fault becomes one message with file, line and key."""
+
+import re
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import msgspec
+
+from delagd.config.document import LineError, parse_document, read_bytes
+from delagd.config.history import HistorySettings
+from delagd.config.settings import Settings
+from delagd.config.shaping import Shaper, join
+from delagd.errors import InputError
+
+_LEADING_KEY = re.compile(r"`?([\w.\[\]]+)`?:? (.*)", re.DOTALL)
+_TYPE_NAMES = {"Expected `int`": "expected a whole number", "Expected `float`": "expected a number"}
+_TYPE_NAMES |= {"Expected `array`": "expected a list", "Expected `str`": "expected text"}
+
+
+def load_settings(path: Path, *, need_classes: bool = True) -> Settings:
+    """Raises InputError. Relative paths in the file start at its folder."""
+    content = read_bytes(path)
+    # Links are not followed: a ConfigMap's file points into a folder that goes with the next update.
+    folder = path.absolute().parent
+    try:
+        return _convert(content, folder, need_classes)
+    except LineError as error:
+        raise InputError(f"{path}:{error.line}: {error}") from None
+
+
+def _convert(content: bytes, folder: Path, need_classes: bool) -> Settings:
+    shaper = Shaper()
+    values = shaper.shape(parse_document(content), msgspec.inspect.type_info(Settings))
+    # A default path, too, starts at the file.
+    values.setdefault("history", {}).setdefault("path", str(HistorySettings().path))
+    try:
+        settings = msgspec.convert(values, Settings, dec_hook=partial(_from_text, folder))
+    except msgspec.ValidationError as error:
+        raise _locate(str(error), shaper) from None
+    if need_classes and not settings.classes:
+        problem = "classes: at least one is needed; `delagd discover` suggests some"
+        raise LineError(shaper.lines.get("classes", 1), problem)
+    return settings
+
+
+def _from_text(folder: Path, wanted: Any, text: str) -> object:
+    if wanted is not Path:
+        return wanted.parse(text)
+    if not text.strip():
+        raise ValueError("the path is empty")
+    return folder / (Path.home() / text[2:] if text.startswith("~/") else text)
+
+
+def _locate(message: str, shaper: Shaper) -> LineError:
+    """A section's own check knows only the section's path, and names the key as its first word."""
+    problem, _, place = message.partition(" - at `$.")
+    path = place.removesuffix("`")
+    for technical, plain in _TYPE_NAMES.items():
+        problem = problem.replace(technical, plain)
+    named = _LEADING_KEY.fullmatch(problem)
+    if named and join(path, named[1]) in shaper.lines:
+        path, problem = join(path, named[1]), named[2]
+    shaper.lines.setdefault(path, 1)
+    return shaper.fault(path, problem)

@@ -1,0 +1,65 @@
+"""Which windows a schedule has, and when each is ready to be read."""
+
+from collections.abc import Iterator
+from datetime import UTC, datetime, timedelta
+
+from delagd.config.cron import cron_trigger
+from delagd.config.schedule import ScheduleSettings
+from delagd.model.window import Window
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_SECOND = timedelta(seconds=1)
+
+
+class Timetable:
+    """Windows follow from the schedule alone, so that every run, restart and backfill agrees on them."""
+
+    def __init__(self, schedule: ScheduleSettings) -> None:
+        self._schedule = schedule
+        self._cron = None if schedule.cron is None else cron_trigger(schedule.cron, schedule.timezone)
+
+    def latest(self, now: datetime) -> Window:
+        """The last window whose late spans have had time to arrive."""
+        return self._window(self._end_by(now - self._schedule.delay))
+
+    def next_run(self, now: datetime) -> datetime:
+        return self._end_after(now - self._schedule.delay) + self._schedule.delay
+
+    def period(self, now: datetime) -> timedelta:
+        """The longer of the gaps before and after the latest run: cron may leave out nights or weekends."""
+        end = self.latest(now).end
+        return max(end - self._end_by(end - _SECOND), self._end_after(end) - end)
+
+    def between(self, start: datetime, end: datetime) -> Iterator[Window]:
+        """The windows that end in `(start, end]`, oldest first."""
+        while (start := self._end_after(start)) <= end:
+            yield self._window(start)
+
+    def missed(self, stored_until: datetime, now: datetime, most: int) -> list[Window]:
+        """The last `most` windows after `stored_until` and before the latest, oldest first."""
+        windows: list[Window] = []
+        end = self.latest(now).end
+        while len(windows) < most and (end := self._end_by(end - _SECOND)) > stored_until:
+            windows.append(self._window(end))
+        return windows[::-1]
+
+    def _window(self, end: datetime) -> Window:
+        length = self._schedule.window
+        return Window(self._end_by(end - _SECOND) if length is None else end - length, end)
+
+    def _end_after(self, moment: datetime) -> datetime:
+        if self._cron is None:
+            return self._end_by(moment) + self._schedule.interval
+        end: datetime = self._cron.get_next_fire_time(None, moment.replace(microsecond=0) + _SECOND)
+        return end.astimezone(UTC)
+
+    def _end_by(self, moment: datetime) -> datetime:
+        if self._cron is None:
+            return moment - (moment - _EPOCH) % self._schedule.interval
+        # A trigger only looks ahead: start ever further back until a window ends in between.
+        reach = timedelta(minutes=1)
+        while (end := self._end_after(moment - reach)) > moment:
+            reach *= 2
+        while (following := self._end_after(end)) <= moment:
+            end = following
+        return end

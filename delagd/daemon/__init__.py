@@ -1,0 +1,1 @@
+"""Runs each class on schedule, away from the serving process."""

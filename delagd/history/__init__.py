@@ -1,0 +1,1 @@
+"""Stores runs, and follows each cause from window to window."""

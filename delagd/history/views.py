@@ -1,0 +1,82 @@
+"""What the metrics, the page and the API read of history."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Literal, get_args
+
+from delagd.model.results import Pattern, Result
+from delagd.model.window import Window
+
+State = Literal["new", "regressed", "known", "improved", "resolved"]
+STATES: tuple[State, ...] = get_args(State)
+
+
+@dataclass(frozen=True)
+class Observation:
+    """One pattern in one window."""
+
+    window_end: datetime
+    state: State
+    f1: float
+    precision: float
+    recall: float
+    impact: float
+    requests: int
+    """Those that the pattern matches."""
+    violations: int
+    enough_traffic: bool
+    """Without it the scores mean little, and the state is that of the window before."""
+
+
+@dataclass(frozen=True)
+class PatternView:
+    id: str
+    request_class: str
+    first_seen: datetime
+    last_regressed: datetime | None
+    pattern: Pattern
+    """Its wording, scores and explanation in the last window in which it was at work."""
+    described_at: datetime
+    """The end of that window."""
+    current: Observation
+    """The last one with enough traffic: the pattern's state and scores today."""
+    f1_change: float
+    """`current.f1` less the mean of the windows before it; 0 in the first."""
+    observations: tuple[Observation, ...]
+    """Oldest first."""
+
+    @property
+    def state(self) -> State:
+        return self.current.state
+
+
+@dataclass(frozen=True)
+class WindowCounts:
+    window_end: datetime
+    requests: int
+    violations: int
+
+
+@dataclass(frozen=True)
+class Run:
+    """A class's newest stored window."""
+
+    window: Window
+    finished_at: datetime
+    enough_traffic: bool
+    result: Result
+    spans: int
+    dropped: Mapping[str, int]
+    repaired: Mapping[str, int]
+    warnings: tuple[str, ...]
+    stage_seconds: Mapping[str, float]
+
+
+@dataclass(frozen=True)
+class ClassHistory:
+    last_run: Run | None = None
+    windows: tuple[WindowCounts, ...] = ()
+    """Oldest first."""
+    patterns: tuple[PatternView, ...] = ()
+    """Open ones by falling impact, then resolved ones, the most recent first."""
