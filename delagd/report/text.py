@@ -1,0 +1,94 @@
+"""The report for a terminal. It tells the worst in full, and gives everything else a line."""
+
+from collections.abc import Iterator, Sequence
+from textwrap import wrap
+
+from delagd.model.results import Example, Pattern, Result
+from delagd.model.text import printable
+from delagd.report import wording
+from delagd.report.account import Account
+from delagd.report.figures import counted, milliseconds, percent, slo
+from delagd.report.links import trace_link
+
+_WIDTH = 100
+_CLASSES_IN_FULL = 3
+_PATTERNS_IN_FULL = 5
+_EXAMPLES = 2
+
+
+def text_report(results: Sequence[Result], account: Account, trace_url: str | None = None) -> str:
+    """`results` come worst first."""
+    in_full = results if len(results) == 1 else [result for result in results if result.patterns][:_CLASSES_IN_FULL]
+    blocks = [list(_overview(results))] if len(results) != 1 else []
+    for result in in_full:
+        blocks.append([result.name, *_paragraph(wording.verdict(result)), *_together(result)])
+        for place, pattern in enumerate(result.patterns, 1):
+            blocks.append(list(_pattern(place, pattern, trace_url)))
+    if sum(bool(result.patterns) for result in results) > len(in_full):
+        blocks.append(["For the patterns of the other roots, use --root RPC or --format html."])
+    blocks.append(list(_account(account)))
+    return "\n".join("".join(f"{printable(line)}\n" for line in block) for block in blocks if block)
+
+
+def _overview(results: Sequence[Result]) -> Iterator[str]:
+    yield wording.overall(results)
+    if not results:
+        return
+    yield ""
+    rows = [("REQUESTS", "OVER SLO", "SLO", "ROOT  (FINDING)")]
+    for result in results:
+        finding = f"{result.name}  ({wording.finding(result)})"
+        rows.append((f"{result.requests:,}", percent(wording.violating(result)), slo(result.slo_ms), finding))
+    widths = [max(len(row[column]) for row in rows) for column in range(3)]
+    for *numbers, finding in rows:
+        yield "  ".join([*map(str.rjust, numbers, widths), finding])
+
+
+def _together(result: Result) -> list[str]:
+    return [f"Patterns together: {wording.scores(result)}."] if len(result.patterns) > 1 else []
+
+
+def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[str]:
+    explanation = pattern.explanation if place <= _PATTERNS_IN_FULL else None
+    yield from _paragraph(explanation.summary if explanation else wording.headline(pattern), f"{place}. ")
+    yield from _field("When", pattern.description)
+    violations = counted(pattern.violations, "violation")
+    yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {wording.scores(pattern)}")
+    if explanation is None:
+        return
+    yield from _field("Culprits", ", ".join(pattern.culprits))
+    yield from _field("Medians", *(f"{wording.subject(c)} {wording.contrast(c)}" for c in explanation.comparisons))
+    fewer = counted(explanation.avoidable_violations, "violation")
+    yield from _field(
+        "If fixed", f"{fewer} fewer; a typical match is {milliseconds(explanation.added_latency_ms)} faster"
+    )
+    yield from _field("Slow", *(_example(trace, trace_url) for trace in explanation.examples[:_EXAMPLES]))
+    yield from _field("Healthy", *(_example(trace, trace_url) for trace in explanation.healthy_examples[:1]))
+
+
+def _example(trace: Example, trace_url: str | None) -> str:
+    return (
+        f"{trace_link(trace_url, trace.trace_id) if trace_url else trace.trace_id} ({milliseconds(trace.latency_ms)})"
+    )
+
+
+def _account(account: Account) -> Iterator[str]:
+    for sentence in wording.reading(account):
+        yield from _paragraph(sentence)
+
+
+def _field(label: str, *values: str) -> Iterator[str]:
+    for place, value in enumerate(values):
+        yield from _paragraph(value, f"   {'' if place else label:<10}")
+
+
+def _paragraph(text: str, lead: str = "") -> list[str]:
+    """Never breaks inside a word, so that names, ids and links can be copied."""
+    return wrap(
+        printable(text),
+        _WIDTH,
+        initial_indent=lead,
+        subsequent_indent=" " * len(lead),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )

@@ -1,0 +1,50 @@
+from datetime import UTC, datetime, timedelta
+from itertools import pairwise
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from delagd.analysis.histograms import histogram
+from delagd.model.results import Histogram
+from delagd.report.charts import HistogramChart, Point, TrendChart
+
+HOURS = [datetime(2026, 3, 7, tzinfo=UTC) + timedelta(hours=hour) for hour in range(20)]
+
+
+def test_a_value_is_placed_within_its_bin_however_uneven_the_bins():
+    chart = HistogramChart(Histogram((0, 10, 1010), (1, 1), (0, 0)))
+    assert [chart.x(value) for value in (-5, 5, 10, 510, 9999)] == [0, 25, 50, 75, 100]
+
+
+def test_one_request_in_a_million_still_has_a_bar():
+    common, rare = HistogramChart(Histogram((0, 1, 2, 3), (1_000_000, 0, 1), (250_000, 0, 1))).bars()
+    assert (common.height, common.highlighted_height) == (100, 50)
+    assert (rare.low, rare.height, rare.highlighted_height) == (2, 2, 2)
+
+
+@given(st.lists(st.floats(0, 1e9), min_size=1, max_size=30), st.booleans())
+def test_any_histogram_has_ticks_that_stand_apart_and_on_their_values(values, whole):
+    column = np.rint(values) if whole else np.array(values)
+    chart = HistogramChart(histogram(column, column > 5, None, []))
+    ticks = chart.ticks(whole=whole)
+    assert ticks
+    assert all(x == chart.x(value) for x, value in ticks)
+    assert all(right - left >= 14 for (left, _), (right, _) in pairwise(ticks))
+
+
+def test_a_missing_window_leaves_a_gap_in_a_trend():
+    chart = TrendChart([], HOURS[:10] + HOURS[12:])
+    assert chart.left(HOURS[12]) - chart.left(HOURS[9]) == pytest.approx(15)
+    assert chart.left(HOURS[-1]) + chart.width == 100
+
+
+def test_a_lone_window_is_a_bar_at_the_end_of_the_trend():
+    chart = TrendChart([Point(HOURS[0], 0.075, "new")], [])
+    assert chart.paths() == {"new": "M92.92,100v-75.0h7.08V100z"}
+
+
+def test_a_trend_does_not_magnify_noise():
+    point = Point(HOURS[0], 0.005, "known")
+    assert TrendChart([point], []).height(point) == 10

@@ -1,0 +1,83 @@
+import pytest
+
+from delagd.model.predicates import AttributePredicate
+from delagd.report.account import Account
+from delagd.report.html import render
+from tests.support.browser import chromium, overflowing, visiting
+from tests.support.results import HOSTILE, LONG, pattern, result
+
+
+@pytest.fixture(scope="module")
+def browser():
+    with chromium() as started:
+        yield started
+
+
+@pytest.fixture
+def report(tmp_path):
+    def write(*results, warnings=()):
+        account = Account(9, {"no_root": 3}, {}, list(warnings))
+        page = render("report.html", results=results, account=account, trace_url="http://127.0.0.1:1/trace/{trace_id}")
+        (tmp_path / "report.html").write_text(page, encoding="utf-8")
+        return (tmp_path / "report.html").as_uri()
+
+    return write
+
+
+def test_the_report_shows_the_cause_and_its_evidence_without_a_click(browser, report):
+    with visiting(browser, report(result(pattern()))) as page:
+        assert page.inner_text("h3") == "Slow inside cart:get"
+        assert page.locator("svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
+        assert page.inner_text("tr.culprit b") == "cart:get"
+        assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/4bf92f35"
+        assert "Dropped: no_root 3. Repaired: none." in page.inner_text("main")
+
+
+def test_a_patterns_requests_are_drawn_beyond_the_slo_and_healthy_ones_before_it(browser, report):
+    with visiting(browser, report(result(pattern()))) as page:
+        latency = page.locator("svg.chart").first
+        healthy, limit, matched = (
+            latency.locator(part).first.bounding_box()["x"] for part in (".all", ".limit", ".hit")
+        )
+        assert healthy < limit < matched
+
+
+def test_the_report_follows_the_readers_colour_scheme(browser, report):
+    backgrounds = []
+    for scheme in ("light", "dark"):
+        with visiting(browser, report(result(pattern())), scheme=scheme) as page:
+            backgrounds.append(page.evaluate("getComputedStyle(document.body).backgroundColor"))
+    assert backgrounds == ["rgb(245, 246, 248)", "rgb(15, 18, 24)"]
+
+
+def test_names_from_spans_stay_text(browser, report):
+    hostile = pattern(HOSTILE, trace_id="../x?y#\"'<", also=[AttributePredicate(HOSTILE, HOSTILE, HOSTILE)])
+    with visiting(browser, report(result(hostile, name=HOSTILE), result(name=HOSTILE), warnings=[HOSTILE])) as page:
+        assert page.locator("script, img, [onerror]").count() == 0
+        assert "<script>alert(1)</script>" in page.inner_text("tr.culprit b")
+        assert r"{{7*7}} \x1b[2J\u202e" in page.inner_text("h2")
+        assert "\N{RIGHT-TO-LEFT OVERRIDE}" not in page.content()
+        assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/..%2Fx%3Fy%23%22%27%3C"
+
+
+@pytest.mark.parametrize("width", [340, 1280])
+def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
+    results = result(pattern(LONG, trace_id="f" * 200), name=LONG, other_rpcs=2000), result(name=LONG, violations=9)
+    with visiting(browser, report(*results), width=width) as page:
+        assert overflowing(page) == []
+        assert page.locator(".tree tr").count() < 40
+        assert page.inner_text("tr.culprit b") == LONG
+
+
+@pytest.mark.parametrize(
+    ("results", "answer"),
+    [
+        ([], "There are no requests"),
+        ([result(requests=0)], "There are no requests"),
+        ([result()], "No violations"),
+        ([result(violations=1000)], "Nothing but violations"),
+        ([result(violations=50)], "No pattern explains them"),
+    ],
+)
+def test_each_verdict_is_a_plain_answer(results, answer):
+    assert answer in render("report.html", results=results, account=Account(0, {}, {}, []), trace_url=None)

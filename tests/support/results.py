@@ -1,0 +1,67 @@
+"""Made-up results, for tests of how they are shown."""
+
+from delagd.model.predicates import TimeRange, describe
+from delagd.model.results import CallNode, Comparison, Example, Explanation, Histogram, Pattern, Result
+
+HOSTILE = (
+    '</style></title><script>alert(1)</script><img src=x onerror="x">\' {{7*7}} \x1b[2J\N{RIGHT-TO-LEFT OVERRIDE}\n=1+1'
+)
+LONG = "orders:" + "SELECT_column_from_a_table" * 30
+
+_EDGES = tuple(float(edge) for edge in range(100, 801, 100))
+
+
+def pattern(rpc="cart:get", *, violations=200, trace_id="4bf92f35", also=()):
+    """It matches only violations, of 1,000 requests."""
+    predicates = (TimeRange(rpc, 300, None), *also)
+    healthy = 1000 - violations
+    histogram = Histogram(
+        _EDGES, (healthy // 2, healthy - healthy // 2, 0, 0, 0, violations, 0), (0,) * 5 + (violations, 0)
+    )
+    explanation = Explanation(
+        summary=f"{rpc} takes 410 ms longer than usual.",
+        location="callee",
+        added_latency_ms=410,
+        avoidable_violations=violations,
+        latency=histogram,
+        comparisons=(Comparison(rpc, "time", 422, 12, histogram),),
+        examples=(Example(trace_id, 612),),
+        healthy_examples=(Example("00f067aa", 180),),
+    )
+    return Pattern(
+        predicates=predicates,
+        description=describe(predicates),
+        precision=1,
+        recall=0.8,
+        f1=0.89,
+        impact=violations / 1000,
+        requests=violations,
+        violations=violations,
+        culprits=(rpc,),
+        explanation=explanation,
+    )
+
+
+def result(*patterns, name="web:GET /", requests=1000, violations=None, other_rpcs=2):
+    explained = sum(each.violations for each in patterns)
+    violations = round(explained / 0.8) if violations is None else violations
+    verdicts = {requests: "only_violations", 0: "no_violations" if requests else "no_requests"}
+    tree = [CallNode(name, 0, 1, 190, True)]
+    tree += [CallNode(f"other:call{place}", 1 + place % 3, 1, 90 / (1 + place), True) for place in range(other_rpcs)]
+    tree += [CallNode(each.culprits[0], 1, 1, 12, True) for each in patterns]
+    return Result(
+        name=name,
+        slo_ms=450,
+        requests=requests,
+        violations=violations,
+        precision=float(bool(patterns)),
+        recall=0.8 * bool(patterns),
+        f1=0.89 * bool(patterns),
+        patterns=patterns,
+        verdict=verdicts.get(violations, "patterns" if explained else "no_pattern"),
+        overlap=0,
+        unexplained=1 - explained / violations if violations else 0,
+        analyzed_requests=requests,
+        latency=Histogram(_EDGES, (0, requests - violations, 0, 0, 0, violations, 0), (0,) * 7) if requests else None,
+        call_tree=tuple(tree),
+    )
