@@ -1,10 +1,14 @@
 """Options that several commands share."""
 
+from collections.abc import Collection
 from datetime import UTC, datetime
 from pathlib import Path
 
 import click
 
+from delagd.config.classes import RequestClass
+from delagd.config.settings import Settings
+from delagd.errors import InputError
 from delagd.model.duration import Duration
 
 config_option = click.option(
@@ -40,3 +44,16 @@ class _Time(click.ParamType):
 
 
 TIME = _Time()
+
+class_option = click.option(
+    "--class", "class_names", multiple=True, metavar="NAME", help="Only this class; may be repeated."
+)
+
+
+def chosen_classes(settings: Settings, names: Collection[str]) -> list[RequestClass]:
+    """All classes when no name is given."""
+    known = [request_class.name for request_class in settings.classes]
+    for name in names:
+        if name not in known:
+            raise InputError(f"--class: there is no class {name!r}; the configuration has {', '.join(known)}")
+    return [request_class for request_class in settings.classes if not names or request_class.name in names]

@@ -1,0 +1,70 @@
+"""`delagd history`: prints the stored patterns and their trends."""
+
+import json
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+import click
+
+from delagd.cli.options import chosen_classes, class_option, config_option
+from delagd.config.loader import load_settings
+from delagd.daemon.logs import rfc3339
+from delagd.history.database import snapshot
+from delagd.history.export import history_document
+from delagd.history.reading import read_class
+from delagd.history.views import ClassHistory, PatternView
+from delagd.model.text import printable
+from delagd.report.figures import counted, percent, score
+
+_BARS = "▁▂▃▄▅▆▇█"
+_TREND_WINDOWS = 16
+
+
+@click.command("history")
+@config_option
+@click.option("--format", "output", type=click.Choice(["text", "json"]), default="text", show_default=True)
+@class_option
+def command(config_file: Path, output: str, class_names: tuple[str, ...]) -> None:
+    """Print the stored patterns and their trends, also while the daemon runs."""
+    settings = load_settings(config_file)
+    classes, limit = chosen_classes(settings, class_names), None if output == "json" else _TREND_WINDOWS
+    if settings.history.path.exists():
+        with snapshot(settings.history.path) as connection:
+            stored = {each.name: read_class(connection, each, settings.trends, limit) for each in classes}
+    else:
+        click.echo(printable(f"There is no history at {settings.history.path} yet."), err=True)
+        stored = {each.name: ClassHistory() for each in classes}
+    if output == "json":
+        click.echo(json.dumps(history_document(view for each in stored.values() for view in each.patterns), indent=2))
+    else:
+        click.echo("\n\n".join("\n".join(map(printable, _lines(*entry))) for entry in stored.items()))
+
+
+def _lines(name: str, stored: ClassHistory) -> Iterator[str]:
+    if stored.last_run is None:
+        yield f"{name}: no window is stored"
+        return
+    result = stored.last_run.result
+    counts = f"{counted(result.requests, 'request')} and {counted(result.violations, 'violation')}"
+    yield f"{name}: {counts} in the window that ended at {rfc3339(stored.last_run.window.end)}"
+    if not stored.patterns:
+        yield "No patterns."
+        return
+    rows = [("ID", "STATE", "F1", "", "IMPACT", "", "LAST SEEN", "PATTERN")]
+    rows += [_row(view) for view in stored.patterns]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    for row in rows:
+        yield "  ".join(map(str.ljust, row, widths)).rstrip()
+
+
+def _row(view: PatternView) -> tuple[str, str, str, str, str, str, str, str]:
+    f1 = [each.f1 if each.enough_traffic else None for each in view.observations]
+    impact = [each.impact if each.enough_traffic else None for each in view.observations]
+    trends = _sparkline(f1, 1), _sparkline(impact, max(filter(None, impact), default=1))
+    now, seen = view.current, rfc3339(view.described_at)
+    return view.id, view.state, score(now.f1), trends[0], percent(now.impact), trends[1], seen, view.pattern.description
+
+
+def _sparkline(values: Sequence[float | None], top: float) -> str:
+    """From 0 to `top`, with a dot for a window that had too little traffic."""
+    return "".join("·" if value is None else _BARS[round(value / top * (len(_BARS) - 1))] for value in values)

@@ -1,0 +1,53 @@
+"""Log lines on standard error, as text or as JSON. What a call passes in `extra` becomes fields."""
+
+import json
+import logging
+from datetime import UTC, datetime
+
+from delagd.config.settings import LoggingSettings
+from delagd.model.text import printable
+
+_FIELDS = ("request_class", "window_end", "pattern_id")
+# These log every request or retry, some with whole URLs and bodies. What matters of it reaches us as an error.
+_SILENCED = ("elastic_transport", "elasticsearch", "urllib3")
+
+
+def configure_logging(settings: LoggingSettings) -> None:
+    handler = logging.StreamHandler()
+    handler.setFormatter(_JsonFormatter() if settings.format == "json" else _TextFormatter())
+    level = logging.getLevelNamesMapping()[settings.level.upper()]
+    logging.basicConfig(level=max(level, logging.WARNING), handlers=[handler], force=True)
+    logging.captureWarnings(True)
+    logging.getLogger("delagd").setLevel(level)
+    for name in _SILENCED:
+        logging.getLogger(name).setLevel(logging.CRITICAL)
+
+
+def rfc3339(moment: datetime, timespec: str = "seconds") -> str:
+    return moment.astimezone(UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+
+
+class _TextFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        fields = "".join(f" {key}={json.dumps(value, ensure_ascii=False)}" for key, value in _fields(record).items())
+        line = printable(f"{_time(record)} {record.levelname:<7} {record.getMessage()}{fields}")
+        if record.exc_info:
+            lines = self.formatException(record.exc_info).split("\n")
+            line += "".join(f"\n    {printable(each)}" for each in lines)
+        return line
+
+
+class _JsonFormatter(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        entry = {"time": _time(record), "level": record.levelname.lower(), "message": record.getMessage()}
+        if record.exc_info:
+            entry["traceback"] = self.formatException(record.exc_info)
+        return json.dumps(entry | _fields(record))
+
+
+def _time(record: logging.LogRecord) -> str:
+    return rfc3339(datetime.fromtimestamp(record.created, UTC), "milliseconds")
+
+
+def _fields(record: logging.LogRecord) -> dict[str, str]:
+    return {key: getattr(record, key) for key in _FIELDS if hasattr(record, key)}

@@ -1,0 +1,58 @@
+"""Reads the configuration again when its file changes. A bad file leaves the settings as they are."""
+
+import logging
+from pathlib import Path
+
+from msgspec.structs import replace
+
+from delagd.config.document import read_bytes
+from delagd.config.loader import load_settings
+from delagd.config.settings import Settings
+from delagd.errors import InputError
+from delagd.web.status import Status
+
+log = logging.getLogger(__name__)
+
+_NEED_RESTART = (("history", "path"), ("web", "listen"), ("web", "tls"), ("schedule", "concurrency"))
+
+
+class Reloader:
+    """Compares content, since a ConfigMap changes by a swap of links that no time stamp of the path need show."""
+
+    def __init__(self, path: Path, status: Status) -> None:
+        self._path = path
+        self._status = status
+        self._tried = self._seen = self._content()
+
+    def changed(self) -> bool:
+        """True once new content has been seen twice in a row: a file that is half written may still be valid."""
+        before, self._seen = self._seen, self._content()
+        return before == self._seen != self._tried
+
+    def reload(self) -> bool:
+        self._tried = self._content()
+        try:
+            settings = _keep_fixed(self._status.settings, load_settings(self._path))
+        except InputError as error:
+            log.error("kept the old settings: %s", error)
+            self._status.reload_succeeded = False
+            return False
+        self._status.settings = settings
+        self._status.reload_succeeded, self._status.loaded_at = True, self._status.clock()
+        log.info("reloaded %s", self._path)
+        return True
+
+    def _content(self) -> bytes | None:
+        try:
+            return read_bytes(self._path)
+        except InputError:
+            return None
+
+
+def _keep_fixed(old: Settings, new: Settings) -> Settings:
+    for section, key in _NEED_RESTART:
+        value = getattr(getattr(old, section), key)
+        if getattr(getattr(new, section), key) != value:
+            log.warning("%s.%s changes only with a restart", section, key)
+            new = replace(new, **{section: replace(getattr(new, section), **{key: value})})
+    return new

@@ -1,0 +1,136 @@
+"""Runs one class over one window. The schedule, `run --once`, `backfill` and the demo all come through here."""
+
+import logging
+from collections.abc import Callable, Mapping
+from datetime import datetime
+from typing import Literal
+
+from delagd.config.classes import RequestClass
+from delagd.config.settings import Settings
+from delagd.config.timetable import Timetable
+from delagd.daemon.job import Job, Report
+from delagd.daemon.logs import rfc3339
+from delagd.errors import DelagdError, RunError
+from delagd.history.recording import OutdatedError, prune, record
+from delagd.history.tracking import is_stored, stored_until, tracked_patterns
+from delagd.history.views import Run, State
+from delagd.model.window import Window
+from delagd.sources.base import Source
+from delagd.sources.opening import open_source
+from delagd.web.status import Status
+
+log = logging.getLogger(__name__)
+
+Perform = Callable[[Job], Report]
+Outcome = Literal["stored", "skipped", "failed"]
+
+_ATTEMPTS = 3
+_FAILURES_TO_GIVE_UP = 2
+
+
+class Runner:
+    def __init__(self, status: Status, source: Source | None = None) -> None:
+        """Settings, history and clock are those of `status`. Without a source, the settings name one."""
+        self._status = status
+        self._source = source
+
+    def run_window(
+        self, request_class: RequestClass, window: Window, perform: Perform, *, expire: bool = False
+    ) -> Outcome:
+        """A stored window is skipped. A failure is logged and counted, and leaves history as it was.
+
+        With `expire`, what has passed its retention is dropped in the same transaction.
+        """
+        fields = {"request_class": request_class.name, "window_end": rfc3339(window.end)}
+        try:
+            stored = self._analyze(request_class, window, perform, expire)
+        except DelagdError as error:
+            self._status.count_run(request_class.name, str(error))
+            log.error("run failed: %s", error, extra=fields)
+            return "failed"
+        if stored is None:
+            log.debug("the window is already stored", extra=fields)
+            return "skipped"
+        self._status.count_run(request_class.name, None)
+        _log_run(*stored, fields)
+        return "stored"
+
+    def catch_up(self, request_class: RequestClass, perform: Perform) -> None:
+        """Runs the windows missed since the last stored one, oldest first, and then the latest.
+
+        A window that always fails must not hold back the later ones, nor an outage cost a time-out for each.
+        """
+        settings, now = self._status.settings, self._status.clock()
+        timetable, failures = Timetable(settings.schedule), 0
+        for window in self._missed(request_class, timetable, now):
+            failed = self.run_window(request_class, window, perform) == "failed"
+            failures = failures + 1 if failed else 0
+            if failures == _FAILURES_TO_GIVE_UP:
+                break
+        self.run_window(request_class, timetable.latest(now), perform, expire=True)
+
+    def _missed(self, request_class: RequestClass, timetable: Timetable, now: datetime) -> list[Window]:
+        try:
+            with self._status.history.reading() as connection:
+                newest = stored_until(connection, request_class)
+        except RunError:
+            return []  # The latest window meets the same fault, and reports it.
+        if newest is None:
+            return []
+        most = self._status.settings.schedule.catch_up
+        missed = timetable.missed(newest, now, most + 1)
+        if len(missed) > most:
+            message = (
+                "more windows were missed than schedule.catch_up allows; `delagd backfill --from %s` fills the gap"
+            )
+            log.warning(message, rfc3339(newest), extra={"request_class": request_class.name})
+            return missed[1:]
+        return missed
+
+    def _analyze(
+        self, request_class: RequestClass, window: Window, perform: Perform, expire: bool
+    ) -> tuple[Run, Mapping[str, State]] | None:
+        settings, history = self._status.settings, self._status.history
+        source = self._source or open_source(settings.source, settings.spans)
+        for _ in range(_ATTEMPTS):
+            with history.reading() as connection:
+                if is_stored(connection, request_class, window):
+                    return None
+                stored = tracked_patterns(connection, request_class, window, settings.trends)
+            report = perform(Job(settings, source, request_class, window, stored))
+            try:
+                return self._store(settings, request_class, window, report, {each.id for each in stored}, expire)
+            except OutdatedError:
+                continue
+        raise RunError("another delagd kept changing the class's patterns during the run")
+
+    def _store(
+        self,
+        settings: Settings,
+        request_class: RequestClass,
+        window: Window,
+        report: Report,
+        known: set[str],
+        expire: bool,
+    ) -> tuple[Run, Mapping[str, State]] | None:
+        findings, now = report.findings, self._status.clock()
+        account = (report.spans, report.dropped, report.repaired, report.warnings, report.stage_seconds)
+        run = Run(window, now, findings.enough_traffic, findings.result, *account)
+        with self._status.history.writing() as connection:
+            if is_stored(connection, request_class, window):
+                return None
+            news = record(connection, request_class, run, findings.sightings, known, settings.trends)
+            if expire:
+                prune(connection, min(window.end, now - settings.history.retention))
+        return run, news
+
+
+def _log_run(run: Run, news: Mapping[str, State], fields: dict[str, str]) -> None:
+    result, seconds = run.result, sum(run.stage_seconds.values())
+    verdict = f"patterns: {len(result.patterns)}" if run.enough_traffic else "too little traffic to judge"
+    message = "stored in %.1fs; requests: %d, violations: %d, %s"
+    log.info(message, seconds, result.requests, result.violations, verdict, extra=fields)
+    for warning in run.warnings:
+        log.warning("%s", warning, extra=fields)
+    for pattern_id, state in news.items():
+        log.info("a pattern is %s", state, extra=fields | {"pattern_id": pattern_id})

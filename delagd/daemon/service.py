@@ -1,0 +1,74 @@
+"""The daemon: history, the HTTP server and the schedule, from start to stop."""
+
+import logging
+import signal
+from contextlib import ExitStack
+from pathlib import Path
+from queue import Empty
+from typing import Self
+
+from delagd.config.settings import Settings
+from delagd.daemon.locking import sole_daemon
+from delagd.daemon.logs import configure_logging
+from delagd.daemon.reloading import Reloader
+from delagd.daemon.runner import Runner
+from delagd.daemon.scheduling import Schedule
+from delagd.daemon.signals import queued_signals
+from delagd.history.database import History
+from delagd.sources.base import Source
+from delagd.web.app import create_app
+from delagd.web.server import serving
+from delagd.web.status import Clock, Status, utc_now
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 1
+
+
+class Daemon:
+    """Use it in the main thread. It serves from the start of the block; runs begin with `run_until_stopped`."""
+
+    url: str
+
+    def __init__(
+        self,
+        settings: Settings,
+        *,
+        config_file: Path | None = None,
+        source: Source | None = None,
+        clock: Clock = utc_now,
+    ) -> None:
+        self._settings = settings
+        self._config_file = config_file
+        self._source = source
+        self._clock = clock
+
+    def __enter__(self) -> Self:
+        with ExitStack() as stack:
+            self._signals = stack.enter_context(queued_signals())
+            stack.enter_context(sole_daemon(self._settings.history.path))
+            history = stack.enter_context(History(self._settings.history.path))
+            self._status = Status(self._settings, history, self._clock)
+            self._reloader = self._config_file and Reloader(self._config_file, self._status)
+            self.url = stack.enter_context(serving(create_app(self._status), self._settings.web))
+            self._stack = stack.pop_all()
+        log.info("listening on %s", self.url)
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._stack.close()
+
+    def run_until_stopped(self) -> None:
+        """Returns after SIGTERM or SIGINT. SIGHUP and a change of the file reload the configuration."""
+        with Schedule(self._status, Runner(self._status, self._source)) as schedule:
+            while (received := self._next_signal()) not in (signal.SIGTERM, signal.SIGINT):
+                if self._reloader and (received or self._reloader.changed()) and self._reloader.reload():
+                    configure_logging(self._status.settings.logging)
+                    schedule.refresh()
+            log.info("stopping")
+
+    def _next_signal(self) -> int | None:
+        try:
+            return self._signals.get(timeout=_POLL_SECONDS)
+        except Empty:
+            return None

@@ -1,0 +1,203 @@
+"""Tells which stored pattern, if any, each pattern of a new window is.
+
+Two patterns are the same cause when they match the same violations in this window, however they are worded. A stored
+wording stays for as long as it does as well as the search's, so that descriptions and trends hold still.
+"""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from math import log1p
+
+import numpy as np
+
+from delagd.analysis.scores import share
+from delagd.history.evidence import FEWEST_HEALTHY
+from delagd.history.states import Usual
+from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
+from delagd.model.results import Pattern
+from delagd.model.table import Mask, RequestTable
+
+_HALF, _MOST, _NEARLY_ALL = 0.5, 0.75, 0.9
+_OPEN_ADVANTAGE = 0.2
+"""A resolved pattern must be this much more alike than an open one to be preferred."""
+_GROWTH = 1.3
+
+
+@dataclass(frozen=True)
+class Tracked:
+    """A stored pattern, as it stood before the window."""
+
+    id: str
+    pattern: Pattern
+    open: bool
+    usual: Usual
+
+
+@dataclass(frozen=True)
+class Cause:
+    id: str | None
+    """None for one never seen before."""
+    predicates: tuple[Predicate, ...]
+
+
+def identify(table: RequestTable, slo_ms: float, found: Sequence[Pattern], stored: Sequence[Tracked]) -> list[Cause]:
+    """The causes in this window. There may be more than were found, or fewer: the search can merge and split them."""
+    matching = _Matching(table, slo_ms, found, stored)
+    matching.undo_merges()
+    matching.settle_splits()
+    matching.pair_by_requests()
+    matching.pair_by_wording()
+    matching.recognise_in_outage()
+    return matching.causes + [Cause(None, each.pattern.predicates) for each in matching.found]
+
+
+@dataclass(eq=False)
+class _Candidate:
+    pattern: Pattern
+    hits: Mask
+    """Which of the window's violations it matches."""
+    size: float
+    precision: float
+    id: str | None = None
+    open: bool = False
+    at_work: bool = False
+    """Stored, open, and still matching about as many violations as it used to."""
+    selective: bool = True
+    """False when drift has made it match most healthy requests too, so that it would agree with anything."""
+
+
+class _Matching:
+    """Each step moves the patterns that it settles out of `found` and `stored`, and into `causes`."""
+
+    def __init__(self, table: RequestTable, slo_ms: float, found: Sequence[Pattern], stored: Sequence[Tracked]) -> None:
+        self._table = table
+        self._violating = table.latency > slo_ms
+        self._weights = (np.ones(len(table)) if table.weights is None else table.weights)[self._violating]
+        self._outage = np.count_nonzero(~self._violating) < FEWEST_HEALTHY
+        self.found = [self._candidate(pattern) for pattern in found]
+        self._all_found = tuple(self.found)
+        self.stored = [self._candidate(tracked.pattern, tracked) for tracked in stored]
+        self.causes: list[Cause] = []
+
+    def undo_merges(self) -> None:
+        """One found pattern that is just several open ones together leaves them as they are."""
+        for whole in tuple(self.found):
+            inside = [old for old in self.stored if old.at_work and self._within(old, whole.hits) >= _MOST]
+            parts: list[_Candidate] = []
+            for old in sorted(inside, key=lambda old: -old.size):
+                if self._within(old, self._union(parts)) < _HALF:
+                    parts.append(old)
+            if len(parts) > 1 and self._within(whole, self._union(parts)) >= _MOST:
+                self.found.remove(whole)
+                for old in parts:
+                    self._settle(old, old)
+
+    def settle_splits(self) -> None:
+        """Several found patterns within an open one are its fragments, unless a second cause has joined it."""
+        for old, parts in self._homes().items():
+            if len(parts) < 2:
+                continue
+            grown = old.size > _GROWTH * old.pattern.impact * self._table.count()
+            if grown or len({part.pattern.culprits[:1] for part in parts}) > 1:
+                heir = min(parts, key=lambda part: _distance(old.pattern, part.pattern))
+                self._settle(old, heir, heir)
+            else:
+                self._settle(old, old, *parts)
+
+    def pair_by_requests(self) -> None:
+        pairs = [(self._likeness(old, new), old, new) for old in self.stored if old.selective for new in self.found]
+        for likeness, old, new in sorted(pairs, key=lambda pair: -pair[0] - _OPEN_ADVANTAGE * pair[1].open):
+            if old in self.stored and new in self.found:
+                if old.open and self._does_as_well(old, new):
+                    self._settle(old, old, new)
+                elif likeness >= _HALF:
+                    self._settle(old, new, new)
+
+    def pair_by_wording(self) -> None:
+        """A cause can drift clear of its old bounds. One that is still at work elsewhere is another cause."""
+        for new in tuple(self.found):
+            alike = [
+                old
+                for old in self.stored
+                if _same_subject(old.pattern, new.pattern)
+                and not (old.at_work and max(self._within(old, new.hits), self._within(new, old.hits)) < _HALF)
+            ]
+            if alike:
+                self._settle(min(alike, key=lambda old: (not old.open, _distance(old.pattern, new.pattern))), new, new)
+
+    def recognise_in_outage(self) -> None:
+        """With nothing but violations the search is blind, but a stored pattern that matches most of them is back."""
+        if not self._outage or self._all_found:
+            return
+        wide = [old for old in self.stored if old.size > _HALF * self._table.count()]
+        if wide:
+            best = max(wide, key=lambda old: (old.open, old.size))
+            self._settle(best, best)
+
+    def _candidate(self, pattern: Pattern, tracked: Tracked | None = None) -> _Candidate:
+        rows = matching_rows(pattern.predicates, self._table)
+        hits, matched = rows[self._violating], self._table.count(rows)
+        size = self._count(hits)
+        if tracked is None:
+            return _Candidate(pattern, hits, size, share(size, matched))
+        selective = self._outage or matched - size < _HALF * self._table.count(~self._violating)
+        at_work = tracked.open and selective and tracked.usual.reached_by(share(size, self._table.count()))
+        return _Candidate(pattern, hits, size, share(size, matched), tracked.id, tracked.open, at_work, selective)
+
+    def _settle(self, old: _Candidate, wording: _Candidate, *found: _Candidate) -> None:
+        self.causes.append(Cause(old.id, wording.pattern.predicates))
+        self.stored.remove(old)
+        self.found = [new for new in self.found if new not in found]
+
+    def _homes(self) -> dict[_Candidate, list[_Candidate]]:
+        homes: dict[_Candidate, list[_Candidate]] = {}
+        for new in self.found:
+            around = [old for old in self.stored if old.at_work and self._within(new, old.hits) >= _MOST]
+            if around:
+                homes.setdefault(min(around, key=lambda old: old.size), []).append(new)
+        return homes
+
+    def _does_as_well(self, old: _Candidate, new: _Candidate) -> bool:
+        """It covers the found pattern, as precisely, and does not reach into the others."""
+        foreign = self._union([other for other in self._all_found if other is not new]) & ~new.hits
+        return (
+            self._within(new, old.hits) >= _NEARLY_ALL
+            and old.precision >= _NEARLY_ALL * new.precision
+            and self._within(old, ~foreign) >= _NEARLY_ALL
+        )
+
+    def _likeness(self, one: _Candidate, other: _Candidate) -> float:
+        """The Jaccard index of their violations."""
+        both = self._count(one.hits & other.hits)
+        return share(both, one.size + other.size - both)
+
+    def _within(self, candidate: _Candidate, hits: Mask) -> float:
+        return share(self._count(candidate.hits & hits), candidate.size)
+
+    def _union(self, candidates: Sequence[_Candidate]) -> Mask:
+        return reduce(np.logical_or, (each.hits for each in candidates), np.zeros(len(self._weights), dtype=bool))
+
+    def _count(self, hits: Mask) -> float:
+        return float(self._weights @ hits)
+
+
+def _same_subject(one: Pattern, other: Pattern) -> bool:
+    return not _subjects(one).isdisjoint(_subjects(other))
+
+
+def _subjects(pattern: Pattern) -> set[Hashable]:
+    """What a pattern is about, whatever its bounds: the measures that it finds high, or the place that it blames."""
+    attributes = frozenset(each for each in pattern.predicates if isinstance(each, AttributePredicate))
+    ranges = [each for each in pattern.predicates if not isinstance(each, AttributePredicate)]
+    high = frozenset((each.rpc, each.measure) for each in ranges if each.min is not None)
+    subjects: set[Hashable] = {(attributes, high)} if attributes or high else set()
+    if pattern.culprits and pattern.explanation and pattern.explanation.location != "unknown":
+        subjects.add((attributes, pattern.culprits[0], pattern.explanation.location))
+    return subjects
+
+
+def _distance(old: Pattern, new: Pattern) -> tuple[bool, float, float]:
+    """Sorts first the pattern that blames the same RPC, then the one that adds the most similar delay."""
+    delays = [log1p(max(0.0, each.explanation.added_latency_ms)) if each.explanation else 0.0 for each in (old, new)]
+    return old.culprits[:1] != new.culprits[:1], round(abs(delays[0] - delays[1]), 1), abs(old.impact - new.impact)

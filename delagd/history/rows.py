@@ -1,0 +1,38 @@
+"""How values are spelt in the history file."""
+
+import sqlite3
+from datetime import UTC, datetime
+
+import msgspec
+
+from delagd.config.classes import RequestClass
+
+OBSERVED = (
+    "observations AS o JOIN patterns AS p ON p.id = o.pattern_id"
+    " JOIN windows AS w ON w.class_id = p.class_id AND w.window_end = o.window_end"
+)
+"""Each observation `o` with its pattern `p` and its window `w`."""
+
+
+def to_seconds(moment: datetime) -> int:
+    return int(moment.timestamp())
+
+
+def to_time(seconds: int) -> datetime:
+    return datetime.fromtimestamp(seconds, UTC)
+
+
+def to_json(value: object) -> str:
+    return msgspec.json.encode(value).decode()
+
+
+def root_key(request_class: RequestClass) -> str:
+    """Unset conditions are left out, so that a later version may add kinds of condition without orphaning history."""
+    conditions = {key: value for key, value in msgspec.to_builtins(request_class.root).items() if value}
+    return msgspec.json.encode(conditions, order="sorted").decode()
+
+
+def class_id(connection: sqlite3.Connection, request_class: RequestClass) -> int | None:
+    key = (request_class.name, root_key(request_class))
+    row = connection.execute("SELECT id FROM classes WHERE name = ? AND root = ?", key).fetchone()
+    return None if row is None else int(row[0])

@@ -1,0 +1,64 @@
+"""The history file's tables, as the steps that lead to them.
+
+A released step is never edited. To change the schema, append a step and add a file of the new version to
+tests/fixtures/. The file's `user_version` counts the steps applied. Times are Unix seconds.
+"""
+
+from collections.abc import Sequence
+
+APPLICATION_ID = int.from_bytes(b"dlgd")
+
+Migration = Sequence[str]
+
+_VERSION_1 = (
+    """CREATE TABLE classes (
+        id INTEGER PRIMARY KEY,
+        name TEXT NOT NULL,
+        root TEXT NOT NULL,  -- JSON. Another root means other requests, and so another history.
+        last_run TEXT,       -- JSON. The newest window in full; of the others only the numbers are kept.
+        UNIQUE (name, root)
+    )""",
+    """CREATE TABLE windows (
+        class_id INTEGER NOT NULL REFERENCES classes,
+        window_end INTEGER NOT NULL,
+        window_start INTEGER NOT NULL,
+        finished_at INTEGER NOT NULL,
+        slo_ms REAL NOT NULL,
+        enough_traffic INTEGER NOT NULL,
+        requests INTEGER NOT NULL,
+        violations INTEGER NOT NULL,
+        analyzed_requests INTEGER NOT NULL,
+        precision REAL NOT NULL,
+        recall REAL NOT NULL,
+        f1 REAL NOT NULL,
+        PRIMARY KEY (class_id, window_end)
+    ) WITHOUT ROWID""",
+    """CREATE TABLE patterns (
+        id INTEGER PRIMARY KEY,
+        public_id TEXT NOT NULL UNIQUE,
+        class_id INTEGER NOT NULL REFERENCES classes,
+        first_seen INTEGER NOT NULL,
+        described_at INTEGER NOT NULL,
+        pattern TEXT NOT NULL  -- JSON. Predicates and explanation in the window that ended at described_at.
+    )""",
+    "CREATE INDEX patterns_by_class ON patterns (class_id)",
+    """CREATE TABLE observations (
+        pattern_id INTEGER NOT NULL REFERENCES patterns ON DELETE CASCADE,
+        window_end INTEGER NOT NULL,
+        state TEXT NOT NULL,
+        found INTEGER NOT NULL,  -- Whether the search found it, or it was only scored.
+        requests INTEGER NOT NULL,
+        violations INTEGER NOT NULL,
+        precision REAL NOT NULL,
+        recall REAL NOT NULL,
+        f1 REAL NOT NULL,
+        impact REAL NOT NULL,
+        trials INTEGER NOT NULL,  -- The size of a plain sample that would give impact as precisely.
+        own_impact REAL NOT NULL,  -- Impact less the violations that would happen anyway.
+        own_trials INTEGER NOT NULL,
+        PRIMARY KEY (pattern_id, window_end)
+    ) WITHOUT ROWID""",
+    "CREATE INDEX regressions ON observations (pattern_id, state, window_end) WHERE state = 'regressed'",
+)
+
+MIGRATIONS: Sequence[Migration] = (_VERSION_1,)

@@ -1,0 +1,1 @@
+"""What the daemon serves: metrics, probes, the page and the API."""
