@@ -1,0 +1,45 @@
+"""`delagd demo`: the daemon on simulated traffic."""
+
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+import click
+
+from delagd.config.settings import LoggingSettings
+from delagd.config.web import Address, WebSettings
+from delagd.daemon.logs import configure_logging
+from delagd.daemon.service import Daemon
+from delagd.daemon.signals import interrupt_on_sigterm
+from delagd.demo.stage import Stage
+from delagd.demo.story import WINDOW
+from delagd.demo.summary import summary
+from delagd.web.status import utc_now
+
+
+@click.command("demo")
+@click.option(
+    "--listen",
+    metavar="ADDR",
+    default=WebSettings().listen,
+    show_default=True,
+    help="Where to serve the page; port 0 takes any free one.",
+)
+@click.option("--once", is_flag=True, help="Print what was found and exit, without serving.")
+def command(listen: str, once: bool) -> None:
+    """Try delagd on a simulated shop, with days of history.
+
+    It needs no other server, and leaves no file behind.
+    """
+    web = WebSettings(listen=Address.parse(listen))
+    configure_logging(LoggingSettings(level="warning"))
+    interrupt_on_sigterm()
+    with TemporaryDirectory(prefix="delagd-demo-") as folder:
+        stage = Stage.at(utc_now(), Path(folder), web)
+        click.echo(summary(stage.fill_history(utc_now), utc_now()))
+        if once:
+            return
+        with Daemon(stage.settings, source=stage.source) as daemon:
+            click.echo(f"\nOpen {daemon.url} to see why. Metrics are at /metrics, and JSON at /api/v1.")
+            click.echo(f"The next run is in {WINDOW}. Press Ctrl-C to stop.")
+            configure_logging(stage.settings.logging)
+            daemon.run_until_stopped()

@@ -1,0 +1,1 @@
+"""`delagd demo`: the real daemon, on a simulated shop."""

@@ -1,0 +1,43 @@
+"""A source that plays the story, and reads it back as it would a page from Elasticsearch."""
+
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+import msgspec
+
+from delagd.config.classes import RequestClass
+from delagd.config.spans import SpanRules
+from delagd.demo.story import ENDPOINTS, WINDOW
+from delagd.execution.base import Executor
+from delagd.formats.pages import decode_page
+from delagd.model.table import Reading
+from delagd.model.window import Window
+from delagd.simulation.documents import jaeger_documents
+from delagd.simulation.traffic import Traffic, simulate
+from delagd.traces.build import build_readings
+
+_DRAWN_AT = datetime(2026, 1, 1, tzinfo=UTC)
+
+
+@dataclass(frozen=True)
+class SimulatedSource:
+    present: datetime
+    """The end of the story's window 0."""
+
+    def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
+        hits = [{"_source": document} for document in jaeger_documents(self._traffic(request_class.name, window))]
+        body = msgspec.json.encode({"timed_out": False, "hits": {"hits": hits}})
+        rules = SpanRules()
+        page = decode_page("jaeger", body, rules)
+        (reading,) = build_readings([page.spans], rules, root=request_class.root, window=window).values()
+        return reading
+
+    def _traffic(self, name: str, window: Window) -> Traffic:
+        """Drawn by the window's place in the story, not by its date, so that every demo tells the same one."""
+        endpoint, place = ENDPOINTS[name], (window.end - self.present) // WINDOW
+        faults = [slowdown.at(place) for slowdown in endpoint.slowdowns]
+        start = _DRAWN_AT + place * WINDOW
+        traffic = simulate(endpoint.system, endpoint.requests, faults=faults, start=start, length=WINDOW)
+        shift = (window.start - start) // timedelta(microseconds=1)
+        groups = [replace(group, start=group.start + shift, end=group.end + shift) for group in traffic.groups]
+        return replace(traffic, groups=groups)

@@ -1,0 +1,27 @@
+"""What the demo found, in a few lines."""
+
+from collections.abc import Iterator, Sequence
+from datetime import datetime
+
+from delagd.report import wording
+from delagd.report.figures import length, percent, slo
+from delagd.web.standing import at_work, since
+from delagd.web.status import ClassView
+
+
+def summary(views: Sequence[ClassView], now: datetime) -> str:
+    requests = sum(window.requests for view in views for window in view.windows)
+    lines = [f"delagd analysed {requests:,} requests to a simulated shop, and found:"]
+    for view in views:
+        lines += ["", *_class(view, now)]
+    return "\n".join(lines)
+
+
+def _class(view: ClassView, now: datetime) -> Iterator[str]:
+    share = wording.violating(view.last_run.result) if view.last_run else 0
+    yield f"{view.settings.name}: {percent(share)} of requests miss the SLO of {slo(view.settings.slo.ms)}"
+    for pattern in view.patterns:
+        words, time = since(view, pattern)
+        impact = f"{percent(pattern.current.impact)} of requests, " if at_work(pattern) else ""
+        yield f"  {pattern.state:<10} {wording.headline(pattern.pattern)}"
+        yield f"  {'':<10} {impact}{words.lower()} {length(now - time)} ago"
