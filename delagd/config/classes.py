@@ -8,7 +8,8 @@ from delagd.model.duration import Duration
 
 _LONGEST_NAME = 200
 _LABEL_NAME = re.compile(r"(?!__)[A-Za-z_][A-Za-z0-9_]*")
-_TAKEN_LABELS = ("request_class", "pattern_id", "state", "description", "culprit", "job", "instance", "alertname")
+_TAKEN_LABELS = {"request_class", "pattern_id", "state", "description", "culprit"}
+_TAKEN_LABELS |= {"job", "instance", "alertname", "alertstate", "le", "quantile"}
 
 
 class RequestClass(Section, frozen=True, kw_only=True):
