@@ -1,0 +1,20 @@
+receivers:
+  otlp:
+    protocols:
+      grpc: {endpoint: 0.0.0.0:4317}
+      http: {endpoint: 0.0.0.0:4318}
+processors: {batch: {}}
+exporters:
+  jaeger_storage_exporter: {trace_storage: spans}
+extensions:
+  jaeger_query:
+    storage: {traces: spans}
+    http: {endpoint: 0.0.0.0:16686}
+  jaeger_storage:
+    backends:
+      spans:
+        elasticsearch: {server_urls: [http://elasticsearch:9200]}
+service:
+  extensions: [jaeger_storage, jaeger_query]
+  pipelines:
+    traces: {receivers: [otlp], processors: [batch], exporters: [jaeger_storage_exporter]}

@@ -1,0 +1,25 @@
+source:
+  type: elasticsearch
+  urls: [http://elasticsearch:9200]
+  format: jaeger
+  auth:
+    username: delagd
+    password_file: /var/run/secrets/delagd/password
+classes:
+  - name: home
+    root: {service: web, operation: GET /}
+    slo: 450ms
+    labels: {team: storefront}
+schedule:
+  every: 1h
+  # One process analyses at a time, within less than the container's limit. A class that is too large then fails
+  # alone; past the container's limit, the kernel would kill the daemon too.
+  concurrency: 1
+  memory_limit_mib: 1536
+workers: {processes: 1}
+history: {path: /var/lib/delagd/delagd.db}
+web:
+  listen: ":11155"
+  # external_url: https://delagd.example.com
+  # trace_url: https://jaeger.example.com/trace/{trace_id}
+logging: {format: json}

@@ -1,0 +1,19 @@
+# The stand-alone daemon, with its reading and detection on Dask workers.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - ../standalone
+  - scheduler.yaml
+  - workers.yaml
+  - networkpolicy.yaml
+configMapGenerator:
+  - name: delagd
+    behavior: replace
+    files: [delagd.yaml]
+    options: {disableNameSuffixHash: true}
+images:
+  - {name: delagd, newTag: 0.1.0-dask}
+patches:
+  - target: {kind: Deployment}
+    patch: |
+      - {op: add, path: /spec/template/metadata/labels/delagd~1dask, value: "true"}

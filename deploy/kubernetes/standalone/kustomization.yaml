@@ -1,0 +1,6 @@
+# delagd in a Pod of its own.
+apiVersion: kustomize.config.k8s.io/v1beta1
+kind: Kustomization
+resources:
+  - ../common
+  - deployment.yaml

@@ -1,0 +1,171 @@
+import re
+import shutil
+from base64 import b64decode
+from functools import cache
+from urllib.request import urlopen
+
+import kubernetes_validate
+import pytest
+import yaml
+
+from tests.support.monitoring import DEPLOY, RULES, succeed
+from tests.support.needs import program
+from tests.support.processes import eventually, free_port, running
+
+every_layout = pytest.mark.parametrize("layout", ["standalone", "sidecar", "dask"])
+
+
+@cache
+def rendered(layout):
+    return list(yaml.safe_load_all(succeed("kubectl", "kustomize", DEPLOY / "kubernetes" / layout)))
+
+
+def of_kind(layout, kind):
+    return {each["metadata"]["name"]: each for each in rendered(layout) if each["kind"] == kind}
+
+
+def pods(layout):
+    return [deployment["spec"]["template"] for deployment in of_kind(layout, "Deployment").values()]
+
+
+def containers(pod):
+    return {each["name"]: each for each in pod["spec"].get("initContainers", []) + pod["spec"]["containers"]}
+
+
+def settings_text(layout):
+    return of_kind(layout, "ConfigMap")["delagd"]["data"]["delagd.yaml"]
+
+
+def volume_at(pod, container, path):
+    (name,) = [mount["name"] for mount in container["volumeMounts"] if path.startswith(mount["mountPath"] + "/")]
+    return next(volume for volume in pod["spec"]["volumes"] if volume["name"] == name)
+
+
+def test_every_resource_is_strictly_valid():
+    # Slow to import. It has the Prometheus Operator's kinds, which kubernetes-validate lacks.
+    from cloudcoil.models.prometheus_operator import v1 as operator
+
+    resources = {
+        yaml.safe_dump(each): each for layout in ("standalone", "sidecar", "dask") for each in rendered(layout)
+    }
+    assert {"Deployment", "Secret", "ServiceMonitor", "PrometheusRule"} < {each["kind"] for each in resources.values()}
+    for resource in resources.values():
+        if resource["apiVersion"] == "monitoring.coreos.com/v1":
+            getattr(operator, resource["kind"]).model_validate(resource, extra="forbid")
+        else:
+            kubernetes_validate.validate(resource, "1.33", strict=True)
+
+
+@every_layout
+def test_the_prometheus_rule_is_the_rule_file(layout):
+    rule = of_kind(layout, "PrometheusRule")["delagd"]
+    assert rule["spec"] == yaml.safe_load(RULES.read_text()), "run deploy/kubernetes/monitoring/generate.sh"
+
+
+@every_layout
+def test_delagd_accepts_the_embedded_configuration(layout, tmp_path):
+    (tmp_path / "delagd.yaml").write_text(settings_text(layout))
+    assert "delagd.yaml" in succeed("delagd", "check", "-c", tmp_path / "delagd.yaml")
+
+
+@every_layout
+def test_the_paths_and_the_port_of_the_configuration_are_those_of_the_pod(layout):
+    settings = yaml.safe_load(settings_text(layout))
+    (pod,) = [pod for pod in pods(layout) if "delagd" in containers(pod)]
+    daemon = containers(pod)["delagd"]
+
+    assert settings["web"]["listen"] == f":{daemon['ports'][0]['containerPort']}"
+    assert volume_at(pod, daemon, "/etc/delagd/delagd.yaml")["configMap"]["name"] == "delagd"
+    history = volume_at(pod, daemon, settings["history"]["path"])
+    assert history["persistentVolumeClaim"]["claimName"] in of_kind(layout, "PersistentVolumeClaim")
+    secret = volume_at(pod, daemon, settings["source"]["auth"]["password_file"])["secret"]
+    assert "password" in of_kind(layout, "Secret")[secret["secretName"]]["data"]
+
+
+@every_layout
+def test_each_service_reaches_a_port_of_one_deployment_and_the_monitor_reaches_delagd(layout):
+    services = of_kind(layout, "Service")
+    for service in services.values():
+        selector = service["spec"]["selector"].items()
+        (pod,) = [pod for pod in pods(layout) if selector <= pod["metadata"]["labels"].items()]
+        ports = {port["name"] for container in containers(pod).values() for port in container["ports"]}
+        assert service["spec"]["ports"][0]["targetPort"] in ports
+
+    monitor = of_kind(layout, "ServiceMonitor")["delagd"]["spec"]
+    assert monitor["selector"]["matchLabels"] == services["delagd"]["metadata"]["labels"]
+    assert monitor["endpoints"][0]["port"] == services["delagd"]["spec"]["ports"][0]["name"]
+
+
+@every_layout
+def test_every_container_is_unprivileged_read_only_and_bounded(layout):
+    for pod in pods(layout):
+        for container in containers(pod).values():
+            security = pod["spec"]["securityContext"] | container["securityContext"]
+            assert security["runAsNonRoot"]
+            assert security["readOnlyRootFilesystem"]
+            assert not security["allowPrivilegeEscalation"]
+            assert security["capabilities"] == {"drop": ["ALL"]}
+            assert container["resources"]["limits"]["memory"]
+
+
+@every_layout
+def test_two_daemons_never_share_the_history(layout):
+    deployments = [each["spec"] for each in of_kind(layout, "Deployment").values()]
+    (spec,) = [spec for spec in deployments if "delagd" in containers(spec["template"])]
+    assert (spec["replicas"], spec["strategy"]) == (1, {"type": "Recreate"})
+
+
+def test_dask_workers_have_the_daemons_image_and_secret_and_the_daemon_is_let_in():
+    settings = yaml.safe_load(settings_text("dask"))
+    (pod,) = [pod for pod in pods("dask") if "worker" in containers(pod)]
+    worker = containers(pod)["worker"]
+
+    assert settings["workers"]["dask_scheduler"] in worker["command"]
+    assert "secret" in volume_at(pod, worker, settings["source"]["auth"]["password_file"])
+    assert {container["image"] for pod in pods("dask") for container in containers(pod).values()} == {worker["image"]}
+    admitted = of_kind("dask", "NetworkPolicy")["delagd-dask"]["spec"]["ingress"][0]["from"][0]["podSelector"]
+    assert all(admitted["matchLabels"].items() <= pod["metadata"]["labels"].items() for pod in pods("dask"))
+
+
+def test_the_sidecar_has_no_probe_that_its_pod_waits_for():
+    (sidecar,) = pods("sidecar")[0]["spec"]["initContainers"]
+    assert sidecar["restartPolicy"] == "Always"
+    assert [key for key in sidecar if key.endswith("Probe")] == ["livenessProbe"]
+
+
+@pytest.mark.parametrize("secret_exists", [True, False])
+def test_every_probe_passes_while_elasticsearch_is_down(secret_exists, tmp_path):
+    address = f"127.0.0.1:{free_port()}"
+    settings = yaml.safe_load(settings_text("sidecar"))
+    settings["source"] |= {"urls": [f"http://127.0.0.1:{free_port()}"], "retries": 0}
+    settings["source"]["auth"]["password_file"] = "password"
+    settings |= {"history": {"path": "delagd.db"}, "web": {"listen": address}}
+    (tmp_path / "delagd.yaml").write_text(yaml.safe_dump(settings))
+    if secret_exists:
+        (tmp_path / "password").write_text("replace-me")
+    daemons = [containers(pods(layout)[0])["delagd"] for layout in ("standalone", "sidecar")]
+    probes = {daemon[key]["httpGet"]["path"] for daemon in daemons for key in daemon if key.endswith("Probe")}
+
+    def get(path):
+        with urlopen(f"http://{address}{path}", timeout=30) as reply:
+            return reply.status, reply.read().decode()
+
+    with running([program("delagd"), "run", "-c", tmp_path / "delagd.yaml"], tmp_path / "delagd.log"):
+        eventually(lambda: 'delagd_run_failures_total{request_class="home"} 1' in get("/metrics")[1], "a failed run")
+        assert {path: get(path)[0] for path in probes} == {"/-/healthy": 200, "/-/ready": 200}
+
+
+def test_the_overlay_in_the_manual_replaces_the_settings_the_secret_and_the_image(tmp_path):
+    manual = (DEPLOY.parent / "docs" / "deployment.md").read_text()
+    shutil.copytree(DEPLOY / "kubernetes", tmp_path / "deploy" / "kubernetes")
+    (overlay := tmp_path / "production").mkdir()
+    (overlay / "kustomization.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1])
+    (overlay / "delagd.yaml").write_text("mine")
+    (overlay / "password").write_text("secret")
+
+    resources = {each["kind"]: each for each in yaml.safe_load_all(succeed("kubectl", "kustomize", overlay))}
+
+    assert resources["ConfigMap"]["metadata"] == {"name": "delagd", "namespace": "observability"}
+    assert resources["ConfigMap"]["data"] == {"delagd.yaml": "mine"}
+    assert b64decode(resources["Secret"]["data"]["password"]) == b"secret"
+    assert containers(resources["Deployment"]["spec"]["template"])["delagd"]["image"].startswith("your-team/delagd:")

@@ -1,0 +1,83 @@
+"""The files under deploy/, and the real Prometheus and Alertmanager on loopback to try them with."""
+
+import json
+import subprocess
+from contextlib import contextmanager
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+from threading import Thread
+from urllib.parse import urlencode
+from urllib.request import urlopen
+
+import yaml
+
+from tests.support.needs import program
+from tests.support.processes import eventually, free_port, running
+
+DEPLOY = Path(__file__).parents[2] / "deploy"
+RULES = DEPLOY / "prometheus" / "rules.yaml"
+ROUTES = DEPLOY / "alertmanager" / "alertmanager.yaml"
+
+
+def succeed(name, *arguments):
+    """The output of a program that must exit with 0."""
+    done = subprocess.run([program(name), *map(str, arguments)], capture_output=True, text=True, check=False)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+def api(address, path, **parameters):
+    with urlopen(f"http://{address}{path}?{urlencode(parameters)}", timeout=30) as reply:
+        return json.load(reply)
+
+
+@contextmanager
+def _server(name, settings, folder, *options):
+    address, path = f"127.0.0.1:{free_port()}", folder / f"{name}.yaml"
+    path.write_text(yaml.safe_dump(settings))
+    command = [program(name), f"--config.file={path}", f"--web.listen-address={address}", *options]
+    with running(command, folder / f"{name}.log"):
+        eventually(lambda: urlopen(f"http://{address}/-/ready", timeout=30).read(), f"{name} to be ready")
+        yield address
+
+
+def prometheus(folder, target, alertmanagers=()):
+    """Scrapes `target` and evaluates the shipped rules, unchanged, every second. Gives its address."""
+    settings = {
+        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
+        "rule_files": [str(RULES)],
+        "scrape_configs": [{"job_name": "delagd", "static_configs": [{"targets": [target]}]}],
+        "alerting": {"alertmanagers": [{"static_configs": [{"targets": list(alertmanagers)}]}]},
+    }
+    # An alert that is sent before Prometheus has found Alertmanager is lost until it is sent again.
+    options = f"--storage.tsdb.path={folder / 'tsdb'}", "--rules.alert.resend-delay=1s"
+    return _server("prometheus", settings, folder, *options)
+
+
+def alertmanager(folder, webhook_url=None):
+    """The shipped routes, without their waiting, and with every receiver posting to the webhook. Gives its address."""
+    settings = yaml.safe_load(ROUTES.read_text())
+    settings["route"] |= {"group_wait": "0s", "group_interval": "1s"}
+    for receiver in settings["receivers"]:
+        receiver["webhook_configs"] = [{"url": webhook_url}] if webhook_url else []
+    options = f"--storage.path={folder / 'silences'}", "--cluster.listen-address="
+    return _server("prometheus-alertmanager", settings, folder, *options)
+
+
+@contextmanager
+def webhook():
+    """Gives its URL, and the list that the notifications arrive in."""
+    notifications = []
+
+    class Handler(BaseHTTPRequestHandler):
+        def do_POST(self):
+            notifications.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
+            self.send_response(204)
+            self.end_headers()
+
+    with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
+        Thread(target=server.serve_forever, daemon=True).start()
+        try:
+            yield f"http://127.0.0.1:{server.server_port}", notifications
+        finally:
+            server.shutdown()
