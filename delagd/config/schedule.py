@@ -5,7 +5,7 @@ from typing import Annotated
 
 from msgspec import Meta
 
-from delagd.config.cron import cron_trigger
+from delagd.config.cron import Cron
 from delagd.config.section import Section
 from delagd.model.duration import Duration
 
@@ -44,7 +44,7 @@ class ScheduleSettings(Section, frozen=True, kw_only=True):
         elif self.every is not None:
             raise ValueError("give every or cron, not both")
         else:
-            cron_trigger(self.cron, self.timezone)
+            Cron(self.cron, self.timezone)
 
     @property
     def interval(self) -> Duration:

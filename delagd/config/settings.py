@@ -14,10 +14,6 @@ from delagd.config.web import MetricsSettings, WebSettings
 from delagd.config.workers import WorkerSettings
 from delagd.model.results import Method
 
-# A class's labels stand beside these, which the metrics or Prometheus set.
-_RESERVED_LABELS = {"request_class", "pattern_id", "description", "culprit", "state"}
-_RESERVED_LABELS |= {"job", "instance", "alertname", "alertstate", "le", "quantile"}
-
 
 class DetectionSettings(Section, frozen=True, kw_only=True):
     method: Method = "default"
@@ -48,5 +44,3 @@ class Settings(Section, frozen=True, kw_only=True):
         for index, request_class in enumerate(self.classes):
             if request_class.name in names[:index]:
                 raise ValueError(f"classes[{index}].name {request_class.name!r} is taken by an earlier class")
-            if reserved := sorted(_RESERVED_LABELS.intersection(request_class.labels)):
-                raise ValueError(f"classes[{index}].labels cannot use {reserved[0]!r}, which delagd or Prometheus sets")

@@ -13,6 +13,7 @@ from msgspec import inspect as types
 
 from delagd.config.document import LineError, line_of
 
+_MOST_VALUES = 100_000
 _TYPOGRAPHIC_QUOTES = "\u2018\u2019\u201c\u201d\u201e"
 _SCALAR_NAMES = {types.IntType: "a whole number", types.FloatType: "a number", types.BoolType: "true or false"}
 
@@ -26,6 +27,8 @@ class Shaper:
         return LineError(self.lines[path], f"{path}: {problem}" if path else problem)
 
     def shape(self, node: yaml.Node, wanted: types.Type, path: str = "") -> Any:
+        if len(self.lines) > _MOST_VALUES:
+            raise LineError(line_of(node), f"the file, with its aliases, holds more than {_MOST_VALUES:,} values")
         if isinstance(wanted, types.Metadata):
             return self.shape(node, wanted.type, path)
         if isinstance(wanted, types.UnionType):

@@ -2,13 +2,17 @@
 
 from collections.abc import Iterator
 from datetime import UTC, datetime, timedelta
+from functools import lru_cache
 
-from delagd.config.cron import cron_trigger
+from delagd.config.cron import Cron
 from delagd.config.schedule import ScheduleSettings
 from delagd.model.window import Window
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_SECOND = timedelta(seconds=1)
+_SECOND, _MINUTE = timedelta(seconds=1), timedelta(minutes=1)
+
+# Every scrape asks about the same schedule and the same few moments.
+_cron = lru_cache(maxsize=4)(Cron)
 
 
 class Timetable:
@@ -16,7 +20,7 @@ class Timetable:
 
     def __init__(self, schedule: ScheduleSettings) -> None:
         self._schedule = schedule
-        self._cron = None if schedule.cron is None else cron_trigger(schedule.cron, schedule.timezone)
+        self._cron = None if schedule.cron is None else _cron(schedule.cron, schedule.timezone)
 
     def latest(self, now: datetime) -> Window:
         """The last window whose late spans have had time to arrive."""
@@ -50,16 +54,25 @@ class Timetable:
     def _end_after(self, moment: datetime) -> datetime:
         if self._cron is None:
             return self._end_by(moment) + self._schedule.interval
-        end: datetime = self._cron.get_next_fire_time(None, moment.replace(microsecond=0) + _SECOND)
-        return end.astimezone(UTC)
+        return self._cron.after(moment)
 
     def _end_by(self, moment: datetime) -> datetime:
         if self._cron is None:
             return moment - (moment - _EPOCH) % self._schedule.interval
-        # A trigger only looks ahead: start ever further back until a window ends in between.
-        reach = timedelta(minutes=1)
-        while (end := self._end_after(moment - reach)) > moment:
-            reach *= 2
-        while (following := self._end_after(end)) <= moment:
-            end = following
-        return end
+        return _firing_by(self._cron, moment.replace(second=0, microsecond=0))
+
+
+@lru_cache(maxsize=64)
+def _firing_by(cron: Cron, moment: datetime) -> datetime:
+    """Cron only looks ahead: start ever further back until it fires in between, then halve the gap that is left."""
+    reach = _MINUTE
+    while (last := cron.after(moment - reach)) > moment:
+        reach *= 2
+    none_after = moment
+    while none_after - last >= _MINUTE:
+        middle = last + (none_after - last) / 2
+        if (following := cron.after(middle)) <= moment:
+            last = following
+        else:
+            none_after = middle
+    return last
