@@ -1,6 +1,7 @@
 """Reads the configuration again when its file changes. A bad file leaves the settings as they are."""
 
 import logging
+from contextlib import suppress
 from pathlib import Path
 
 from msgspec.structs import replace
@@ -23,6 +24,10 @@ class Reloader:
         self._path = path
         self._status = status
         self._tried = self._seen = self._content()
+        # The file may have changed since the settings were loaded.
+        with suppress(InputError):
+            if load_settings(path) != status.settings:
+                self._tried = None
 
     def changed(self) -> bool:
         """True once new content has been seen twice in a row: a file that is half written may still be valid."""

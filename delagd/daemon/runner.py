@@ -1,7 +1,7 @@
 """Runs one class over one window. The schedule, `run --once`, `backfill` and the demo all come through here."""
 
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from datetime import datetime
 from typing import Literal
 
@@ -33,6 +33,7 @@ class Runner:
         """Settings, history and clock are those of `status`. Without a source, the settings name one."""
         self._status = status
         self._source = source
+        self._passed_over: dict[str, set[Window]] = {}
 
     def run_window(
         self, request_class: RequestClass, window: Window, perform: Perform, *, expire: bool = False
@@ -58,16 +59,32 @@ class Runner:
     def catch_up(self, request_class: RequestClass, perform: Perform) -> None:
         """Runs the windows missed since the last stored one, oldest first, and then the latest.
 
-        A window that always fails must not hold back the later ones, nor an outage cost a time-out for each.
+        A window that always fails must not hold back the later ones, nor an outage cost a time-out for each. So it
+        moves on to the latest, and tries what it passed over once more after a later run has succeeded.
         """
         settings, now = self._status.settings, self._status.clock()
-        timetable, failures = Timetable(settings.schedule), 0
-        for window in self._missed(request_class, timetable, now):
-            failed = self.run_window(request_class, window, perform) == "failed"
-            failures = failures + 1 if failed else 0
-            if failures == _FAILURES_TO_GIVE_UP:
+        timetable = Timetable(settings.schedule)
+        earlier = self._passed_over.pop(request_class.name, set())
+        left = self._run_in_turn(request_class, self._missed(request_class, timetable, now), perform)
+        latest = timetable.latest(now)
+        if self.run_window(request_class, latest, perform, expire=True) == "failed":
+            left |= earlier | {latest}
+        else:
+            if lost := self._run_in_turn(request_class, _oldest_first(earlier - left), perform):
+                _log_gap("some windows keep failing", request_class, min(window.start for window in lost))
+            self._status.end_failing(request_class.name)
+        self._passed_over[request_class.name] = set(_oldest_first(left)[::-1][: settings.schedule.catch_up])
+
+    def _run_in_turn(self, request_class: RequestClass, windows: Sequence[Window], perform: Perform) -> set[Window]:
+        """Returns those that it did not store."""
+        left, failures = set(windows), 0
+        for window in windows:
+            if self.run_window(request_class, window, perform) != "failed":
+                left.remove(window)
+                failures = 0
+            elif (failures := failures + 1) == _FAILURES_TO_GIVE_UP:
                 break
-        self.run_window(request_class, timetable.latest(now), perform, expire=True)
+        return left
 
     def _missed(self, request_class: RequestClass, timetable: Timetable, now: datetime) -> list[Window]:
         try:
@@ -80,10 +97,7 @@ class Runner:
         most = self._status.settings.schedule.catch_up
         missed = timetable.missed(newest, now, most + 1)
         if len(missed) > most:
-            message = (
-                "more windows were missed than schedule.catch_up allows; `delagd backfill --from %s` fills the gap"
-            )
-            log.warning(message, rfc3339(newest), extra={"request_class": request_class.name})
+            _log_gap("more windows were missed than schedule.catch_up allows", request_class, newest)
             return missed[1:]
         return missed
 
@@ -123,6 +137,15 @@ class Runner:
             if expire:
                 prune(connection, min(window.end, now - settings.history.retention))
         return run, news
+
+
+def _oldest_first(windows: Iterable[Window]) -> list[Window]:
+    return sorted(windows, key=lambda window: window.end)
+
+
+def _log_gap(reason: str, request_class: RequestClass, since: datetime) -> None:
+    message = "%s; `delagd backfill --from %s` fills the gap"
+    log.warning(message, reason, rfc3339(since), extra={"request_class": request_class.name})
 
 
 def _log_run(run: Run, news: Mapping[str, State], fields: dict[str, str]) -> None:

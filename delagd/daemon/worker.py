@@ -132,8 +132,12 @@ def _attempt(job: Job) -> Report | str:
         return "the run ran out of memory; lower source.max_requests, or raise schedule.memory_limit_mib"
     except Exception as error:
         log.exception("a run met a fault in delagd", extra={"request_class": job.request_class.name})
-        # Only the kind: the text of an unforeseen error is not known to be fit for the page.
-        return f"internal error ({type(error).__name__}); the log has the details"
+        return describe_fault(error)
+
+
+def describe_fault(error: Exception) -> str:
+    """Only the kind: the text of an unforeseen error is not known to be fit for the page."""
+    return f"internal error ({type(error).__name__}); the log has the details"
 
 
 def _step_aside(memory_limit_mib: int | None) -> None:

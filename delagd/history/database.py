@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Self
 
 import msgspec
+from filelock import FileLock, Timeout
 
 from delagd.errors import RunError
 from delagd.history.schema import APPLICATION_ID, MIGRATIONS, Migration
@@ -32,6 +33,9 @@ class History:
         self.path = path
         self._version = len(migrations)
         self._lock = threading.Lock()
+        # SQLite before 3.51.3 can corrupt a file when one process commits while another checkpoints. A commit's
+        # checkpoint runs after SQLite's own write lock is gone, so a backfill and the daemon take turns by this one.
+        self._turn = FileLock(f"{path.resolve()}.write-lock", timeout=_BUSY_SECONDS)
         with explained(path):
             path.parent.mkdir(parents=True, exist_ok=True)
             self._writer = _connect(path, "rwc")
@@ -54,7 +58,7 @@ class History:
     @contextmanager
     def writing(self) -> Iterator[sqlite3.Connection]:
         """One transaction: all of it is on disk when the block ends, or none."""
-        with self._lock, explained(self.path), self._writer:
+        with self._lock, explained(self.path), self._turn, self._writer:
             # Taken later, the write lock could be refused at once, whatever the busy time-out.
             self._writer.execute("BEGIN IMMEDIATE")
             _check_version(self._writer, self.path, self._version)
@@ -126,6 +130,8 @@ def explained(path: Path, subject: str = "the history file") -> Iterator[None]:
         raise RunError(f"{subject} {path} {diagnosis} ({error})") from None
     except msgspec.DecodeError as error:
         raise RunError(f"{subject} {path} {_DAMAGED} ({error})") from None
+    except Timeout:
+        raise RunError(f"{subject} {path} {_DIAGNOSES[sqlite3.SQLITE_BUSY]}") from None
     except OSError as error:
         raise RunError(f"{subject} {path} cannot be used: {error.strerror}") from None
 

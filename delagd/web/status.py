@@ -7,9 +7,9 @@ from datetime import UTC, datetime, timedelta
 
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
+from delagd.config.timetable import Timetable
 from delagd.history.database import History
 from delagd.history.reading import find_pattern, read_class
-from delagd.config.timetable import Timetable
 from delagd.history.views import ClassHistory, PatternView, Run, WindowCounts
 
 Clock = Callable[[], datetime]
@@ -32,7 +32,7 @@ class Tally:
     runs: int = 0
     failures: int = 0
     consecutive_failures: int = 0
-    """0 unless the last run failed."""
+    """0 once a run has succeeded."""
     last_failure: Failure | None = None
 
 
@@ -90,6 +90,11 @@ class Status:
                 streak = before.consecutive_failures + 1
                 after = Tally(after.runs, before.failures + 1, streak, Failure(self.clock(), failure))
             self._tallies[name] = after
+
+    def end_failing(self, name: str) -> None:
+        """For a class whose latest window is stored, whoever stored it and whatever became of older ones."""
+        with self._lock:
+            self._tallies[name] = replace(self.tally(name), consecutive_failures=0)
 
     def _view(self, request_class: RequestClass, stored: ClassHistory) -> ClassView:
         run, timetable = stored.last_run, Timetable(self.settings.schedule)
