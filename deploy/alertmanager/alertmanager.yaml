@@ -10,7 +10,7 @@ route:
     # Trouble with delagd itself. A span store that is down fails every class, and makes one notification.
     - receiver: delagd-operators
       matchers:
-        - alertname =~ "Delagd(RunsFailing|ResultsStale|Absent|HistoryUnreadable|ReloadFailed)"
+        - alertname =~ "Delagd(RunsFailing|ResultsStale|TooFewRequests|Absent|HistoryUnreadable|ReloadFailed)"
       group_by: [namespace, job, alertname]
     # A class with `labels: {severity: critical}`. Any other label of a class, such as `team`, can route too.
     - receiver: on-call
@@ -37,7 +37,7 @@ inhibit_rules:
   - source_matchers:
       - alertname = "DelagdResultsStale"
     target_matchers:
-      - alertname =~ "Delagd(NewPattern|PatternRegressed|UnexplainedViolations|RunsFailing)"
+      - alertname =~ "Delagd(NewPattern|PatternRegressed|UnexplainedViolations|RunsFailing|TooFewRequests)"
     equal: [namespace, job, request_class]
   # A new pattern that grows is one problem.
   - source_matchers:

@@ -11,7 +11,7 @@ groups:
       # Enough harm, on enough traffic, to begin an alert. The info series carry the class's own labels.
       - record: delagd:pattern:harmful
         expr: |
-          group without (instance, pod, node, pod_template_hash, description, culprit) (
+          group without (description, culprit) (
             delagd_pattern_info
             and on (job, instance, request_class, pattern_id) delagd_pattern_impact_ratio >= 0.01
             and on (job, instance, request_class, pattern_id) delagd_pattern_violations >= 10
@@ -37,19 +37,21 @@ groups:
       # Where each daemon's page is: web.external_url, or else the address that Prometheus scrapes.
       - record: delagd:page:info
         expr: |
-          label_replace(delagd_web_info{external_url!=""}, "external_url", "$1", "external_url", "(.*?)/*")
+          delagd_web_info{external_url!=""}
           or label_replace(delagd_web_info{external_url=""}, "external_url", "http://$1", "instance", "(.*)")
 
       # A state lasts one window, and catching up can pass it between two scrapes: hence the timestamps.
       - alert: DelagdNewPattern
         expr: |
-          delagd:pattern:harmful and on (job, request_class, pattern_id) (
+          group without (instance, pod, node, pod_template_hash) (
             (
-              delagd_pattern_state{state="new"} == 1
-              or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
-              or last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
+              delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+                delagd_pattern_state{state="new"} == 1 or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
+              )
+              or delagd:pattern:harmful
+              and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
             )
-            unless on (job, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
+            unless on (job, instance, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
           )
           or
           delagd:pattern:ongoing and on (namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
@@ -74,10 +76,13 @@ groups:
 
       - alert: DelagdPatternRegressed
         expr: |
-          delagd:pattern:harmful and on (job, request_class, pattern_id) (
-            delagd_pattern_state{state="regressed"} == 1
-            or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
-            or last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
+          group without (instance, pod, node, pod_template_hash) (
+            delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+              delagd_pattern_state{state="regressed"} == 1
+              or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
+            )
+            or delagd:pattern:harmful
+            and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
           )
           or
           delagd:pattern:ongoing
@@ -149,12 +154,28 @@ groups:
           page_url: *class_page
           runbook_url: docs/alerts.md#delagdresultsstale
 
-      # The first part misses one deployment among several; the second fires where none has been seen for a day.
+      # Runs succeed on an empty window, so a renamed root or a broken collector would otherwise pass for good health.
+      - alert: DelagdTooFewRequests
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            last_over_time(delagd_class_info[15m])
+            and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+          )
+        for: 1d # longer than a quiet night
+        labels:
+          severity: warning
+        annotations:
+          summary: delagd sees too few {{ $labels.request_class }} requests to judge them
+          description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
+          page_url: *class_page
+          runbook_url: docs/alerts.md#delagdtoofewrequests
+
+      # The first part finds one silent deployment among several; the second fires where Prometheus knows of none.
       - alert: DelagdAbsent
         expr: |
-          group by (namespace, job) (last_over_time(delagd_build_info[1d]))
+          group by (namespace, job) (last_over_time(delagd_build_info[1d]) or up{job="delagd"})
           unless group by (namespace, job) (delagd_build_info)
-          or absent_over_time(delagd_build_info[1d])
+          or absent_over_time(delagd_build_info[1d]) unless on () up{job="delagd"}
         for: 5m
         labels:
           severity: critical

@@ -26,8 +26,8 @@ def test_every_alert_has_a_unit_test():
 
 def test_every_alert_links_to_its_own_runbook_entry():
     headings = re.findall(r"^### (\w+)$", (DEPLOY.parent / "docs" / "alerts.md").read_text(), re.MULTILINE)
-    links = {name: rule["annotations"]["runbook_url"] for name, rule in ALERTS.items()}
-    assert links == {name: f"docs/alerts.md#{name.lower()}" for name in headings}
+    links = {name: rule["annotations"]["runbook_url"].rpartition("/")[2] for name, rule in ALERTS.items()}
+    assert links == {name: f"alerts.md#{name.lower()}" for name in headings}
 
 
 def test_amtool_accepts_the_routes():
@@ -57,6 +57,7 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(tmp_path):
         "DelagdNewPattern namespace=a request_class=home pattern_id=1",
         "DelagdNewPattern namespace=a request_class=cart pattern_id=3",
         "DelagdRunsFailing namespace=a request_class=cart",
+        "DelagdTooFewRequests namespace=a request_class=cart",
         "DelagdResultsStale namespace=b request_class=home",
         "DelagdUnexplainedViolations namespace=c request_class=home",
     }

@@ -53,7 +53,8 @@ def test_every_resource_is_strictly_valid():
         if resource["apiVersion"] == "monitoring.coreos.com/v1":
             getattr(operator, resource["kind"]).model_validate(resource, extra="forbid")
         else:
-            kubernetes_validate.validate(resource, "1.33", strict=True)
+            for version in ("1.29", "1.33"):
+                kubernetes_validate.validate(resource, version, strict=True)
 
 
 @every_layout
@@ -88,8 +89,10 @@ def test_each_service_reaches_a_port_of_one_deployment_and_the_monitor_reaches_d
     for service in services.values():
         selector = service["spec"]["selector"].items()
         (pod,) = [pod for pod in pods(layout) if selector <= pod["metadata"]["labels"].items()]
-        ports = {port["name"] for container in containers(pod).values() for port in container["ports"]}
-        assert service["spec"]["ports"][0]["targetPort"] in ports
+        numbers = {port["containerPort"] for container in containers(pod).values() for port in container["ports"]}
+        # Before Kubernetes 1.32 the name of a sidecar's port does not count.
+        names = {port["name"] for container in pod["spec"]["containers"] for port in container["ports"]}
+        assert service["spec"]["ports"][0]["targetPort"] in numbers | names
 
     monitor = of_kind(layout, "ServiceMonitor")["delagd"]["spec"]
     assert monitor["selector"]["matchLabels"] == services["delagd"]["metadata"]["labels"]

@@ -9,7 +9,7 @@ spec:
       rules:
         - record: delagd:pattern:harmful
           expr: |
-            group without (instance, pod, node, pod_template_hash, description, culprit) (
+            group without (description, culprit) (
               delagd_pattern_info
               and on (job, instance, request_class, pattern_id) delagd_pattern_impact_ratio >= 0.01
               and on (job, instance, request_class, pattern_id) delagd_pattern_violations >= 10
@@ -32,18 +32,20 @@ spec:
 
         - record: delagd:page:info
           expr: |
-            label_replace(delagd_web_info{external_url!=""}, "external_url", "$1", "external_url", "(.*?)/*")
+            delagd_web_info{external_url!=""}
             or label_replace(delagd_web_info{external_url=""}, "external_url", "http://$1", "instance", "(.*)")
 
         - alert: DelagdNewPattern
           expr: |
-            delagd:pattern:harmful and on (job, request_class, pattern_id) (
+            group without (instance, pod, node, pod_template_hash) (
               (
-                delagd_pattern_state{state="new"} == 1
-                or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
-                or last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
+                delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+                  delagd_pattern_state{state="new"} == 1 or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
+                )
+                or delagd:pattern:harmful
+                and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
               )
-              unless on (job, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
+              unless on (job, instance, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
             )
             or
             delagd:pattern:ongoing and on (namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
@@ -68,10 +70,13 @@ spec:
 
         - alert: DelagdPatternRegressed
           expr: |
-            delagd:pattern:harmful and on (job, request_class, pattern_id) (
-              delagd_pattern_state{state="regressed"} == 1
-              or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
-              or last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
+            group without (instance, pod, node, pod_template_hash) (
+              delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+                delagd_pattern_state{state="regressed"} == 1
+                or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
+              )
+              or delagd:pattern:harmful
+              and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
             )
             or
             delagd:pattern:ongoing
@@ -141,11 +146,26 @@ spec:
             page_url: *class_page
             runbook_url: docs/alerts.md#delagdresultsstale
 
+        - alert: DelagdTooFewRequests
+          expr: |
+            group without (instance, pod, node, pod_template_hash) (
+              last_over_time(delagd_class_info[15m])
+              and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+            )
+          for: 1d # longer than a quiet night
+          labels:
+            severity: warning
+          annotations:
+            summary: delagd sees too few {{ $labels.request_class }} requests to judge them
+            description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
+            page_url: *class_page
+            runbook_url: docs/alerts.md#delagdtoofewrequests
+
         - alert: DelagdAbsent
           expr: |
-            group by (namespace, job) (last_over_time(delagd_build_info[1d]))
+            group by (namespace, job) (last_over_time(delagd_build_info[1d]) or up{job="delagd"})
             unless group by (namespace, job) (delagd_build_info)
-            or absent_over_time(delagd_build_info[1d])
+            or absent_over_time(delagd_build_info[1d]) unless on () up{job="delagd"}
           for: 5m
           labels:
             severity: critical

@@ -16,7 +16,7 @@ tests:
         values: 1x30
       - series: delagd_window_requests{job="delagd", instance="a:11155", request_class="home"}
         values: 1000x30
-      - series: delagd_web_info{job="delagd", instance="a:11155", external_url="https://delagd.example.com/"}
+      - series: delagd_web_info{job="delagd", instance="a:11155", external_url="https://delagd.example.com"}
         values: 1x30
     alert_rule_test:
       - eval_time: 5m
@@ -304,6 +304,25 @@ tests:
         values: 20x30
     promql_expr_test:
       - {expr: *new, eval_time: 5m, exp_samples: [{value: 0}]}
+
+  - name: A pattern's regression in another deployment neither hides it as new nor makes it regressed
+    interval: 1m
+    input_series:
+      - series: delagd_pattern_info{job="delagd", instance="a:11155", request_class="home", pattern_id="p1", namespace="production"}
+        values: 1x9
+      - series: delagd_pattern_impact_ratio{job="delagd", instance="a:11155", request_class="home", pattern_id="p1", namespace="production"}
+        values: 0.1x9
+      - series: delagd_pattern_violations{job="delagd", instance="a:11155", request_class="home", pattern_id="p1", namespace="production"}
+        values: 100x9
+      - series: delagd_pattern_state{job="delagd", instance="a:11155", request_class="home", pattern_id="p1", state="new", namespace="production"}
+        values: 1x9
+      - series: delagd_window_requests{job="delagd", instance="a:11155", request_class="home", namespace="production"}
+        values: 1000x9
+      - series: delagd_pattern_last_regressed_timestamp_seconds{job="delagd", instance="b:11155", request_class="home", pattern_id="p1", namespace="staging"}
+        values: 0x9
+    promql_expr_test:
+      - {expr: *new, eval_time: 5m, exp_samples: [{value: 1}]}
+      - {expr: *regressed, eval_time: 5m, exp_samples: [{value: 0}]}
 
   - name: Unexplained violations alert on their share of all requests, and outlast low traffic and a restart
     interval: 1m
