@@ -46,7 +46,7 @@ def parse_document(content: bytes) -> yaml.Node:
             raise LineError(line_of(documents[1]), "a second YAML document starts here; remove the `---` above it")
         _check(documents[0], set())
     except yaml.MarkedYAMLError as error:
-        raise _syntax_error(error) from None
+        raise _syntax_error(error, text) from None
     except yaml.reader.ReaderError as error:
         line = text.count("\n", 0, error.position) + 1
         raise LineError(line, f"not valid YAML: it holds the control character {text[error.position]!r}") from None
@@ -68,11 +68,15 @@ def _decode(content: bytes) -> str:
         raise LineError(line, "the text is in an unknown encoding; save the file as UTF-8") from None
 
 
-def _syntax_error(error: yaml.MarkedYAMLError) -> LineError:
+def _syntax_error(error: yaml.MarkedYAMLError, text: str) -> LineError:
     line = error.problem_mark.line + 1 if error.problem_mark else 1
     problem = error.problem or "it cannot be read"
     if "'\\t'" in problem:
         return LineError(line, "not valid YAML: it holds a tab; use spaces")
+    if "'`'" in problem:
+        return LineError(line, "not valid YAML: it holds a backtick; remove a Markdown fence, or quote the value")
+    if (space := text.find("\N{NO-BREAK SPACE}")) >= 0 and (place := text.count("\n", 0, space) + 1) <= line:
+        return LineError(line, f"not valid YAML: {problem}; line {place} holds a no-break space, so use plain ones")
     if "alias" in (error.context or "") + problem:
         return LineError(
             line, "not valid YAML: a value that starts with * must be in quotes, or name an earlier anchor"

@@ -87,6 +87,8 @@ def test_a_file_as_people_save_it_gives_the_clean_files_settings(load, save):
         (VALID + "---\nweb: {}\n", ":7: a second YAML document starts here; remove the `---` above it"),
         (VALID + "\tweb: {}\n", ":6: not valid YAML: it holds a tab; use spaces"),
         (VALID + "web: !!python/name:os.system x\n", ":6: YAML tags are not supported"),
+        (f"```yaml\n{VALID}```", ":1: not valid YAML: it holds a backtick; remove a Markdown fence"),
+        (VALID.replace("name: ", "name:\xa0"), ":4: not valid YAML: mapping values are not allowed here; line 3 holds"),
         (VALID + "\x1a", ":6: not valid YAML: it holds the control character '\\x1a'"),
         (VALID.encode() + b"# caf\xe9\n", ":6: the text is in an unknown encoding; save the file as UTF-8"),
         (VALID.replace("450ms", "450"), ":5: classes[0].slo: '450' is not a duration; write a number and a unit"),
