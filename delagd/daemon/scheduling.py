@@ -70,6 +70,10 @@ class Schedule:
                     self._busy.add(name)
                     self._pool.submit(self._take_turn, name)
 
+    def is_idle(self) -> bool:
+        with self._lock:
+            return not self._busy
+
     def _take_turn(self, name: str) -> None:
         with self._lock:
             settings = self._status.settings

@@ -34,12 +34,14 @@ class Cancellation:
 
     def __init__(self) -> None:
         self.reader, self._writer = multiprocessing.Pipe(duplex=False)
+        self._set = False
 
     def set(self) -> None:
+        self._set = True  # first, since the waiting threads wake before `close` returns
         self._writer.close()
 
     def is_set(self) -> bool:
-        return self._writer.closed
+        return self._set
 
 
 class Worker:
@@ -71,10 +73,10 @@ class Worker:
         timeout = job.settings.schedule.timeout
         try:
             connection.send(job)
-            wait([connection, process.sentinel, self._cancellation.reader], timeout.total_seconds())
+            ready = wait([connection, self._cancellation.reader], timeout.total_seconds())
             if self._cancellation.is_set():
                 raise CancelledError
-            if not connection.poll():
+            if not ready:
                 raise RunError(f"the run took longer than schedule.timeout ({timeout}) and was stopped")
             answer: Report | str = connection.recv()
         except (EOFError, OSError):

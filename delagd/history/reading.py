@@ -65,13 +65,15 @@ def find_pattern(
 
 
 def _pattern(connection: sqlite3.Connection, row_id: int, name: str, rules: TrendSettings, limit: int) -> PatternView:
-    public_id, first_seen, described_at, text, last_regressed = connection.execute(
+    public_id, first_seen, described_at, text, last_regressed, judged_until = connection.execute(
         "SELECT public_id, first_seen, described_at, pattern,"
-        " (SELECT max(window_end) FROM observations WHERE pattern_id = patterns.id AND state = 'regressed')"
+        " (SELECT max(window_end) FROM observations WHERE pattern_id = patterns.id AND state = 'regressed'),"
+        " (SELECT max(window_end) FROM windows WHERE class_id = patterns.class_id AND enough_traffic)"
         " FROM patterns WHERE id = ?",
         (row_id,),
     ).fetchone()
-    current, *earlier = connection.execute(_OBSERVATIONS, (row_id, True, rules.baseline_windows + 1)).fetchall()
+    newest, *earlier = connection.execute(_OBSERVATIONS, (row_id, True, rules.baseline_windows + 1)).fetchall()
+    current = _observation(newest)
     return PatternView(
         id=public_id,
         request_class=name,
@@ -79,9 +81,10 @@ def _pattern(connection: sqlite3.Connection, row_id: int, name: str, rules: Tren
         last_regressed=None if last_regressed is None else to_time(last_regressed),
         pattern=msgspec.json.decode(text, type=Pattern),
         described_at=to_time(described_at),
-        current=_observation(current),
-        f1_change=current[2] - fmean(row[2] for row in earlier) if earlier else 0.0,
+        current=current,
+        f1_change=current.f1 - fmean(row[2] for row in earlier) if earlier else 0.0,
         observations=tuple(map(_observation, connection.execute(_OBSERVATIONS, (row_id, False, limit))))[::-1],
+        outdated=current.state != "resolved" and current.window_end < to_time(judged_until),
     )
 
 

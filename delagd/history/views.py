@@ -45,6 +45,8 @@ class PatternView:
     """`current.f1` less the mean of the windows before it; 0 in the first."""
     observations: tuple[Observation, ...]
     """Oldest first."""
+    outdated: bool = False
+    """Open, but not scored in the class's newest window with enough traffic: a backfill found it in an older one."""
 
     @property
     def state(self) -> State:

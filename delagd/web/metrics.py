@@ -116,12 +116,7 @@ def _of_class(view: ClassView, max_patterns: int) -> Iterator[Sample]:
     if run is None:
         return
     yield from _of_run(run, labels)
-    # A backfill may leave a pattern open in an old window. It has no present state until the next run scores it.
-    patterns = [
-        pattern
-        for pattern in view.patterns
-        if pattern.state == "resolved" or pattern.current.window_end == run.window.end or not run.enough_traffic
-    ]
+    patterns = [pattern for pattern in view.patterns if not pattern.outdated]
     yield "patterns_omitted", labels, len(patterns[max_patterns:])
     for pattern in patterns[:max_patterns]:
         yield from _of_pattern(pattern, labels | {"pattern_id": pattern.id}, view.settings.labels)

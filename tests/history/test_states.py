@@ -1,0 +1,74 @@
+"""The five states, from a pattern's share of violating requests in each window."""
+
+import numpy as np
+import pytest
+
+from delagd.config.history import TrendSettings
+from delagd.history.states import Evidence, Level, Step, next_state
+
+LETTERS = {"new": "N", "regressed": "R", "known": "k", "improved": "I", "resolved": "x"}
+
+
+def story(impacts, requests=2000, **rules):
+    """The search finds a pattern whenever it has any impact."""
+    past = []
+    for impact in impacts:
+        level = Level(impact, requests)
+        evidence = Evidence(impact > 0, level, level, 1.0, 450)
+        past.append(Step(evidence, next_state(past, evidence, TrendSettings(**rules))))
+    return "".join(LETTERS[step.state] for step in past)
+
+
+@pytest.mark.parametrize(
+    ("impacts", "expected"),
+    [
+        pytest.param([0.1, 0.11, 0.09, 0.1], "Nkkk", id="steady"),
+        pytest.param([0.05, 0.05, 0.2, 0.2, 0.2], "NkRkk", id="a step up is reported once"),
+        pytest.param([0.2, 0.2, 0.05, 0.05], "NkIk", id="a step down is reported once"),
+        pytest.param([0.02, 0.06, 0.18, 0.5], "NRRR", id="it keeps growing"),
+        pytest.param([0.2, 0.2, 0.05, 0.2, 0.2], "NkIkk", id="one good window makes the next no regression"),
+        pytest.param([0.2, 0.2, 0.05, 0.05, 0.05, 0.2], "NkIkkR", id="a relapse"),
+        pytest.param([0.1, 0.1, 0, 0, 0, 0], "NkIIxx", id="it resolves after three quiet windows"),
+        pytest.param([0.1, 0, 0, 0, 0.1, 0.1], "NIIxRk", id="it returns"),
+        pytest.param([0.1, 0.1, 0, 0, 0.1, 0.1], "NkIIRk", id="it returns before it has resolved"),
+    ],
+)
+def test_states_follow_the_impact(impacts, expected):
+    assert story(impacts) == expected
+
+
+def test_a_change_within_sampling_noise_is_none():
+    assert story([0.05, 0.05, 0.1], requests=100) == "Nkk"
+    assert story([0.05, 0.05, 0.1], requests=2000) == "NkR"
+
+
+def test_a_small_change_is_none_however_certain():
+    assert story([0.1, 0.1, 0.12], requests=10**7) == "Nkk"
+
+
+def test_the_thresholds_can_be_set():
+    assert story([0.1, 0.1, 0.12], requests=10**7, min_change=0.1) == "NkR"
+    assert story([0.05, 0.05, 0.1], requests=100, significance=1) == "NkR"
+    assert story([0.1, 0], resolve_after=1) == "Nx"
+
+
+def test_a_rare_cause_resolves_only_when_it_would_have_shown():
+    assert story([0.01] * 3 + [0] * 6, requests=200) == "Nkkkkkkxx"
+
+
+def test_slow_growth_is_noticed():
+    assert "R" in story([0.05 * 1.08**window for window in range(12)], requests=10_000)
+
+
+@pytest.mark.parametrize(("requests", "impact"), [(300, 0.05), (2000, 0.02), (2000, 0.3)])
+def test_sampling_noise_alone_changes_under_one_state_in_a_hundred(requests, impact):
+    random = np.random.default_rng(0)
+    states = "".join(story(random.binomial(requests, impact, 40) / requests, requests) for _ in range(25))
+    assert sum(map(states.count, "RIx")) < 0.01 * len(states)
+
+
+def test_a_cause_that_always_wavers_is_not_news_each_time_but_a_real_rise_is():
+    impacts = [*0.1 * np.random.default_rng(0).lognormal(0, 0.25, 300), 0.5]
+    states = story(impacts, requests=100_000)
+    assert sum(map(states[10:].count, "RI")) < 0.05 * len(states)
+    assert states[-1] == "R"
