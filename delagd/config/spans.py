@@ -1,6 +1,33 @@
 """How spans are named, repaired and assigned to a class."""
 
+import re
+from typing import Annotated, Literal
+
+from msgspec import Meta
+
 from delagd.config.section import Section
+
+DefaultAttribute = Literal["version", "pod", "host", "region", "route", "status", "error"]
+
+DEFAULT_ATTRIBUTES: dict[DefaultAttribute, tuple[str, ...]] = {
+    "version": ("service.version", "app.version", "version", "istio.canonical_revision"),
+    "pod": ("k8s.pod.name", "pod.name", "pod"),
+    "host": ("host.name", "k8s.node.name", "hostname", "host", "ip"),
+    "region": ("cloud.region", "region"),
+    "route": ("http.route",),
+    "status": ("http.response.status_code", "http.status_code", "rpc.grpc.status_code", "grpc.status_code"),
+    "error": ("error",),
+}
+"""The tags that may hold each. Of several on one span, the first counts."""
+
+_MOST_TAGS = 16
+
+
+def _compiled(key: str, pattern: str) -> re.Pattern[str]:
+    try:
+        return re.compile(pattern)
+    except (re.error, OverflowError, RecursionError) as error:
+        raise ValueError(f"{key} is not a regular expression: {error}") from None
 
 
 class RootSelector(Section, frozen=True, kw_only=True):
@@ -13,8 +40,69 @@ class RootSelector(Section, frozen=True, kw_only=True):
     """A regular expression for the whole name after rewriting."""
     tags: dict[str, str] = {}
 
+    def __post_init__(self) -> None:
+        if not self.service.strip():
+            raise ValueError("service is empty")
+        if self.operation_pattern is not None:
+            if self.operation is not None:
+                raise ValueError("operation_pattern cannot stand beside operation; keep one of them")
+            _compiled("operation_pattern", self.operation_pattern)
+        if len(self.tags) > _MOST_TAGS:
+            raise ValueError(f"tags may hold at most {_MOST_TAGS} entries")
+
+
+class Rewrite(Section, frozen=True, kw_only=True):
+    """Replaces every match of `pattern` in an operation's name."""
+
+    pattern: str
+    replacement: str
+    service: str | None = None
+    """Confines the rule to one service."""
+
+    def __post_init__(self) -> None:
+        pattern = _compiled("pattern", self.pattern)
+        try:
+            pattern.sub(self.replacement, "")
+        except (re.error, IndexError) as error:
+            raise ValueError(f"replacement does not fit the pattern: {error}") from None
+
+
+class Limits(Section, frozen=True, kw_only=True):
+    # The first two upper bounds let `traces.timing` sort by packed integers.
+    spans_per_trace: Annotated[int, Meta(ge=1, le=1_000_000)] = 100_000
+    depth: Annotated[int, Meta(ge=1, le=65_000)] = 10_000
+    rpcs: Annotated[int, Meta(ge=1, le=100_000)] = 2_000
+    roots: Annotated[int, Meta(ge=1, le=100_000)] = 1_000
+    attribute_values: Annotated[int, Meta(ge=1, le=100_000)] = 1_000
+    unpacked_gib: Annotated[float, Meta(gt=0, le=1_000_000)] = 64.0
+
 
 class SpanRules(Section, frozen=True, kw_only=True):
     """The `spans` section."""
 
     fold_ids: bool = True
+    rewrite: tuple[Rewrite, ...] = ()
+    """Applied in order, before ids are folded."""
+    append_route: bool = False
+    """Names a span that is called just `POST` after its `http.route` too."""
+    orphan_roots: bool = False
+    """Takes a trace's only top span as its root, though it names a parent that was never stored."""
+    join_short_trace_ids: bool = False
+    """Tells traces apart by the low 64 bits of their ids."""
+    attributes: tuple[str, ...] = ()
+    """Tag keys, beyond the default ones, that patterns may use."""
+    ignore_attributes: tuple[DefaultAttribute, ...] = ()
+    limits: Limits = Limits()
+
+    def __post_init__(self) -> None:
+        if len(self.attributes) > 2 * _MOST_TAGS:
+            raise ValueError(f"attributes may hold at most {2 * _MOST_TAGS} keys")
+        if not all(key.strip() and key.isprintable() for key in self.attributes):
+            raise ValueError("attributes holds a key that is empty or not printable")
+
+    @property
+    def attribute_keys(self) -> list[tuple[str, ...]]:
+        """For each attribute in use, the tags that may hold it."""
+        own = dict.fromkeys(self.attributes)
+        defaults = [keys for name, keys in DEFAULT_ATTRIBUTES.items() if name not in self.ignore_attributes]
+        return [tuple(key for key in keys if key not in own) for keys in defaults] + [(key,) for key in own]

@@ -1,0 +1,1 @@
+"""Decodes what tracing back ends store and export, and tables in CSV."""

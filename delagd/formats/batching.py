@@ -1,0 +1,116 @@
+"""The last step of every decoder: the rules that hold in all formats."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delagd.config.spans import DEFAULT_ATTRIBUTES
+from delagd.formats.tags import TagColumns
+from delagd.model.table import Floats, Mask
+from delagd.traces.batch import (
+    BAD_DURATION,
+    KEY_END,
+    LONGEST_DURATION_US,
+    Bytes,
+    Coded,
+    Codes,
+    Ids,
+    Kind,
+    SpanBatch,
+    number,
+)
+
+_KINDS = {spelling: kind for kind in Kind for spelling in (kind.name, f"SPAN_KIND_{kind.name}", str(kind.value))}
+_LATEST_START_US = 2**53
+_LONGEST_SERVICE = 256
+_FAILED = ("ERROR", "STATUS_CODE_ERROR", "2", "FAILURE")
+_SUCCEEDED = ("OK", "STATUS_CODE_OK", "1", "SUCCESS")
+
+
+def coded(values: Sequence[Any]) -> Coded:
+    """For texts or numbers, with None for none."""
+    codes, found = number(values)
+    places, texts = number(["" if value is None else str(value) for value in found], "")
+    return Coded(places[codes], texts)
+
+
+def spread(column: Coded, owners: Codes) -> Coded:
+    return Coded(column.codes[owners], column.texts)
+
+
+def numbers(values: Sequence[float | None]) -> Floats:
+    return np.array(values, dtype=np.float64)
+
+
+def make_batch(
+    *,
+    trace: Coded,
+    span_id: Ids,
+    parent_id: Ids,
+    start: Floats,
+    duration: Floats,
+    operation: Coded,
+    tags: TagColumns,
+    service: Coded | None = None,
+    kind: Coded | None = None,
+    flags: Bytes | int = 0,
+    calls: Codes | int = 1,
+) -> SpanBatch:
+    """Times are in microseconds. The service and the kind come from the tags unless they are given."""
+    kinds = _each(kind or tags["span.kind"], lambda text: _KINDS.get(text.upper(), Kind.UNKNOWN)).astype(np.uint8)
+    tags["error"] = Coded(_failed(tags, kinds).astype(np.int32), ["", "true"])
+    impossible = (duration < 0) | (duration > LONGEST_DURATION_US)
+    service = service or tags["service.name"]
+    valid = (trace.codes > 0) & (span_id > 0)
+    rows = slice(None) if valid.all() else valid
+
+    def column(whole: Coded) -> Coded:
+        return Coded(whole.codes[rows], whole.texts)
+
+    return SpanBatch(
+        trace=column(trace),
+        span_id=span_id[rows],
+        parent_id=parent_id[rows],
+        start=np.where((start >= 0) & (start < _LATEST_START_US), np.floor(start), np.nan)[rows],
+        duration=np.where(impossible | np.isnan(duration), np.nan, np.floor(duration) + 0.0)[rows],
+        calls=np.full(len(valid), calls, dtype=np.int32)[rows],
+        kind=kinds[rows],
+        flags=(flags | impossible * BAD_DURATION).astype(np.uint8)[rows],
+        service=Coded(service.codes[rows], [text[:_LONGEST_SERVICE] for text in service.texts]),
+        operation=column(operation),
+        route=column(tags["http.route"]),
+        address=column(tags["ip"]),
+        attributes=[column(_attribute(tags, keys, len(valid))) for keys in tags.wanted.attributes],
+        root_tags={key: column(tags[key]) for key in tags.wanted.root_keys},
+        malformed=int(np.count_nonzero(~valid)),
+    )
+
+
+def _each(column: Coded, judge: Callable[[str], int]) -> NDArray[Any]:
+    judged: NDArray[Any] = np.array([judge(text) for text in column.texts])[column.codes]
+    return judged
+
+
+def _failed(tags: TagColumns, kinds: Bytes) -> Mask:
+    """As Jaeger judges it: by the tag or the status or, lacking both, by the HTTP response."""
+    status = tags["otel.status_code"]
+    failed: Mask = _each(tags["error"], lambda text: text.lower() not in ("", "false", "0"))
+    failed |= _each(status, lambda text: text.upper() in _FAILED)
+    for key in DEFAULT_ATTRIBUTES["status"]:
+        if key in tags and key.startswith("http."):
+            silent = (tags["error"].codes == 0) & ~_each(status, lambda text: text.upper() in _SUCCEEDED)
+            hundreds = _each(tags[key], lambda text: int(text[0]) if len(text) == 3 and text[0] in "45" else 0)
+            failed |= silent & ((hundreds == 5) | ((hundreds == 4) & (kinds != Kind.SERVER)))
+    return failed
+
+
+def _attribute(tags: TagColumns, keys: Sequence[str], spans: int) -> Coded:
+    codes, texts = np.zeros(spans, dtype=np.int32), [""]
+    for key in keys:
+        if key in tags:
+            column = tags[key]
+            codes = np.where((codes == 0) & (column.codes > 0), column.codes + (len(texts) - 1), codes)
+            texts += [key + KEY_END + text for text in column.texts[1:]]
+    return Coded(codes, texts)

@@ -1,0 +1,77 @@
+"""Decodes documents of one known shape. One that does not fit is counted, and costs the others nothing but time."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from typing import Any, Literal
+
+import msgspec
+from msgspec import Raw
+
+from delagd.formats import apm, jaeger, otel, otlp, zipkin
+from delagd.formats.tags import Wanted
+from delagd.traces.batch import SpanBatch
+
+Shape = Literal["jaeger", "zipkin", "otel", "apm", "jaeger_trace", "zipkin_v1", "otlp"]
+
+UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError)
+"""What sound JSON raises when it holds something else than was expected."""
+
+
+@dataclass(frozen=True)
+class Codec:
+    document: Any
+    """The type of one document."""
+    to_batch: Callable[[Sequence[Any], Wanted], SpanBatch]
+
+
+def codec_of(shape: Shape, wanted: Wanted) -> Codec:
+    if shape == "apm":
+        return Codec(apm.document_type(wanted.keys), apm.decode)
+    return {
+        "jaeger": Codec(jaeger.Span, jaeger.decode),
+        "jaeger_trace": Codec(jaeger.Trace, jaeger.decode_traces),
+        "zipkin": Codec(zipkin.Span, zipkin.decode),
+        "zipkin_v1": Codec(zipkin.SpanV1, zipkin.decode_v1),
+        "otel": Codec(otel.Span, otel.decode),
+        "otlp": Codec(otlp.ResourceSpans, otlp.decode),
+    }[shape]
+
+
+@lru_cache(maxsize=256)
+def decoder_of(wanted_type: Any) -> msgspec.json.Decoder[Any]:
+    """Lax, as some writers put numbers in quotes."""
+    return msgspec.json.Decoder(wanted_type, strict=False)
+
+
+def decode_documents(shape: Shape, documents: Sequence[Raw], wanted: Wanted) -> SpanBatch:
+    codec = codec_of(shape, wanted)
+
+    def decode(some: Sequence[Raw]) -> SpanBatch:
+        return codec.to_batch(decoder_of(list[codec.document]).decode(b"[%b]" % b",".join(some)), wanted)  # type: ignore[name-defined]
+
+    def fitting(some: Sequence[Raw]) -> list[Raw]:
+        try:
+            decode(some)
+        except UNFIT:
+            return [] if len(some) == 1 else fitting(some[: len(some) // 2]) + fitting(some[len(some) // 2 :])
+        return list(some)
+
+    try:
+        batch = decode(documents)
+        if shape != "apm" or not batch.malformed:
+            return batch
+    except UNFIT:
+        pass
+    if shape == "apm":
+        documents = [_nested(document) for document in documents]
+    sound = fitting(documents)
+    batch = decode(sound)
+    return replace(batch, malformed=batch.malformed + len(documents) - len(sound))
+
+
+def _nested(document: Raw) -> Raw:
+    try:
+        return Raw(msgspec.json.encode(apm.nested(decoder_of(dict[str, Any]).decode(document))))
+    except UNFIT:
+        return document

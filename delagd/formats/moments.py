@@ -1,0 +1,38 @@
+"""The `@timestamp` of a document, in microseconds since 1970."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from math import nan
+
+import numpy as np
+
+from delagd.model.table import Floats
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+_FRACTION_DIGITS = 6
+
+
+def moments(values: Sequence[str | float | None]) -> Floats:
+    """Takes dates, and milliseconds as numbers or text; NaN for anything else."""
+    try:
+        parts = np.fromstring(" ".join(values).replace(".", " "), np.int64, sep=" ")  # type: ignore[arg-type]
+    except (TypeError, ValueError):
+        parts = np.zeros(0, dtype=np.int64)
+    if len(parts) == 2 * len(values) and parts[1::2].max(initial=0) < 10**_FRACTION_DIGITS:
+        return parts[::2] * 1000.0 + parts[1::2] // 1000
+    return np.array([_moment(value) for value in values], dtype=np.float64)
+
+
+def _moment(value: str | float | None) -> float:
+    if not isinstance(value, str):
+        return nan if value is None else value * 1000
+    whole, _, fraction = value.partition(".")
+    try:
+        if whole.isdigit():
+            # The OpenTelemetry exporter writes the nanoseconds after the dot without their leading zeros.
+            return float(whole) * 1000 + int(fraction[:_FRACTION_DIGITS] or 0) // 1000
+        moment = datetime.fromisoformat(value)
+    except ValueError:
+        return nan
+    return ((moment if moment.tzinfo else moment.replace(tzinfo=UTC)) - _EPOCH) // _MICROSECOND

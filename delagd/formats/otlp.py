@@ -1,0 +1,79 @@
+"""OTLP in JSON, with the older and the off-spec spellings that Tempo and others export."""
+
+from collections.abc import Sequence
+
+import msgspec
+import numpy as np
+from msgspec import Raw
+
+from delagd.formats.batching import coded, make_batch
+from delagd.formats.ids import span_ids, trace_ids
+from delagd.formats.tags import NULL, TagColumns, Wanted
+from delagd.model.table import Floats
+from delagd.traces.batch import SpanBatch
+
+_LARGEST_US = 2**62
+
+
+class Status(msgspec.Struct, gc=False):
+    code: int | str | None = None
+
+
+class _Span(msgspec.Struct, rename="camel", gc=False):
+    trace_id: str | None = None
+    span_id: str | None = None
+    parent_span_id: str | None = None
+    name: str | None = None
+    kind: int | str | None = None
+    start_time_unix_nano: int | None = None
+    end_time_unix_nano: int | None = None
+    attributes: Raw = NULL
+    status: Status | None = None
+
+
+class _Scope(msgspec.Struct, gc=False):
+    spans: list[_Span] | None = None
+
+
+class Resource(msgspec.Struct, gc=False):
+    attributes: Raw = NULL
+
+
+class ResourceSpans(msgspec.Struct, rename="camel", gc=False):
+    resource: Resource | None = None
+    scope_spans: list[_Scope] | None = None
+    instrumentation_library_spans: list[_Scope] | None = None
+
+
+def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
+    spans: list[_Span] = []
+    origins: list[Raw] = []
+    for each in resources:
+        for scope in each.scope_spans or each.instrumentation_library_spans or ():
+            spans += scope.spans or ()
+        origins += [each.resource.attributes if each.resource else NULL] * (len(spans) - len(origins))
+    origin = TagColumns(wanted, len(spans))
+    origin.add_raw_lists(origins)
+    tags = TagColumns(wanted, len(spans))
+    tags.add_raw_lists([span.attributes for span in spans])
+    tags.fall_back_on(origin)
+    tags["otel.status_code"] = coded([span.status and span.status.code for span in spans])
+    ends = [span.end_time_unix_nano for span in spans]
+    starts = [span.start_time_unix_nano for span in spans]
+    return make_batch(
+        trace=trace_ids([span.trace_id for span in spans]),
+        span_id=span_ids([span.span_id for span in spans]),
+        parent_id=span_ids([span.parent_span_id for span in spans]),
+        start=_microseconds(starts),
+        duration=_microseconds([end - (start or 0) if end else None for start, end in zip(starts, ends, strict=True)]),
+        operation=coded([span.name for span in spans]),
+        service=origin["service.name"],
+        kind=coded([span.kind for span in spans]),
+        tags=tags,
+    )
+
+
+def _microseconds(nanoseconds: Sequence[int | None]) -> Floats:
+    """Divides integers, as a double is too coarse for nanoseconds since 1970."""
+    whole = [None if each is None else each // 1000 if 0 <= each < _LARGEST_US else -1 for each in nanoseconds]
+    return np.array(whole, dtype=np.float64)

@@ -1,0 +1,168 @@
+"""Reads the few tags that matter out of the many that spans carry.
+
+Most spans of a page have the same tags as some other, byte for byte. So tags stay undecoded at first, and each
+different text is decoded once.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from functools import lru_cache
+from itertools import chain, repeat
+from typing import Any
+
+import msgspec
+import numpy as np
+from msgspec import Raw
+
+from delagd.config.spans import DEFAULT_ATTRIBUTES, RootSelector, SpanRules
+from delagd.traces.batch import Coded, Codes, number
+
+NULL = Raw(b"null")
+LONGEST_VALUE = 256
+
+_ALWAYS = (
+    *("span.kind", "service.name", "error", "otel.status_code", "ip"),
+    *DEFAULT_ATTRIBUTES["route"],
+    *DEFAULT_ATTRIBUTES["status"],
+)
+_ELASTIC_NAMES = {
+    "k8s.pod.name": "kubernetes.pod.name",
+    "k8s.node.name": "kubernetes.node.name",
+    "hostname": "host.hostname",
+}
+
+
+class Tag(msgspec.Struct, gc=False):
+    key: str | None = None
+    value: Any = None
+
+
+_LISTS = msgspec.json.Decoder(list[list[Tag] | None])
+_OBJECTS = msgspec.json.Decoder(list[dict[str, Any] | None])
+
+
+class Wanted:
+    """The tags that the rules and a class's root ask for."""
+
+    def __init__(self, rules: SpanRules, root: RootSelector | None) -> None:
+        self.attributes = rules.attribute_keys
+        self.root_keys = tuple(root.tags) if root else ()
+        self.keys = tuple(dict.fromkeys(chain(_ALWAYS, self.root_keys, *self.attributes)))
+        self.places = _places(self.keys)
+
+
+def apm_fields(key: str) -> list[str]:
+    """Where Elastic APM may keep a tag: it has fields for some, and makes labels of the rest."""
+    label = key.replace(".", "_")
+    own = [_ELASTIC_NAMES.get(key, key)] if "." in key or key in _ELASTIC_NAMES else []
+    return [*own, f"labels.{label}", f"numeric_labels.{label}"]
+
+
+@lru_cache(maxsize=64)
+def _places(keys: tuple[str, ...]) -> dict[str, int]:
+    """Each key's place, under every spelling. As a field of Jaeger's, a tag has another character for each dot."""
+    spellings = {
+        spelling: place
+        for place, key in enumerate(keys)
+        for spelling in (*apm_fields(key), *(key.replace(".", dot) for dot in "@_!#"))
+    }
+    return spellings | {key: place for place, key in enumerate(keys)}
+
+
+def distinct_json(values: Sequence[Raw]) -> tuple[Codes, bytes]:
+    """Each value's place in a JSON array of the different ones, and that array."""
+    if not values:
+        return np.zeros(0, dtype=np.int32), b"[]"
+    # Raw cannot be hashed, and this is the quickest way to bytes. JSON holds no NUL.
+    codes, texts = number(b"\0".join(values).split(b"\0"))
+    return codes, b"[%b]" % b",".join(texts)
+
+
+class TagColumns:
+    """One column for each wanted tag that some span has. Where a span has a tag twice, the first one added counts."""
+
+    def __init__(self, wanted: Wanted, spans: int) -> None:
+        self.wanted = wanted
+        self._spans = spans
+        self._columns: dict[str, Coded] = {}
+
+    def __getitem__(self, key: str) -> Coded:
+        return self._columns.get(key) or Coded(np.zeros(self._spans, dtype=np.int32), [""])
+
+    def __contains__(self, key: str) -> bool:
+        return key in self._columns
+
+    def __setitem__(self, key: str, column: Coded) -> None:
+        self._columns[key] = column
+
+    def fall_back_on(self, other: "TagColumns") -> None:
+        for key, column in other._columns.items():
+            if earlier := self._columns.get(key):
+                places, texts = number(column.texts, *earlier.texts)
+                self[key] = Coded(np.where(earlier.codes, earlier.codes, places[column.codes]), texts)
+            else:
+                self[key] = column
+
+    def add_raw_lists(self, lists: Sequence[Raw]) -> None:
+        owners, array = distinct_json(lists)
+        self.add_lists(_LISTS.decode(array), owners)
+
+    def add_raw_objects(self, objects: Sequence[Raw], prefix: str = "") -> None:
+        owners, array = distinct_json(objects)
+        self.add_objects(_OBJECTS.decode(array), owners, prefix)
+
+    def add_lists(self, lists: Sequence[Sequence[Tag] | None], owners: Codes) -> None:
+        """`owners` holds the place of each span's list."""
+        filled = [tags or () for tags in lists]
+        tags = list(chain.from_iterable(filled))
+        for key, holders, found in self._find([tag.key for tag in tags], map(len, filled)):
+            self._add(key, [tags[place].value for place in found], holders, len(filled), owners)
+
+    def add_objects(self, objects: Sequence[Mapping[str, Any] | None], owners: Codes, prefix: str = "") -> None:
+        filled = [tags or {} for tags in objects]
+        values = list(chain.from_iterable(tags.values() for tags in filled))
+        if prefix or dict in set(map(type, values)):
+            filled = [dict(flattened(tags, prefix)) for tags in filled]
+            values = list(chain.from_iterable(tags.values() for tags in filled))
+        for key, holders, found in self._find(list(chain.from_iterable(filled)), map(len, filled)):
+            self._add(key, [values[place] for place in found], holders, len(filled), owners)
+
+    def _find(self, keys: Sequence[str | None], lengths: Iterable[int]) -> Iterator[tuple[str, Codes, list[int]]]:
+        """For each wanted key among these: the sets of tags that hold it, and its places among all the keys."""
+        if not keys:
+            return
+        places = np.fromiter(map(self.wanted.places.get, keys, repeat(-1)), np.int32, len(keys))  # type: ignore[arg-type]
+        counts = np.fromiter(lengths, np.int64)
+        holders = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
+        for place in np.flatnonzero(np.bincount(places + 1)[1:]).tolist():
+            found = np.flatnonzero(places == place)
+            yield self.wanted.keys[place], holders[found], found.tolist()
+
+    def _add(self, key: str, values: list[Any], holders: Codes, sets: int, owners: Codes) -> None:
+        earlier = self._columns.get(key)
+        texts = [value[:LONGEST_VALUE] if type(value) is str else _text(value) for value in values]
+        if key == "error":  # Zipkin marks a failure by the tag's presence
+            texts = ["true" if value == "" else text for value, text in zip(values, texts, strict=True)]
+        codes, known = number(texts, *(earlier.texts if earlier else [""]))
+        by_set = np.zeros(sets, dtype=np.int32)
+        by_set[holders] = codes
+        self[key] = Coded(np.where(earlier.codes, earlier.codes, by_set[owners]) if earlier else by_set[owners], known)
+
+
+def flattened(tags: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Elasticsearch takes `{"a": {"b": 1}}` and `{"a.b": 1}` for the same, and may return either."""
+    for key, value in tags.items():
+        if type(value) is dict:
+            yield from flattened(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def _text(value: Any) -> str:
+    """The same text for a value in any format: one writes 500 and true, another "500" and "true"."""
+    while isinstance(value, dict | list) and len(value) == 1:  # OTLP wraps a value in its type
+        (value,) = value.values() if isinstance(value, dict) else value
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if value is None or value == {}:
+        return ""
+    return (value if isinstance(value, str) else msgspec.json.encode(value).decode())[:LONGEST_VALUE]

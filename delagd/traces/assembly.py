@@ -1,0 +1,151 @@
+"""Joins blocks into a reading, within the limits on RPCs and attribute values."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delagd.config.spans import Limits, RootSelector
+from delagd.model.table import CLIENT_SUFFIX, Attribute, Reading, RequestTable
+from delagd.traces.account import DROPPED, REPAIRED
+from delagd.traces.blocks import ROOT, Rpc, stretches
+from delagd.traces.columns import AttributeRows, Columns, Part, Piece
+from delagd.traces.naming import OTHER, rpc_name
+
+_LOUD_REASONS = ("trace_too_large", "trace_too_deep", "trace_of_rare_root")
+
+
+@dataclass(frozen=True)
+class Material:
+    """What a reading is made from. It is kept, since what is rare in one slice may be common in the whole."""
+
+    selector: RootSelector | None
+    limits: Limits
+    parts: list[Part] = field(default_factory=list)
+    counts: Counter[str] = field(default_factory=Counter)
+    """By reason, and under `spans` all that were read."""
+    orphans: Counter[str] = field(default_factory=Counter)
+    """Of the traces without a root that have one top span, its RPC."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TimeColumns(Columns):
+    material: Material
+
+
+def assemble(material: Material) -> Reading:
+    parts, counts = material.parts, material.counts.copy()
+    rows = sum(len(part.rows) for part in parts)
+    latency, trace_ids = np.empty(rows), np.empty(rows, dtype=object)
+    for block, places in parts:
+        latency[places], trace_ids[places] = block.latency_us / 1000, block.trace_ids
+    root = _root(material)
+    pieces, names, counts["rare_rpc"] = _cells(parts, root, material.limits.rpcs)
+    attributes, counts["rare_attribute_value"] = _marks(parts, material.limits.attribute_values)
+    called = {name: found for name, found in pieces.items() if name != root.name}
+    edges: Counter[tuple[str, str]] = Counter()
+    for block, _ in parts:
+        for above, below, count in block.edges:
+            edges[names[block.rpcs[above]].name, names[block.rpcs[below]].name] += count
+    table = RequestTable(
+        root=root.name,
+        latency=latency,
+        time=TimeColumns("time", called, rows, material),
+        self_time=Columns("self_time", pieces, rows),
+        calls=Columns("calls", called, rows),
+        critical_time=Columns("critical_time", pieces, rows),
+        attributes=AttributeRows(attributes),
+        edges=dict(sorted(edges.items())),
+        services=dict(sorted(names.values())),
+        trace_ids=trace_ids.tolist(),
+    )
+    dropped, repaired = ({why: counts[why] for why in known if counts[why]} for known in (DROPPED, REPAIRED))
+    return Reading(table, counts["spans"], dropped, repaired, _warnings(rows, counts, material.orphans))
+
+
+def _root(material: Material) -> Rpc:
+    """A class that takes roots of several names is called after its selector, and so the same in every window."""
+    seen = {rpc for block, _ in material.parts for rpc in block.roots}
+    selector = material.selector
+    if selector is None or (selector.operation is not None and len(seen) == 1):
+        return min(seen, default=ROOT)
+    operation = selector.operation or selector.operation_pattern or " ".join(selector.tags.values()) or "*"
+    return Rpc(
+        rpc_name(selector.service, operation, False), min((rpc.service for rpc in seen), default=selector.service)
+    )
+
+
+def _cells(parts: Sequence[Part], root: Rpc, most: int) -> tuple[dict[str, list[Piece]], dict[Rpc, Rpc], int]:
+    """The pieces of each column, the column of each RPC, and the number of spans whose RPC has none of its own."""
+    found: defaultdict[Rpc, list[Piece]] = defaultdict(list)
+    for part in parts:
+        for rpc, (first, end) in zip(part.block.rpcs, stretches(part.block.cell_bounds), strict=True):
+            if first < end:
+                found[rpc].append(Piece(part, first, end))
+    names = {rpc: rpc for rpc in found} | {ROOT: root}
+    for rpc in _rarest({rpc: pieces for rpc, pieces in found.items() if rpc != ROOT}, most):
+        names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.name.endswith(CLIENT_SUFFIX)), rpc.service)
+    if len(set(names.values())) > 2 * most + 1:  # it is the services that have ids in their names
+        other = Rpc(rpc_name(OTHER, OTHER, False), OTHER)
+        names = {rpc: name if rpc in (name, ROOT) else other for rpc, name in names.items()}
+    columns: defaultdict[str, list[Piece]] = defaultdict(list)
+    folded = 0
+    for rpc in sorted(found, key=names.__getitem__):
+        columns[names[rpc].name] += found[rpc]
+        if names[rpc].name.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}"):
+            folded += sum(_total(piece.part.block.cells["calls"], piece) for piece in found[rpc])
+    return dict(columns), names, folded
+
+
+def _total(values: NDArray[Any], piece: Piece) -> int:
+    return int(values[piece.first : piece.end].sum(dtype=np.float64))
+
+
+def _marks(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, list[Piece]], int]:
+    """The pieces of the commonest values of each key, and how many values that leaves out."""
+    by_key: defaultdict[tuple[str, str], defaultdict[Attribute, list[Piece]]] = defaultdict(lambda: defaultdict(list))
+    for part in parts:
+        for attribute, (first, end) in zip(part.block.attributes, stretches(part.block.mark_bounds), strict=True):
+            by_key[attribute[:2]][attribute].append(Piece(part, first, end))
+    kept: dict[Attribute, list[Piece]] = {}
+    for found in by_key.values():
+        rare = _rarest(found, most)
+        kept |= {attribute: pieces for attribute, pieces in found.items() if attribute not in rare}
+    return {attribute: kept[attribute] for attribute in sorted(kept)}, sum(map(len, by_key.values())) - len(kept)
+
+
+def _rarest(found: dict[Any, list[Piece]], most: int) -> set[Any]:
+    """All but the `most` that occur in the most requests."""
+    if len(found) <= most:
+        return set()
+    ranked = ((sum(piece.first - piece.end for piece in pieces), name) for name, pieces in found.items())
+    return found.keys() - {name for _, name in heapq.nsmallest(most, ranked)}
+
+
+def _warnings(rows: int, counts: Counter[str], orphans: Counter[str]) -> list[str]:
+    warnings = [f"Skipped {DROPPED[why]}: {counts[why]:,}." for why in _LOUD_REASONS if counts[why]]
+    skipped = sum(count for why, count in counts.items() if why.startswith("trace_"))
+    if skipped > rows:
+        commonest = max((why for why in DROPPED if why.startswith("trace_")), key=counts.__getitem__)
+        share = f"{skipped:,} of {skipped + rows:,} traces were" if rows else "Every trace was"
+        warnings.append(f"{share} skipped; most are {DROPPED[commonest]}.")
+        if orphans:
+            rpc = min(orphans, key=lambda name: (-orphans[name], name))
+            warnings.append(
+                f"In {orphans[rpc]:,} of them the top span is {rpc}, whose parent was never stored. If its caller "
+                "exports no spans, as a browser may not, set spans.orphan_roots or pass --orphan-roots."
+            )
+    if counts["malformed_span"] > counts["spans"]:
+        warnings.append(f"Most documents ({counts['malformed_span']:,}) are not spans of the expected format.")
+    if counts["rare_rpc"]:
+        warnings.append(
+            f"There are more RPCs than spans.limits.rpcs, so the rarest are counted as {OTHER}. "
+            "If their names hold ids, add a rule to spans.rewrite."
+        )
+    if counts["full_vocabulary"]:
+        warnings.append("An attribute has so many different values that the later ones were left out.")
+    return warnings

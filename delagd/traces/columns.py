@@ -1,0 +1,64 @@
+"""Shows sparse blocks as the columns of one table, each built when it is asked for."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from delagd.model.table import Attribute, Floats, Rows
+from delagd.traces.blocks import Block
+
+
+class Part(NamedTuple):
+    block: Block
+    rows: Rows
+    """Where the block's rows are in the table."""
+
+
+class Piece(NamedTuple):
+    """A stretch of one block's cells or marks."""
+
+    part: Part
+    first: int
+    end: int
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Columns(Mapping[str, Floats]):
+    measure: str
+    pieces: Mapping[str, Sequence[Piece]]
+    rows: int
+
+    def __getitem__(self, rpc: str) -> Floats:
+        values = np.zeros(self.rows)
+        for (block, rows), first, end in self.pieces[rpc]:
+            values[rows[block.cell_rows[first:end]]] += block.cells[self.measure][first:end]
+        return values if self.measure == "calls" else values / 1000
+
+    def __contains__(self, rpc: object) -> bool:
+        return rpc in self.pieces
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.pieces)
+
+    def __len__(self) -> int:
+        return len(self.pieces)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class AttributeRows(Mapping[Attribute, Rows]):
+    pieces: Mapping[Attribute, Sequence[Piece]]
+
+    def __getitem__(self, attribute: Attribute) -> Rows:
+        found = [rows[block.mark_rows[first:end]] for (block, rows), first, end in self.pieces[attribute]]
+        return np.sort(np.concatenate(found))
+
+    def __contains__(self, attribute: object) -> bool:
+        return attribute in self.pieces
+
+    def __iter__(self) -> Iterator[Attribute]:
+        return iter(self.pieces)
+
+    def __len__(self) -> int:
+        return len(self.pieces)

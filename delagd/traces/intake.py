@@ -1,0 +1,94 @@
+"""Gives the texts of many batches common numbers, so that their spans become records of one size."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from delagd.config.spans import SpanRules
+from delagd.traces.arrays import Spans, distinct
+from delagd.traces.batch import Coded, Codes, SpanBatch
+from delagd.traces.naming import OTHER, Namer
+from delagd.traces.roots import Matcher, trace_key
+
+MOST_TEXTS = 200_000
+"""Bounds memory when a name or a tag is different in every span."""
+
+
+def record_type(attributes: int) -> np.dtype[np.void]:
+    """The columns of a SpanBatch. `spelling` is that of the trace's id, and `tags` is from `Matcher.tags_held`."""
+    return np.dtype(
+        [
+            *[(name, np.uint64) for name in ("span_id", "parent_id")],
+            *[(name, np.float64) for name in ("start", "duration")],
+            *[(name, np.int32) for name in ("trace", "spelling", "calls", "service", "operation", "address")],
+            ("attributes", np.int32, (attributes,)),
+            ("tags", np.uint16),
+            *[(name, np.uint8) for name in ("kind", "flags")],
+        ]
+    )
+
+
+class Vocabulary:
+    """Numbers texts from 1. When it is full, all new ones become `overflow`."""
+
+    def __init__(self, overflow: str = "", most: int = MOST_TEXTS) -> None:
+        self.texts = list(dict.fromkeys(("", overflow)))
+        self.overflowed = False
+        self._numbers = {text: place for place, text in enumerate(self.texts)}
+        self._overflow = self._numbers[overflow]
+        self._most = most + len(self.texts)
+
+    def numbers(self, texts: Iterable[str]) -> Codes:
+        known = self._numbers
+        return np.array([known[text] if text in known else self._add(text) for text in texts], dtype=np.int32)
+
+    def recode(self, column: Coded) -> Codes | int:
+        return self.numbers(column.texts)[column.codes] if len(column.texts) > 1 else 0
+
+    def _add(self, text: str) -> int:
+        if len(self.texts) >= self._most:
+            self.overflowed = True
+            return self._overflow
+        self._numbers[text] = len(self.texts)
+        self.texts.append(text)
+        return len(self.texts) - 1
+
+
+class Intake:
+    def __init__(self, rules: SpanRules, matcher: Matcher) -> None:
+        self.services = Vocabulary(OTHER)
+        self.operations = Vocabulary(OTHER)
+        self.attributes = [Vocabulary() for _ in rules.attribute_keys]
+        self.spellings = Vocabulary(most=2**31)
+        self.record = record_type(len(self.attributes))
+        self._addresses = Vocabulary()
+        self._traces: dict[str, int] = {}
+        self._rules = rules
+        self._namer = Namer(rules)
+        self._matcher = matcher
+
+    def records(self, batch: SpanBatch) -> Spans:
+        spans = np.zeros(len(batch), dtype=self.record)
+        for name in ("span_id", "parent_id", "start", "duration", "calls", "kind", "flags"):
+            spans[name] = getattr(batch, name)
+        keys = (trace_key(trace_id, self._rules) for trace_id in batch.trace.texts[1:])
+        traces = [0, *(self._traces.setdefault(key, len(self._traces)) for key in keys)]
+        spans["trace"] = np.array(traces, dtype=np.int32)[batch.trace.codes]
+        spans["spelling"] = self.spellings.recode(batch.trace)
+        spans["service"] = self.services.recode(batch.service)
+        spans["operation"] = self._operations(batch)
+        spans["address"] = self._addresses.recode(batch.address)
+        spans["tags"] = self._matcher.tags_held(batch)
+        for place, (vocabulary, column) in enumerate(zip(self.attributes, batch.attributes, strict=True)):
+            spans["attributes"][:, place] = vocabulary.recode(column)
+        return spans
+
+    def _operations(self, batch: SpanBatch) -> Codes:
+        operations, services, routes = batch.operation, batch.service, batch.route
+        route_codes = routes.codes if self._rules.append_route else np.zeros_like(routes.codes)
+        places, combinations = distinct(operations.codes, services.codes, route_codes)
+        names = (
+            self._namer.rewrite(operations.texts[operation], services.texts[service], routes.texts[route])
+            for operation, service, route in combinations
+        )
+        return self.operations.numbers(names)[places]

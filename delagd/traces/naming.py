@@ -1,0 +1,53 @@
+"""Gives operations the names under which they are added up."""
+
+import re
+from functools import lru_cache
+
+from delagd.config.spans import SpanRules
+from delagd.model.table import CLIENT_SUFFIX
+from delagd.traces.batch import Kind
+
+UNKNOWN = "unknown"
+OTHER = "(other)"
+CALLING_KINDS = (Kind.CLIENT, Kind.PRODUCER)
+
+_LONGEST_NAME = 1000
+_METHOD = re.compile(r"(?:HTTP )?(?:GET|HEAD|POST|PUT|DELETE|CONNECT|OPTIONS|TRACE|PATCH)|HTTP", re.IGNORECASE)
+_ID = re.compile(
+    r"""
+    (?<![0-9a-z]) (?:
+        [0-9a-f]{8} (?:-[0-9a-f]{4}){3} -[0-9a-f]{12}   # a UUID
+      | (?=[a-f]*[0-9]) [0-9a-f]{16,}                   # a hash, or an object id
+      | (?=[0-7][0-9]) [0-9a-hjkmnp-tv-z]{26}           # a ULID
+      | (?<![.:]) [0-9]{6,}                             # a long number that is no port or fraction
+    ) (?![0-9a-z])
+    | (?<=[/=]) (?<!http/) [0-9]+ (?=$|[/?&;,\#\s]|\.[a-z])  # any number as a path segment, or as a value
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+
+
+def rpc_name(service: str, operation: str, calling: bool) -> str:
+    return f"{service or UNKNOWN}:{operation or UNKNOWN}{CLIENT_SUFFIX if calling else ''}"
+
+
+class Namer:
+    def __init__(self, rules: SpanRules) -> None:
+        self._rules = rules
+        self._rewrites = [(rule.service, re.compile(rule.pattern), rule.replacement) for rule in rules.rewrite]
+
+    def rewrite(self, operation: str, service: str = "", route: str = "") -> str:
+        if not operation:
+            return operation
+        if route and self._rules.append_route and _METHOD.fullmatch(operation):
+            operation = f"{operation} {route}"
+        operation = operation[:_LONGEST_NAME]
+        for only_service, pattern, replacement in self._rewrites:
+            if only_service is None or service in (only_service, only_service.lower()):
+                operation = pattern.sub(replacement, operation)
+        return _fold_ids(operation) if self._rules.fold_ids else operation
+
+
+@lru_cache(maxsize=4096)
+def _fold_ids(operation: str) -> str:
+    return _ID.sub("{id}", operation)
