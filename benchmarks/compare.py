@@ -1,14 +1,16 @@
 """Sets delagd beside the techniques that its paper compares with, on the labelled scenarios (docs/comparison.md)."""
 
+import platform
+import re
 import time
-from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import click
+import msgspec
 import numpy as np
-from matplotlib.figure import Figure
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
@@ -17,152 +19,111 @@ from benchmarks.baselines.clustering import hierarchical, k_means
 from benchmarks.baselines.cotr import cotr
 from benchmarks.baselines.decaf import decaf
 from benchmarks.baselines.krsa import krsa
+from benchmarks.baselines.presentation import draw, naming_table, selection_table
 from benchmarks.baselines.rankers import llr, xlr
-from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1, spread
+from benchmarks.baselines.scoring import Score, Scores, score_naming, score_selection, slowed_rpcs
+from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios
 from delagd.model.predicates import matching_rows
-from delagd.model.table import Mask, RequestTable
+from delagd.model.results import Method
+from delagd.model.table import Floats, Mask, RequestTable
 
-SLOWED_SHARE = 0.2
-"""Of the latency that a cause adds. The scenarios divide a cause's delay among at most three RPCs."""
-
-T = TypeVar("T")
-
-
-class Selection(NamedTuple):
-    """How well a technique selected the requests of each cause."""
-
-    q_f1: float
-    patterns: int
-    seconds: float
+DEFAULT = "delagd, default"
+PAGE = Path("docs/comparison.md")
+PLOT = Path("docs/images/comparison.png")
+_RESULTS = re.compile(r"(?<=<!-- results -->\n).*(?=<!-- end of results -->)", re.DOTALL)
 
 
-class Naming(NamedTuple):
-    """How well a technique named the slowed RPCs."""
+class Task(NamedTuple):
+    """All that a technique sees of a scenario."""
 
-    named: int
-    precision: float
-    recall: float
-    causes_reached: float
-    seconds: float
-
-
-def slowed_rpcs(scenario: Scenario) -> list[set[str]]:
-    """For each cause, the RPCs that it slows, callers of a delayed RPC included. Reads the labels, for scoring only.
-
-    Both quartiles must move: the median of an RPC that is slow at random half of the time jumps by chance.
-    """
-
-    def shift(values: np.ndarray, cause: int) -> float:
-        affected, healthy = values[scenario.causes == cause], values[scenario.causes == 0]
-        return float(min(np.percentile(affected, [25, 75]) - np.percentile(healthy, [25, 75])))
-
-    return [
-        {rpc for rpc, times in scenario.times.items() if shift(times, cause) >= least}
-        for cause in np.unique(scenario.causes[scenario.causes > 0])
-        for least in [SLOWED_SHARE * shift(scenario.latency, cause)]
-    ]
+    matrix: Floats
+    """A row a request and a column an RPC."""
+    latency: Floats
+    slo: float
+    seed: int
 
 
-def score_naming(named: Collection[str], slowed: Sequence[set[str]], seconds: float) -> Naming:
-    truth = set().union(*slowed)
-    right = len(truth.intersection(named))
-    reached = float(np.mean([not rpcs.isdisjoint(named) for rpcs in slowed]))
-    return Naming(len(named), right / max(len(named), 1), right / max(len(truth), 1), reached, seconds)
+class Answer(NamedTuple):
+    selections: Sequence[Sequence[Mask]] = ()
+    """The requests of each pattern or cluster. A clustering offers one such set for every k."""
+    columns: Sequence[int] | None = None
+    """The RPCs that it names."""
 
 
-def compare(scenario: Scenario, seed: int) -> tuple[dict[str, Selection], dict[str, Naming]]:
-    latency, slo, rpcs = scenario.latency, scenario.paper_slo, list(scenario.times)
-    matrix = np.column_stack(list(scenario.times.values()))
-    slowed = slowed_rpcs(scenario)
-    selections, namings = {}, {}
-
-    def select(answers: Sequence[Sequence[Mask]], seconds: float) -> Selection:
-        """Of a clustering's answers the labels choose the best, as in the paper."""
-        best = max(answers, key=lambda matches: q_f1(matches, scenario.causes))
-        return Selection(q_f1(best, scenario.causes), len(best), seconds)
-
-    table = RequestTable(scenario.name, latency, scenario.times)
-    for method in ("default", "paper"):
-        result, seconds = _timed(delagd.detect, scenario.times, latency, slo, method=method, seed=seed)
-        matches = [matching_rows(pattern.predicates, table) for pattern in result.patterns]
-        named = {predicate.rpc for pattern in result.patterns for predicate in pattern.predicates}
-        selections[f"delagd, {method}"] = select([matches], seconds)
-        namings[f"delagd, {method}"] = score_naming(named, slowed, seconds)
-
-    selections["KrSa"] = select(*_timed(lambda: [krsa(matrix, latency, slo, seed)]))
-    selections["CoTr"] = select(*_timed(lambda: [cotr(matrix, latency, slo, seed)]))
-    selections["DeCaf"] = select(*_timed(lambda: [decaf(matrix, latency > slo, seed)]))
-    selections["K-means"] = select(*_timed(k_means, matrix, seed))
-    selections["Hierarchical"] = select(*_timed(hierarchical, matrix))
-
-    rankings = {"LLR": _timed(llr, matrix, latency), "XLR": _timed(xlr, matrix, latency, seed)}
-    for name, (columns, seconds) in rankings.items():
-        namings[name] = score_naming([rpcs[column] for column in columns], slowed, seconds)
-    return selections, namings
+def _detect(method: Method, task: Task) -> Answer:
+    times = {str(column): values for column, values in enumerate(task.matrix.T)}
+    patterns = delagd.detect(times, task.latency, task.slo, method=method, seed=task.seed).patterns
+    table = RequestTable("", task.latency, times)
+    named = {int(predicate.rpc) for pattern in patterns for predicate in pattern.predicates}
+    return Answer([[matching_rows(pattern.predicates, table) for pattern in patterns]], list(named))
 
 
-def _timed(technique: Callable[..., T], *arguments: object, **options: object) -> tuple[T, float]:
-    start = time.process_time()
-    return technique(*arguments, **options), time.process_time() - start
+TECHNIQUES: dict[str, Callable[[Task], Answer]] = {
+    DEFAULT: partial(_detect, "default"),
+    "delagd, paper": partial(_detect, "paper"),
+    "KrSa": lambda task: Answer([krsa(*task)]),
+    "CoTr": lambda task: Answer([cotr(*task)]),
+    "DeCaf": lambda task: Answer([decaf(task.matrix, task.latency > task.slo, task.seed)]),
+    "K-means": lambda task: Answer(k_means(task.matrix, task.seed)),
+    "Hierarchical": lambda task: Answer(hierarchical(task.matrix)),
+    "LLR": lambda task: Answer(columns=llr(task.matrix, task.latency)),
+    "XLR": lambda task: Answer(columns=xlr(task.matrix, task.latency, task.seed)),
+}
 
 
-def print_selections(selections: dict[str, dict[str, list[Selection]]]) -> None:
-    print("| System | Technique | Mean Q_F1 | Quartiles | Worst | Patterns, median | CPU seconds, median |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    for system, techniques in selections.items():
-        for name, runs in techniques.items():
-            quality, patterns, seconds = zip(*runs, strict=True)
-            print(f"| {system} | {name} | {spread(quality)} | {np.median(patterns):g} | {np.median(seconds):.3f} |")
+def measure(scenario: Scenario, names: Sequence[str], seed: int) -> Iterator[Score]:
+    rpcs, slowed = list(scenario.times), slowed_rpcs(scenario)
+    task = Task(np.array(list(scenario.times.values())).T, scenario.latency, scenario.paper_slo, seed)
+    for name in names:
+        start = time.process_time()
+        selections, columns = TECHNIQUES[name](task)
+        yield Score(
+            time.process_time() - start,
+            score_selection(selections, scenario) if selections else None,
+            None if columns is None else score_naming([rpcs[column] for column in columns], slowed),
+        )
 
 
-def print_namings(namings: dict[str, dict[str, list[Naming]]]) -> None:
-    print("| System | Technique | RPCs named | Precision | Recall | Causes reached | CPU seconds, median |")
-    print("| --- | --- | --- | --- | --- | --- | --- |")
-    for system, techniques in namings.items():
-        for name, runs in techniques.items():
-            named, *shares, seconds = zip(*runs, strict=True)
-            means = " | ".join(f"{np.mean(share):.2f}" for share in shares)
-            print(f"| {system} | {name} | {np.mean(named):.1f} | {means} | {np.median(seconds):.3f} |")
-
-
-def draw(selections: dict[str, dict[str, list[Selection]]], path: Path) -> None:
-    """A row a system: every scenario's quality on the left, and its time on the right."""
-    figure = Figure(figsize=(9, 3 * len(selections)), layout="constrained")
-    rows = figure.subplots(len(selections), 2, sharex="col", sharey=True, squeeze=False, width_ratios=[3, 2])
-    for (system, techniques), (quality, speed) in zip(selections.items(), rows, strict=True):
-        for axes, field in ((quality, "q_f1"), (speed, "seconds")):
-            for position, (name, runs) in enumerate(techniques.items()):
-                values = [getattr(run, field) for run in runs]
-                colour = "tab:blue" if name.startswith("delagd") else "tab:gray"
-                axes.scatter(values, position + np.linspace(-0.2, 0.2, len(values)), s=12, color=colour, alpha=0.6)
-                axes.vlines(np.mean(values), position - 0.35, position + 0.35, color="black")
-            axes.grid(axis="x", alpha=0.3)
-        quality.set_title(system, loc="left")
-        quality.set_yticks(range(len(techniques)), list(techniques))
-    quality.invert_yaxis()
-    quality.set_xlabel("Q_F1 (a dot a scenario; the bar is the mean)")
-    speed.set(xscale="log", xlabel="CPU seconds")
-    figure.savefig(path, dpi=100)
+def _processor() -> str:
+    details = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.+)", details.read_text()) if details.exists() else None
+    return named[1] if named else platform.machine()
 
 
 @click.command(help=__doc__)
 @click.option("--last", default=49, show_default=True, type=click.IntRange(0), help="Number of the last scenario.")
 @click.option("--seed", default=0, show_default=True, type=click.IntRange(0))
-@click.option("--plot", default="docs/images/comparison.png", show_default=True, type=click.Path(path_type=Path))
-def main(last: int, seed: int, plot: Path) -> None:
-    plot.parent.mkdir(parents=True, exist_ok=True)
-    selections = {title: defaultdict(list) for title in SYSTEMS.values()}
-    namings = {title: defaultdict(list) for title in SYSTEMS.values()}
+@click.option("--reuse", is_flag=True, help="Run only the default detector, and keep the others' last scores.")
+@click.option("--write", is_flag=True, help=f"Also put the tables in {PAGE}, and draw its plot.")
+def main(last: int, seed: int, reuse: bool, write: bool) -> None:
+    kept = Path("build") / f"comparison-{last}-{seed}.json"
+    if write and not PAGE.exists():
+        raise click.UsageError(f"--write finds no {PAGE}; run it in the repository's root")
+    if reuse and not kept.exists():
+        raise click.UsageError(f"--reuse finds no {kept}; run the same command without it first")
+    scores: Scores = msgspec.json.decode(kept.read_bytes(), type=Scores) if reuse else {}
+    names = [DEFAULT] if reuse else list(TECHNIQUES)
     with threadpool_limits(1):
         for system, title in SYSTEMS.items():
-            for scenario in tqdm(list(load_scenarios(system, range(last + 1))), desc=title, disable=None):
-                for runs, scores in zip((selections, namings), compare(scenario, seed), strict=True):
-                    for name, score in scores.items():
-                        runs[title][name].append(score)
-    print_selections(selections)
-    print()
-    print_namings(namings)
-    draw(selections, plot)
+            scenarios = list(load_scenarios(system, range(last + 1)))
+            if not scenarios:
+                raise click.UsageError(f"DELAGD_TEST_DATA holds no scenarios of {title}")
+            rows = [list(measure(scenario, names, seed)) for scenario in tqdm(scenarios, title, disable=None)]
+            scores.setdefault(title, {}).update(zip(names, map(list, zip(*rows, strict=True)), strict=True))
+    kept.parent.mkdir(exist_ok=True)
+    kept.write_bytes(msgspec.json.encode(scores))
+
+    counts = " and ".join(f"{len(techniques[DEFAULT])} of {title}" for title, techniques in scores.items())
+    results = (
+        f"Scenarios 000 to {last:03} ({counts}), seed {seed}, on one core of {_processor()}, "
+        f"Python {platform.python_version()}."
+        f"{' The default detector was timed in a later run than the others.' if reuse else ''}\n\n"
+        f"{selection_table(scores, DEFAULT)}\n\n{naming_table(scores)}\n"
+    )
+    click.echo(results, nl=False)
+    if write:
+        PAGE.write_text(_RESULTS.sub(lambda _: f"{results}\n", PAGE.read_text()))
+        draw(scores, PLOT)
 
 
 if __name__ == "__main__":

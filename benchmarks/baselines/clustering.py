@@ -9,10 +9,13 @@ from sklearn.cluster import KMeans
 from delagd.model.table import Floats, Mask
 
 CLUSTER_COUNTS = range(2, 11)
+K_MEANS_STARTS = 10
+"""The default of scikit-learn when the paper was written. It is 1 now, which more often ends in a poor optimum."""
 
 
 def k_means(matrix: Floats, seed: int) -> list[list[Mask]]:
-    return [_clusters(KMeans(count, random_state=seed).fit_predict(matrix)) for count in CLUSTER_COUNTS]
+    models = (KMeans(count, n_init=K_MEANS_STARTS, random_state=seed) for count in CLUSTER_COUNTS)
+    return [_clusters(model.fit_predict(matrix)) for model in models]
 
 
 def hierarchical(matrix: Floats) -> list[list[Mask]]:

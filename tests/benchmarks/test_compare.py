@@ -1,7 +1,13 @@
+import shutil
+from pathlib import Path
+
 import numpy as np
+import pytest
 from click.testing import CliRunner
 
-from benchmarks.compare import Naming, main, score_naming, slowed_rpcs
+from benchmarks.baselines.presentation import selection_table
+from benchmarks.baselines.scoring import Naming, Score, Selection, score_naming, slowed_rpcs
+from benchmarks.compare import PAGE, PLOT, main
 from benchmarks.scenarios import SYSTEMS, Scenario
 
 
@@ -16,29 +22,57 @@ def two_causes():
     return Scenario("test", times, cart + stock + steady, causes)
 
 
-def test_slowed_rpcs_include_callers_but_not_an_rpc_that_is_slow_at_random():
-    assert slowed_rpcs(two_causes()) == [{"cart", "gateway"}, {"stock"}]
-
-
-def test_naming_is_scored_on_rpcs_and_on_causes():
-    slowed = [{"cart", "gateway"}, {"stock", "db"}]
-    assert score_naming(["cart", "noisy"], slowed, 1.0) == Naming(2, 0.5, 0.25, 0.5, 1.0)
-    assert score_naming([], slowed, 1.0) == Naming(0, 0.0, 0.0, 0.0, 1.0)
-
-
-def test_the_command_prints_a_row_for_each_technique_and_writes_the_plot(tmp_path):
+@pytest.fixture
+def compare(tmp_path, monkeypatch):
+    """The command, in a folder that holds the page and one scenario of each system."""
     scenario = two_causes()
     columns = {"Latency": scenario.latency, **scenario.times, "anomaly": scenario.causes}
     for system in SYSTEMS:
         (folder := tmp_path / "scenarios" / system).mkdir(parents=True)
         rows = np.column_stack(list(columns.values()))
         np.savetxt(folder / "000.csv", rows, delimiter=",", header=",".join(columns), comments="")
+    (tmp_path / PAGE).parent.mkdir()
+    shutil.copy(Path(__file__).parents[2] / PAGE, tmp_path / PAGE)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("DELAGD_TEST_DATA", str(tmp_path))
+    return lambda *arguments: CliRunner().invoke(main, arguments, catch_exceptions=False)
 
-    plot = tmp_path / "plot.png"
-    result = CliRunner(env={"DELAGD_TEST_DATA": str(tmp_path)}).invoke(main, ["--plot", plot], catch_exceptions=False)
 
-    techniques = [line.split(" | ")[1] for line in result.stdout.splitlines() if line.startswith("| Train Ticket")]
+def test_slowed_rpcs_include_callers_but_not_an_rpc_that_is_slow_at_random():
+    assert slowed_rpcs(two_causes()) == [{"cart", "gateway"}, {"stock"}]
+
+
+def test_naming_is_scored_on_rpcs_and_on_causes():
+    slowed = [{"cart", "gateway"}, {"stock", "db"}]
+    assert score_naming(["cart", "noisy"], slowed) == Naming(2, 0.5, 0.25, 0.5)
+    assert score_naming([], slowed) == Naming(0, 0.0, 0.0, 0.0)
+
+
+def test_wins_and_losses_are_counted_scenario_by_scenario_and_leave_out_ties():
+    qualities = {"ours": [0.9, 0.9, 0.9, 0.9], "theirs": [1.0, 0.905, 0.5, 0.6]}
+    techniques = {name: [Score(0.25, Selection(q, 3), None) for q in values] for name, values in qualities.items()}
+    assert selection_table({"Shop": techniques}, "ours").endswith("| 0.500 | 1 / 2 | 3 | 250 |")
+
+
+def test_the_command_prints_every_technique_and_can_rewrite_the_page_from_kept_scores(compare):
+    page = PAGE.read_text()
+    printed = compare().stdout
+
+    techniques = [line.split(" | ")[1] for line in printed.splitlines() if line.startswith("| Train Ticket")]
     ours = ["delagd, default", "delagd, paper"]
     assert techniques == [*ours, "KrSa", "CoTr", "DeCaf", "K-means", "Hierarchical", *ours, "LLR", "XLR"]
-    assert "| E-Shopper | XLR | 2.0 | 1.00 | 0.67 | 1.00 |" in result.stdout
-    assert plot.read_bytes().startswith(b"\x89PNG")
+    assert "| E-Shopper | XLR | 2.0 | 1.00 | 0.67 | 1.00 |" in printed
+    assert PAGE.read_text() == page
+
+    again = compare("--reuse", "--write").stdout
+
+    assert {line for line in printed.splitlines() if "|" in line and "default" not in line} < set(again.splitlines())
+    before, after = page.partition("<!-- results -->\n"), page.partition("<!-- end of results -->")
+    assert PAGE.read_text() == f"{before[0]}{before[1]}{again}\n{after[1]}{after[2]}"
+    assert PLOT.read_bytes().startswith(b"\x89PNG")
+
+
+def test_reuse_needs_an_earlier_run(compare):
+    result = compare("--reuse")
+    assert result.exit_code == 2
+    assert "run the same command without it first" in result.output
