@@ -32,13 +32,27 @@ classes:                          # example; `delagd discover` suggests yours
     root:                         # the root span of its requests; every condition given must hold
       service: web
       operation: GET /
-      #~ operation_pattern: GET /products/.*   # a regular expression for the whole name
+      #~ operation_pattern: GET /products/.*   # or a regular expression for the whole name
       #~ tags: {http.route: /}
     slo: 450ms                    # a request that takes longer is a violation
     labels: {team: storefront}    # carried into metrics and alerts
 
-spans:
+spans:                            # see docs/spans.md
   fold_ids: true                  # so that GET /users/17 and GET /users/42 are one RPC
+  rewrite:                        # replacements in operation names, in order; `service` is optional
+    #~ - {pattern: '\?.*', replacement: '', service: web}
+  append_route: false             # names a span that is called just POST after its http.route too
+  orphan_roots: false             # takes a trace's only top span as its root, though its parent was never stored
+  join_short_trace_ids: false     # tells traces apart by the low 64 bits of their ids
+  attributes: []                  # more tag keys that patterns may use, such as [tenant.id]
+  ignore_attributes: []           # any of version, pod, host, region, route, status and error
+  limits:
+    spans_per_trace: 100000
+    depth: 10000                  # of a trace's call tree
+    rpcs: 2000                    # in one class
+    roots: 1000                   # distinct root RPCs, when no class narrows them
+    attribute_values: 1000        # the commonest of one tag in one service
+    unpacked_gib: 64              # of one compressed file
 
 schedule:
   #~ every: 1h                    # windows end on multiples of this, in UTC; 1h unless `cron` is given

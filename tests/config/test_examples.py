@@ -45,11 +45,13 @@ def test_the_full_example_has_every_key():
     assert KEYS - paths_in(yaml.safe_load(FULL.replace("#~ ", ""))) == set()
 
 
-@pytest.mark.parametrize("key", re.findall(r"^ +#~ (\w+):", FULL, re.MULTILINE))
+@pytest.mark.parametrize("key", re.findall(r"^ +#~ ((?:- {)?\w+):", FULL, re.MULTILINE))
 def test_each_unset_key_of_the_full_example_is_valid_with_those_that_it_needs(tmp_path, key):
     needs = {"username": "password_env", "password_env": "username", "password_file": "username"}
     needs |= {"key_file": "cert_file", "timezone": "cron"}
-    text = re.sub(rf"#~ (?=({key}|{needs.get(key, key)}):)", "", FULL).replace("http://localhost", "https://localhost")
+    text = re.sub(rf"#~ (?=({re.escape(key)}|{needs.get(key, '$')}):)", "", FULL).replace(
+        "http://localhost", "https://localhost"
+    )
     if key == "operation_pattern":
         text = text.replace("      operation: GET /\n", "")
     if key == "paths":
