@@ -10,7 +10,7 @@ from msgspec import Meta
 from delagd.config.section import Section
 from delagd.model.duration import Duration
 
-_DEFAULT_INDEX = {
+DEFAULT_INDEX = {
     "jaeger": "jaeger-span-*",
     "zipkin": "zipkin*span-*",
     "otel": "traces-*.otel-*",
@@ -90,7 +90,7 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
 
     @property
     def index_pattern(self) -> str:
-        return ",".join(part.strip() for part in (self.index or _DEFAULT_INDEX[self.format]).split(","))
+        return ",".join(part.strip() for part in (self.index or DEFAULT_INDEX[self.format]).split(","))
 
     @property
     def public_urls(self) -> tuple[str, ...]:

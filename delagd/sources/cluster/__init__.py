@@ -1,0 +1,1 @@
+"""Reads traces from Elasticsearch and OpenSearch, by one code path."""

@@ -1,0 +1,170 @@
+"""HTTP to the cluster: one exchange, what its failure means, and how often to try again."""
+
+import logging
+from collections.abc import Callable
+from typing import Any, Self, TypeVar
+
+import msgspec
+from elastic_transport import ConnectionTimeout, HttpHeaders, TransportError
+from elasticsearch import Elasticsearch
+from tenacity import (
+    RetryCallState,
+    RetryError,
+    Retrying,
+    retry_if_exception,
+    stop_after_attempt,
+    wait_exponential,
+    wait_random,
+)
+
+from delagd.config.source import ElasticsearchSettings
+from delagd.errors import RunError
+from delagd.model.text import printable
+from delagd.sources.cluster.credentials import authorization, node_configs, redact
+
+log = logging.getLogger(__name__)
+
+Answer = TypeVar("Answer")
+
+_BACKOFF = wait_exponential(multiplier=0.25, max=10) + wait_random(0, 0.25)
+_BUSY = (429, 503)
+_LONGEST_RETRY_AFTER = 30
+_LONGEST_REASON = 400
+_ADVICE = {
+    401: "check the credentials in source.auth",
+    403: "the account needs the `read` privilege on the indices, and on OpenSearch the permission to scroll",
+    **dict.fromkeys((301, 302, 303, 307, 308), "redirects are not followed; put the final address in source.urls"),
+}
+
+
+class TransientError(RunError):
+    """A failure that may pass. `status` is None when no whole HTTP answer came."""
+
+    def __init__(self, message: str, status: int | None = None, retry_after: float = 0) -> None:
+        super().__init__(message)
+        self.status = status
+        self.retry_after = retry_after
+
+
+class RefusedError(RunError):
+    """The server understood the request and would refuse it again."""
+
+    def __init__(self, message: str, status: int = 400) -> None:
+        super().__init__(message)
+        self.status = status
+
+
+class Client:
+    """Talks to the nodes directly, in plain JSON: the package's API methods refuse OpenSearch and other versions."""
+
+    def __init__(self, settings: ElasticsearchSettings) -> None:
+        self.settings = settings
+        self._transport = Elasticsearch(node_configs(settings)).transport
+        self._last_authorization: str | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._transport.close()
+
+    def send(self, method: str, path: str, body: object = None, timeout: float | None = None) -> bytes:
+        """One attempt, on the next live node."""
+        nodes = self._transport.node_pool
+        node = nodes.get()
+        headers = HttpHeaders({"accept": "application/json", "accept-encoding": "gzip"})
+        if body is not None:
+            headers["content-type"] = "application/json"
+        if credential := authorization(self.settings.auth):
+            headers["authorization"] = credential
+        self._last_authorization = credential or node.headers.get("authorization")
+        try:
+            meta, reply = node.perform_request(
+                method,
+                path,
+                body=None if body is None else msgspec.json.encode(body),
+                headers=headers,
+                request_timeout=timeout or self.settings.timeout.total_seconds(),
+            )
+        except TransportError as error:
+            if len(nodes) > 1:
+                nodes.mark_dead(node)
+            raise self._connection_failure(node.base_url, error) from None
+        nodes.mark_live(node)
+        if meta.status == 200:
+            return reply
+        message = f"{node.base_url} answered HTTP {meta.status}: {self.quote(_reason(reply))}"
+        if meta.status in (408, 429) or (meta.status >= 500 and meta.status != 501):
+            asked = meta.headers.get("retry-after") or ""
+            raise TransientError(message, meta.status, float(asked) if asked.isdecimal() else 0)
+        raise RefusedError("; ".join(filter(None, (message, _ADVICE.get(meta.status)))), meta.status)
+
+    def retrying(self, attempt: Callable[[], Answer], retries: int | None = None) -> Answer:
+        """Repeats `attempt` after each TransientError, with growing pauses, and then fails for good."""
+        retries = self.settings.retries if retries is None else min(retries, self.settings.retries)
+        return self._repeat(attempt, retries, lambda error: isinstance(error, TransientError))
+
+    def while_busy(self, attempt: Callable[[], Answer]) -> Answer:
+        """Like `retrying`, but only while the server turns the request away without doing its work."""
+        return self._repeat(
+            attempt, self.settings.retries, lambda error: isinstance(error, TransientError) and error.status in _BUSY
+        )
+
+    def _repeat(self, attempt: Callable[[], Answer], retries: int, after: Callable[[BaseException], bool]) -> Answer:
+        try:
+            return Retrying(
+                stop=stop_after_attempt(retries + 1),
+                wait=_pause,
+                retry=retry_if_exception(after),
+                before_sleep=_log_retry,
+            )(attempt)
+        except RetryError as failure:
+            tries = f" (tried {retries + 1} times)" if retries else ""
+            raise RunError(f"{failure.last_attempt.exception()}{tries}") from None
+
+    def quote(self, words: str) -> str:
+        """A server's words, made fit for a message."""
+        return printable(redact(words, self._last_authorization)[:_LONGEST_REASON])
+
+    def _connection_failure(self, url: str, error: TransportError) -> RunError:
+        if isinstance(error, ConnectionTimeout):
+            return TransientError(f"{url} did not answer within {self.settings.timeout} (source.timeout)")
+        cause: BaseException = error
+        while deeper := cause.__cause__ or next((arg for arg in cause.args if isinstance(arg, Exception)), None):
+            cause = deeper
+        words = self.quote(str(cause) or type(cause).__name__)
+        if "CERTIFICATE_VERIFY_FAILED" in words:
+            return RunError(
+                f"the certificate of {url} is not trusted: {words}; for a private CA set source.tls.ca_file"
+            )
+        return TransientError(f"the connection to {url} failed: {words}")
+
+
+def _pause(state: RetryCallState) -> float:
+    error = state.outcome and state.outcome.exception()
+    asked = error.retry_after if isinstance(error, TransientError) else 0
+    return max(_BACKOFF(state), min(asked, _LONGEST_RETRY_AFTER))
+
+
+def _log_retry(state: RetryCallState) -> None:
+    log.info("%s; trying again in %.1f s", state.outcome and state.outcome.exception(), state.upcoming_sleep)
+
+
+def _reason(reply: bytes) -> str:
+    """The root cause: the outer reason is mostly just "all shards failed"."""
+    try:
+        error: Any = msgspec.json.decode(reply)["error"]
+        if isinstance(error, dict):
+            cause = (error.get("root_cause") or [error])[0]
+            return ": ".join(str(cause[key]) for key in ("type", "reason") if cause.get(key))
+        return str(error)
+    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        return describe_body(reply)
+
+
+def describe_body(reply: bytes) -> str:
+    """For a reply that is not the cluster's. A page is never quoted, as it may hold anything."""
+    start = reply[:_LONGEST_REASON].strip()
+    if start.startswith(b"<"):
+        return "an HTML page, as from a proxy or a login form"
+    return "a reply that is not from Elasticsearch or OpenSearch, or is cut short" if start else "an empty reply"

@@ -1,0 +1,110 @@
+"""Finds out which indices of a cluster hold spans, in which format, and from when."""
+
+import re
+from collections.abc import Iterator
+from datetime import datetime, timedelta
+from difflib import SequenceMatcher
+from itertools import islice
+from typing import NamedTuple
+
+import msgspec
+
+from delagd.config.source import DEFAULT_INDEX, ElasticsearchSettings
+from delagd.config.spans import SpanRules
+from delagd.errors import RunError
+from delagd.formats.pages import StoreFormat
+from delagd.model.window import Window
+from delagd.sources.cluster.client import Client, RefusedError
+from delagd.sources.cluster.layouts import EPOCH, LAYOUTS, MILLISECOND
+from delagd.sources.cluster.queries import all_of, any_of, exists
+from delagd.sources.cluster.roots import layout_in_use
+from delagd.sources.cluster.search import NoIndexError, Searcher
+
+_DATE_OR_NUMBER = re.compile(r"(?<=[-_.:])\d{4}[-_.\d]*$")
+_TELLING_NAME = re.compile(r"span|trace|jaeger|zipkin|apm|otel")
+_MOST_PATTERNS = 20
+_SUGGESTIONS = 3
+_CLOCK_SKEW = timedelta(hours=1)
+
+
+class SpanIndex(NamedTuple):
+    pattern: str
+    format: StoreFormat
+
+
+class _Named(msgspec.Struct):
+    name: str
+
+
+class _Resolved(msgspec.Struct):
+    indices: list[_Named] = []
+    data_streams: list[_Named] = []
+
+
+def busy_window(client: Client, window: Window, now: datetime) -> Window:
+    """The window if spans start in it, or else one as long that ends with the newest span.
+
+    Without any span it raises RunError, which names the indices that hold some.
+    """
+    settings, searcher = client.settings, Searcher(client, SpanRules())
+    try:
+        if layout_in_use(searcher, window):
+            return window
+        if newest := _newest_span(searcher, now + _CLOCK_SKEW):
+            return Window(newest - (window.end - window.start), newest)
+        problem = f"source.index {settings.index_pattern!r} holds no {settings.format} span up to now"
+    except NoIndexError as error:
+        problem = str(error)
+    others = (each for each in span_indices(client) if each != (settings.index_pattern, settings.format))
+    found = " or ".join(
+        f"`index: {each.pattern}` with `format: {each.format}`" for each in islice(others, _SUGGESTIONS)
+    )
+    raise RunError(f"{problem}; try {found}" if found else f"{problem}, and no other index with spans was found")
+
+
+def _newest_span(searcher: Searcher, limit: datetime) -> datetime | None:
+    """The first whole second after its start. The limit keeps out spans from a broken clock."""
+    for layout in LAYOUTS[searcher.settings.format]:
+        past = all_of(exists(layout.trace_id), layout.starting(0, (limit - EPOCH) // MILLISECOND))
+        if (start := searcher.largest(layout.time, past)) is not None:
+            return EPOCH + timedelta(seconds=start // (1e6 if layout.time_in_microseconds else 1e3) + 1)
+    return None
+
+
+def span_indices(client: Client) -> Iterator[SpanIndex]:
+    """Those nearest to the configured pattern first, and archives last, as they hold few traces and old ones."""
+    wanted = client.settings.index_pattern
+
+    def rank(pattern: str) -> tuple[bool, bool, float, str]:
+        likeness = SequenceMatcher(None, wanted, pattern).ratio()
+        return "archive" in pattern, not _TELLING_NAME.search(pattern), -likeness, pattern
+
+    for pattern in sorted(_patterns(client), key=rank)[:_MOST_PATTERNS]:
+        if found := _format_of(client, msgspec.structs.replace(client.settings, index=pattern)):
+            yield SpanIndex(pattern, found)
+
+
+def _patterns(client: Client) -> set[str]:
+    """Listing names takes a privilege that reading does not, and a server from 2020 on. The usual names are left."""
+    try:
+        resolved = msgspec.json.decode(client.retrying(lambda: client.send("GET", "/_resolve/index/*")), type=_Resolved)
+    except (RefusedError, msgspec.DecodeError):
+        resolved = _Resolved()
+    names = [each.name for each in resolved.indices + resolved.data_streams if not each.name.startswith(".")]
+    usual = {*DEFAULT_INDEX.values(), "jaeger-main-jaeger-span-*"}
+    return {_DATE_OR_NUMBER.sub("*", name) for name in names} or usual
+
+
+def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:
+    """Logs carry trace ids as well, but no duration."""
+    searcher = Searcher(client, SpanRules(), settings=settings)
+    try:
+        for name, (layout, *_) in LAYOUTS.items():
+            if searcher.finds_any(all_of(exists(layout.trace_id), any_of(*map(exists, layout.durations)))):
+                return name
+    except NoIndexError:
+        pass
+    except RefusedError as error:
+        if error.status == 401:
+            raise
+    return None

@@ -1,0 +1,149 @@
+"""Where each writer keeps the fields that a reader searches by."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from datetime import UTC, datetime, timedelta
+
+from delagd.config.spans import SpanRules
+from delagd.formats.pages import StoreFormat
+from delagd.model.window import Window
+from delagd.sources.cluster.listing import Stretch
+from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, exists, nested, none_of, terms
+from delagd.traces.roots import trace_key
+
+EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+MILLISECOND = timedelta(milliseconds=1)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    trace_id: str
+    span_ids: tuple[str, ...]
+    parent_id: str
+    references: str | None = None
+    """A nested field that can name the parent as well."""
+    service: str
+    names: tuple[str, ...]
+    time: str
+    time_in_microseconds: bool = False
+    time_is_optional: bool = False
+    durations: tuple[str, ...]
+    duration_units_per_ms: int = 1000
+    lower_case: bool = False
+    tagged: Callable[[str, str], Query]
+    """Approximate: writers differ in which tags they index, and how."""
+
+    def starting(self, first_ms: int, end_ms: int) -> Query:
+        # Only `gte` and `lt`: with the other two, the server rounds a date up.
+        if self.time_in_microseconds:
+            return {"range": {self.time: {"gte": first_ms * 1000, "lt": end_ms * 1000}}}
+        return {"range": {self.time: {"gte": first_ms, "lt": end_ms, "format": "epoch_millis"}}}
+
+    def of_traces(self, trace_ids: Iterable[str], reach: Stretch, rules: SpanRules) -> Query:
+        """The time lets the cluster skip the shards of other days."""
+        timely = self.starting(*reach)
+        if self.time_is_optional:
+            timely = any_of(timely, none_of(exists(self.time)))
+        forms = (form for each in trace_ids for form in (each, trace_key(each, rules)))
+        return all_of(terms(self.trace_id, id_spellings(forms)), timely)
+
+    def slower_than(self, ms: float) -> Query:
+        limit = int(ms * self.duration_units_per_ms)
+        return any_of(*({"range": {field: {"gt": limit}}} for field in self.durations))
+
+    def parentless(self, *, plain: bool) -> Query:
+        """True of nearly all roots and few other spans. Only the decoded span can tell for sure."""
+        signs = [all_of(exists(self.parent_id), none_of(terms(self.parent_id, ["", *id_spellings(["0"])])))]
+        if self.references:
+            child = exactly([f"{self.references}.refType"], ["CHILD_OF"])
+            signs += [child] if plain else [child, nested(self.references, child)]
+        return none_of(*signs)
+
+    def spellings(self, name: str) -> set[str]:
+        return {name, name.lower()} if self.lower_case else {name}
+
+
+def stretch_of(window: Window, margin: timedelta = timedelta(0)) -> Stretch:
+    """The whole milliseconds that cover it. Servers refuse an `epoch_millis` below zero."""
+    first, end = window.start - EPOCH - margin, window.end - EPOCH + margin
+    return max(0, first // MILLISECOND), -(-end // MILLISECOND)
+
+
+def id_spellings(ids: Iterable[str]) -> set[str]:
+    """Every form in which these ids may be stored: writers and their versions differ in padding."""
+    return {form for each in ids for form in (each, *map((each.lstrip("0") or "0").zfill, (0, 16, 32)))}
+
+
+def _jaeger_tagged(key: str, value: str) -> Query:
+    lists = (
+        nested(path, all_of(terms(f"{path}.key", [key]), terms(f"{path}.value", [value])))
+        for path in ("tags", "process.tags")
+    )
+    return any_of(*lists, *(terms(f"{path}.{key.replace('.', '@')}", [value]) for path in ("tag", "process.tag")))
+
+
+def _zipkin_tagged(key: str, value: str) -> Query:
+    return terms("_q", [f"{key}={value}"])
+
+
+def _otel_tagged(key: str, value: str) -> Query:
+    return any_of(terms(f"attributes.{key}", [value]), terms(f"resource.attributes.{key}", [value]))
+
+
+def _apm_tagged(key: str, value: str) -> Query:
+    return any_of(terms(key, [value]), terms(f"labels.{key.replace('.', '_')}", [value]))
+
+
+_JAEGER = Layout(
+    trace_id="traceID",
+    span_ids=("spanID",),
+    parent_id="parentSpanID",
+    references="references",
+    service="process.serviceName",
+    names=("operationName",),
+    time="startTimeMillis",
+    durations=("duration",),
+    tagged=_jaeger_tagged,
+)
+_ZIPKIN = Layout(
+    trace_id="traceId",
+    span_ids=("id",),
+    parent_id="parentId",
+    service="localEndpoint.serviceName",
+    names=("name",),
+    time="timestamp_millis",
+    time_is_optional=True,
+    durations=("duration",),
+    lower_case=True,
+    tagged=_zipkin_tagged,
+)
+_OTEL = Layout(
+    trace_id="trace_id",
+    span_ids=("span_id",),
+    parent_id="parent_span_id",
+    service="resource.attributes.service.name",
+    names=("name",),
+    time="@timestamp",
+    durations=("duration",),
+    duration_units_per_ms=1_000_000,
+    tagged=_otel_tagged,
+)
+_APM = Layout(
+    trace_id="trace.id",
+    span_ids=("span.id", "transaction.id"),
+    parent_id="parent.id",
+    service="service.name",
+    names=("transaction.name", "span.name"),
+    time="@timestamp",
+    durations=("transaction.duration.us", "span.duration.us"),
+    tagged=_apm_tagged,
+)
+
+LAYOUTS: dict[StoreFormat, tuple[Layout, ...]] = {
+    "jaeger": (_JAEGER, replace(_JAEGER, time="startTime", time_in_microseconds=True)),
+    # With its search disabled, Zipkin does not write `timestamp_millis`.
+    "zipkin": (_ZIPKIN, replace(_ZIPKIN, time="timestamp", time_in_microseconds=True)),
+    "otel": (_OTEL,),
+    "apm": (_APM,),
+}
+"""For each format the usual layout, then any to try when that finds nothing."""

@@ -1,0 +1,204 @@
+"""Searches whose answer is whole, or that fail."""
+
+import logging
+from functools import partial
+from urllib.parse import quote
+
+import msgspec
+
+from delagd.config.source import ElasticsearchSettings
+from delagd.config.spans import RootSelector, SpanRules
+from delagd.errors import DelagdError, RunError
+from delagd.formats.pages import Page, decode_page, source_fields
+from delagd.sources.cluster.client import Client, RefusedError, TransientError, describe_body
+from delagd.sources.cluster.queries import Query
+from delagd.traces.batch import SpanBatch
+
+log = logging.getLogger(__name__)
+
+# Leaves out each hit's index, id and score, which weigh about as much as its span.
+_WANTED = "filter_path=_scroll_id,timed_out,_shards,_clusters,hits.total,hits.hits._source,error"
+_SMALLEST_PAGE = 100
+_CLOSING_SECONDS = 5
+
+
+class NoIndexError(RunError):
+    """The server takes a wildcard that matches nothing for an empty index, which would look like no traffic."""
+
+
+class _Extreme(msgspec.Struct):
+    value: float | None = None
+
+
+class _Aggregated(msgspec.Struct):
+    aggregations: dict[str, _Extreme] = {}
+
+
+class Searcher:
+    """Plain searches wherever a page will do, since they are safe to repeat and leave nothing open."""
+
+    def __init__(
+        self,
+        client: Client,
+        rules: SpanRules,
+        root: RootSelector | None = None,
+        settings: ElasticsearchSettings | None = None,
+    ) -> None:
+        """`settings` can name other indices or another format than the client's."""
+        self.settings = settings or client.settings
+        self.rules = rules
+        self.root = root
+        """Its tags are fetched as well."""
+        self.page_size = client.settings.page_size
+        """Falls when the cluster finds pages too large."""
+        self._client = client
+        self._fields = source_fields(self.settings.format, rules, root)
+        index = quote(self.settings.index_pattern, safe="*,:")
+        self._search = f"/{index}/_search?allow_partial_search_results=false&{_WANTED}"
+        self._keep_alive = f"{max(60, round(2 * self.settings.timeout.total_seconds()))}s"
+
+    def count(self, query: Query) -> int:
+        body = {"query": query, "size": 0, "track_total_hits": True}
+        total = self._client.retrying(lambda: self._checked(self._request(self._search, body))).total
+        if total is None:
+            raise RunError("the server does not count hits exactly; it must support track_total_hits")
+        return total
+
+    def finds_any(self, query: Query) -> bool:
+        """Cheap also across all indices, as the server stops counting early."""
+        body = {"query": query, "size": 0}
+        return self._client.retrying(lambda: self._checked(self._request(self._search, body))).total != 0
+
+    def largest(self, field: str, query: Query) -> float | None:
+        """The largest value of a number or a date, in the spans that match."""
+        body = {"query": query, "size": 0, "aggs": {"largest": {"max": {"field": field}}}}
+
+        def attempt() -> float | None:
+            reply = self._send(f"{self._search},aggregations", body)
+            self._checked(self._decode(reply))
+            return msgspec.json.decode(reply, type=_Aggregated).aggregations.get("largest", _Extreme()).value
+
+        return self._client.retrying(attempt)
+
+    def one_page(self, query: Query) -> SpanBatch | int:
+        """All the spans if a page holds them, or else how many there are."""
+
+        def attempt() -> Page:
+            page = self._checked(self._first_page(self._search, query))
+            if page.hits < min(page.total or 0, self.page_size):
+                raise TransientError(f"a page gave {page.hits} of {page.total} spans")
+            return page
+
+        page = self._client.retrying(attempt)
+        total = self.count(query) if page.total is None else page.total
+        return page.spans if page.hits >= total else total
+
+    def pages(self, query: Query, *, expected: int) -> list[SpanBatch]:
+        """The whole answer. `expected` is a guess at the number of hits."""
+        if expected <= self.page_size and not isinstance(spans := self.one_page(query), int):
+            return [spans]
+        return self._client.retrying(partial(self._scroll, query))
+
+    def _scroll(self, query: Query) -> list[SpanBatch]:
+        """One pass. After a failure the cursor may have moved past a lost page, so the caller starts again."""
+        batches: list[SpanBatch] = []
+        cursor, seen = None, 0
+        try:
+            page = self._first_page(f"{self._search}&scroll={self._keep_alive}", query)
+            total = page.total
+            while True:
+                cursor = page.scroll_id or cursor
+                if not self._checked(page).hits:
+                    break
+                batches.append(page.spans)
+                seen += page.hits
+                if seen == total:
+                    break
+                page = self._next_page(cursor, may_repeat=total is not None)
+        finally:
+            self._close(cursor)
+        if total is not None and seen != total:
+            raise TransientError(f"a cursor gave {seen} of {total} spans")
+        return batches
+
+    def _first_page(self, path: str, query: Query) -> Page:
+        body = {
+            "query": query,
+            "size": self.page_size,
+            "_source": self._fields,
+            "sort": ["_doc"],
+            "track_total_hits": True,
+        }
+        try:
+            return self._request(path, body)
+        except TransientError as error:
+            if error.status == 429:
+                self._shrink_pages()
+            raise
+        except RefusedError as error:
+            if "is too large" in str(error) and self._shrink_pages():  # a lowered index.max_result_window
+                return self._first_page(path, query)
+            raise
+
+    def _next_page(self, cursor: str | None, *, may_repeat: bool) -> Page:
+        """With a total to check against, a page that was turned away can be asked for again."""
+        if cursor is None:
+            raise RunError("the server opened no cursor for an answer longer than a page; it must support scroll")
+        attempt = partial(
+            self._request, f"/_search/scroll?{_WANTED}", {"scroll": self._keep_alive, "scroll_id": cursor}
+        )
+        try:
+            return self._client.while_busy(attempt) if may_repeat else attempt()
+        except (RefusedError, NoIndexError) as error:
+            raise TransientError(f"the cursor was lost: {error}") from None
+
+    def _close(self, cursor: str | None) -> None:
+        if cursor is None:
+            return
+        body = {"scroll_id": [cursor]}
+        try:
+            self._client.retrying(partial(self._client.send, "DELETE", "/_search/scroll", body, _CLOSING_SECONDS), 2)
+        except DelagdError as error:
+            if not (isinstance(error, RefusedError) and error.status == 404):
+                log.warning("a cursor could not be closed, and will expire in %s: %s", self._keep_alive, error)
+
+    def _request(self, path: str, body: Query) -> Page:
+        return self._decode(self._send(path, body))
+
+    def _send(self, path: str, body: Query) -> bytes:
+        try:
+            return self._client.send("POST", path, body)
+        except RefusedError as error:
+            if "index_not_found" not in str(error):
+                raise
+            # Under a wildcard, it is an old index that was deleted while the search ran.
+            if all("*" in name for name in self.settings.index_pattern.split(",")):
+                raise TransientError(str(error)) from None
+            raise self._no_index() from None
+
+    def _decode(self, reply: bytes) -> Page:
+        try:
+            return decode_page(self.settings.format, reply, self.rules, self.root)
+        except DelagdError:
+            raise TransientError(f"{self.settings.public_urls[0]} answered with {describe_body(reply)}") from None
+
+    def _checked(self, page: Page) -> Page:
+        if page.timed_out:
+            raise TransientError("the search timed out in the cluster, and its answer is partial")
+        if page.shards_failed:
+            causes = self._client.quote("; ".join(page.shard_failures) or "no reason given")
+            raise TransientError(f"{page.shards_failed} of {page.shards_total} shards failed: {causes}")
+        if page.shards_total == 0 and not page.hits:
+            raise self._no_index()
+        return page
+
+    def _shrink_pages(self) -> bool:
+        if self.page_size <= _SMALLEST_PAGE:
+            return False
+        self.page_size //= 2
+        return True
+
+    def _no_index(self) -> NoIndexError:
+        return NoIndexError(
+            f"source.index {self.settings.index_pattern!r} matches no index at {self.settings.public_urls[0]}"
+        )
