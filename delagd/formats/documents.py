@@ -1,5 +1,6 @@
 """Decodes documents of one known shape. One that does not fit is counted, and costs the others nothing but time."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -16,6 +17,8 @@ Shape = Literal["jaeger", "zipkin", "otel", "apm", "jaeger_trace", "zipkin_v1", 
 
 UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError)
 """What sound JSON raises when it holds something else than was expected."""
+
+_ESCAPE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u[dD][89a-fA-F]\w\w")
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,11 @@ def codec_of(shape: Shape, wanted: Wanted) -> Codec:
 def decoder_of(wanted_type: Any) -> msgspec.json.Decoder[Any]:
     """Lax, as some writers put numbers in quotes."""
     return msgspec.json.Decoder(wanted_type, strict=False)
+
+
+def whole_characters(json: bytes) -> bytes:
+    """Tracers that cut a long text may halve a character. The decoder would refuse all the JSON for that."""
+    return _ESCAPE.sub(lambda match: match[1] or rb"\ufffd", json) if b"\\" in json else json
 
 
 def decode_documents(shape: Shape, documents: Sequence[Raw], wanted: Wanted) -> SpanBatch:

@@ -11,7 +11,7 @@ from msgspec import Raw
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
 from delagd.formats import apm, jaeger, otel, zipkin
-from delagd.formats.documents import UNFIT, codec_of, decode_documents, decoder_of
+from delagd.formats.documents import UNFIT, codec_of, decode_documents, decoder_of, whole_characters
 from delagd.formats.tags import Wanted
 from delagd.traces.batch import SpanBatch
 
@@ -30,7 +30,10 @@ class Page:
     timed_out: bool
     shards_total: int | None
     shards_failed: int
+    """Those that were unavailable too, which servers leave out of their own count."""
     shard_failures: Sequence[str]
+    clusters_missing: int
+    """How many clusters of a search across several gave no whole answer."""
 
 
 class _Hit(msgspec.Struct, Generic[Source], gc=False):
@@ -53,8 +56,15 @@ class _Hits(msgspec.Struct, Generic[Source]):
 
 class _Shards(msgspec.Struct):
     total: int | None = None
+    successful: int | None = None
     failed: int = 0
     failures: list[Any] | None = None
+
+
+class _Clusters(msgspec.Struct):
+    skipped: int = 0
+    partial: int = 0
+    failed: int = 0
 
 
 class _Answer(msgspec.Struct, Generic[Source]):
@@ -62,6 +72,7 @@ class _Answer(msgspec.Struct, Generic[Source]):
     scroll_id: str | None = msgspec.field(default=None, name="_scroll_id")
     timed_out: bool | None = None
     shards: _Shards | None = msgspec.field(default=None, name="_shards")
+    clusters: _Clusters | None = msgspec.field(default=None, name="_clusters")
     error: Any = None
 
 
@@ -90,19 +101,20 @@ def decode_page(format: StoreFormat, body: bytes, rules: SpanRules, root: RootSe
         scroll_id=answer.scroll_id,
         timed_out=bool(answer.timed_out),
         shards_total=shards.total,
-        shards_failed=shards.failed,
+        shards_failed=max(shards.failed, 0 if shards.successful is None else (shards.total or 0) - shards.successful),
+        clusters_missing=sum(msgspec.structs.astuple(answer.clusters or _Clusters())),
         shard_failures=list(dict.fromkeys(map(_cause, shards.failures or ()))),
     )
 
 
 def _decode(format: StoreFormat, body: bytes, wanted: Wanted) -> tuple[_Answer[Any], SpanBatch]:
     codec = codec_of(format, wanted)
-    with suppress(*UNFIT):
+    with suppress(msgspec.DecodeError, *UNFIT):
         answer = decoder_of(_Answer[_Hit[codec.document]]).decode(body)  # type: ignore[name-defined]
         spans = codec.to_batch([hit.source for hit in answer.hits.hits] if answer.hits else [], wanted)
         if not spans.malformed:
             return answer, spans
-    answer = decoder_of(_Answer[_AnyHit]).decode(body)
+    answer = decoder_of(_Answer[_AnyHit]).decode(whole_characters(body))
     return answer, decode_documents(format, [hit.source for hit in answer.hits.hits] if answer.hits else [], wanted)
 
 

@@ -15,8 +15,7 @@ from delagd.traces.account import DROPPED, REPAIRED
 from delagd.traces.blocks import ROOT, Rpc, stretches
 from delagd.traces.columns import AttributeRows, Columns, Part, Piece
 from delagd.traces.naming import OTHER, rpc_name
-
-_LOUD_REASONS = ("trace_too_large", "trace_too_deep", "trace_of_rare_root")
+from delagd.traces.warnings import explain, no_such_root
 
 
 @dataclass(frozen=True)
@@ -30,6 +29,8 @@ class Material:
     """By reason, and under `spans` all that were read."""
     orphans: Counter[str] = field(default_factory=Counter)
     """Of the traces without a root that have one top span, its RPC."""
+    unasked: Counter[str] = field(default_factory=Counter)
+    """The RPCs of the roots whose name the selector turned down."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -64,7 +65,10 @@ def assemble(material: Material) -> Reading:
         trace_ids=trace_ids.tolist(),
     )
     dropped, repaired = ({why: counts[why] for why in known if counts[why]} for known in (DROPPED, REPAIRED))
-    return Reading(table, counts["spans"], dropped, repaired, _warnings(rows, counts, material.orphans))
+    warnings = explain(rows, counts, material.orphans)
+    if not rows and material.unasked:
+        warnings.append(no_such_root(root.name, material.unasked))
+    return Reading(table, counts["spans"], dropped, repaired, warnings)
 
 
 def _root(material: Material) -> Rpc:
@@ -124,28 +128,3 @@ def _rarest(found: dict[Any, list[Piece]], most: int) -> set[Any]:
         return set()
     ranked = ((sum(piece.first - piece.end for piece in pieces), name) for name, pieces in found.items())
     return found.keys() - {name for _, name in heapq.nsmallest(most, ranked)}
-
-
-def _warnings(rows: int, counts: Counter[str], orphans: Counter[str]) -> list[str]:
-    warnings = [f"Skipped {DROPPED[why]}: {counts[why]:,}." for why in _LOUD_REASONS if counts[why]]
-    skipped = sum(count for why, count in counts.items() if why.startswith("trace_"))
-    if skipped > rows:
-        commonest = max((why for why in DROPPED if why.startswith("trace_")), key=counts.__getitem__)
-        share = f"{skipped:,} of {skipped + rows:,} traces were" if rows else "Every trace was"
-        warnings.append(f"{share} skipped; most are {DROPPED[commonest]}.")
-        if orphans:
-            rpc = min(orphans, key=lambda name: (-orphans[name], name))
-            warnings.append(
-                f"In {orphans[rpc]:,} of them the top span is {rpc}, whose parent was never stored. If its caller "
-                "exports no spans, as a browser may not, set spans.orphan_roots or pass --orphan-roots."
-            )
-    if counts["malformed_span"] > counts["spans"]:
-        warnings.append(f"Most documents ({counts['malformed_span']:,}) are not spans of the expected format.")
-    if counts["rare_rpc"]:
-        warnings.append(
-            f"There are more RPCs than spans.limits.rpcs, so the rarest are counted as {OTHER}. "
-            "If their names hold ids, add a rule to spans.rewrite."
-        )
-    if counts["full_vocabulary"]:
-        warnings.append("An attribute has so many different values that the later ones were left out.")
-    return warnings

@@ -53,6 +53,7 @@ def merge_readings(readings: Sequence[Reading]) -> Reading:
         whole.parts.extend(Part(block, rows + offset) for block, rows in material.parts)
         whole.counts.update(material.counts)
         whole.orphans.update(material.orphans)
+        whole.unasked.update(material.unasked)
         offset += len(reading.table)
     merged, tables = assemble(whole), [reading.table for reading in readings]
     if all(table.weights is None for table in tables):
@@ -69,6 +70,7 @@ class _Builder:
         self.lost: Counter[str] = Counter()
         """The account of what belongs to no table."""
         self._orphans: Counter[str] = Counter()
+        self._unasked: Counter[str] = Counter()
         self._tables: dict[str, tuple[list[Block], Counter[str]]] = {}
 
     def add(self, spans: Spans) -> None:
@@ -123,6 +125,8 @@ class _Builder:
             usable &= ~faulty
         offered = asked & named & ~forest.rooted & (forest.top >= 0)
         self._orphans.update(names[place] for place in name[offered].tolist())
+        unasked = forest.rooted & ~named & starts_in(self._window, start)
+        self._unasked.update(names[place] for place in name[unasked].tolist())
         return np.where(asked, name, -1), names, usable
 
     def _name(self, tops: Spans) -> tuple[Integers, list[str], Mask]:
@@ -144,6 +148,7 @@ class _Builder:
         materials = materials or [Material(self._root, self._rules.limits)]
         materials[0].counts.update(self.lost)
         materials[0].orphans.update(self._orphans)
+        materials[0].unasked.update(self._unasked)
         return [assemble(material) for material in materials]
 
 

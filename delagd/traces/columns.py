@@ -1,12 +1,12 @@
 """Shows sparse blocks as the columns of one table, each built when it is asked for."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
-from delagd.model.table import Attribute, Floats, Rows
+from delagd.model.table import Attribute, Floats, RequestTable, Rows
 from delagd.traces.blocks import Block
 
 
@@ -62,3 +62,13 @@ class AttributeRows(Mapping[Attribute, Rows]):
 
     def __len__(self) -> int:
         return len(self.pieces)
+
+
+def without_rpcs(table: RequestTable, rpcs: Collection[str]) -> RequestTable:
+    """Takes away the columns that patterns are made of. The call tree and the critical path stay whole."""
+
+    def narrowed(columns: Mapping[str, Floats]) -> Columns:
+        assert isinstance(columns, Columns)
+        return replace(columns, pieces={rpc: found for rpc, found in columns.pieces.items() if rpc not in rpcs})
+
+    return replace(table, time=narrowed(table.time), self_time=narrowed(table.self_time), calls=narrowed(table.calls))

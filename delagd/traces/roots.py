@@ -64,14 +64,15 @@ class Matcher:
         selector, operation = self._selector, operation or UNKNOWN
         if selector is None:
             return True
+        if selector.operation is not None:
+            # As whole names, since either part may hold a colon.
+            wanted = selector.operation.removesuffix(CLIENT_SUFFIX) if calling else selector.operation
+            names = {rpc_name(selector.service, name, False) for name in (wanted, self._namer.rewrite(wanted, service))}
+            return any(rpc_name(service, operation, False) in _spellings(name, lowered) for name in names)
         if (service or UNKNOWN) not in _spellings(selector.service, lowered):
             return False
-        if selector.operation_pattern is not None:
-            return re.fullmatch(selector.operation_pattern, operation, re.IGNORECASE if lowered else 0) is not None
-        if selector.operation is None:
-            return True
-        wanted = selector.operation.removesuffix(CLIENT_SUFFIX) if calling else selector.operation
-        return any(operation in (name, self._namer.rewrite(name, service)) for name in _spellings(wanted, lowered))
+        pattern = selector.operation_pattern
+        return pattern is None or re.fullmatch(pattern, operation, re.IGNORECASE if lowered else 0) is not None
 
 
 def _spellings(name: str, lowered: bool) -> tuple[str, ...]:

@@ -1,0 +1,102 @@
+"""The files that `analyze` and `table` read, and the options that say how."""
+
+import os
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
+from pathlib import Path
+from typing import Any
+
+import click
+import msgspec
+from tqdm import tqdm
+
+from delagd.config.loader import load_settings
+from delagd.config.spans import RootSelector, SpanRules
+from delagd.errors import InputError
+from delagd.formats.files import list_files, read_files
+from delagd.formats.streams import STDIN
+from delagd.model.table import Reading
+
+_QUIET_SECONDS = 2
+_LOGGED_SECONDS = 10
+
+_PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
+_OPTIONS = (
+    click.argument("files", nargs=-1, required=True, metavar="FILE...", type=_PATH),
+    click.option("--root", metavar="RPC", help="Only the requests with this root, written service:operation."),
+    click.option(
+        "--ignore-column",
+        "ignore_columns",
+        multiple=True,
+        metavar="C",
+        help="Leave out a column of a CSV table, or an RPC; may be repeated.",
+    ),
+    click.option(
+        "--orphan-roots", is_flag=True, help="Take a trace's only top span as its root, though its parent is missing."
+    ),
+    click.option(
+        "-c", "--config", metavar="FILE", type=_PATH, help="Name and repair spans by this configuration's `spans`."
+    ),
+)
+
+
+@dataclass(frozen=True)
+class Inputs:
+    files: tuple[Path, ...]
+    root: str | None = None
+    ignore_columns: tuple[str, ...] = ()
+    orphan_roots: bool = False
+    config: Path | None = None
+
+    def read(self) -> dict[str, Reading]:
+        """By root RPC, the one with most requests first. A `root` that no request has is an error."""
+        rules, root = self._rules(), self._selector()
+        with self._progress() as bar:
+            readings = read_files(self.files, rules, root=root, ignore_columns=self.ignore_columns, progress=bar.update)
+        first = next(iter(readings.values()))
+        if root is not None and not len(first.table) and first.warnings:
+            raise InputError(f"--root: {' '.join(first.warnings)}")
+        return readings
+
+    def _rules(self) -> SpanRules:
+        rules = load_settings(self.config, need_classes=False).spans if self.config else SpanRules()
+        return msgspec.structs.replace(rules, orphan_roots=True) if self.orphan_roots else rules
+
+    def _selector(self) -> RootSelector | None:
+        if self.root is None:
+            return None
+        service, colon, operation = self.root.partition(":")
+        if not service.strip():
+            raise InputError(f"--root: write service:operation, such as 'web:GET /', not {self.root!r}")
+        return RootSelector(service=service, operation=operation if colon else None)
+
+    def _progress(self) -> "tqdm[Any]":
+        """Silent for a quick read, and sparing where nobody watches."""
+        files = list_files(self.files)
+        sized = all(file != STDIN and os.path.isfile(file) for file in files)  # noqa: PTH113 - never raises
+        watched = sys.stderr.isatty()
+        return tqdm(
+            desc="reading",
+            total=sum(file.stat().st_size for file in files) if sized else None,
+            unit="B",
+            unit_scale=True,
+            leave=False,
+            delay=_QUIET_SECONDS if watched else _LOGGED_SECONDS,
+            mininterval=0.1 if watched else _LOGGED_SECONDS,
+        )
+
+
+def input_options(command: Callable[..., None]) -> Callable[..., None]:
+    """Gives a command the argument FILE... and its options, all as the one parameter `inputs`."""
+
+    @wraps(command)
+    def gathered(**values: Any) -> None:
+        inputs = Inputs(**{name: values.pop(name) for name in Inputs.__dataclass_fields__})
+        command(inputs=inputs, **values)
+
+    decorated: Callable[..., None] = gathered
+    for option in reversed(_OPTIONS):
+        decorated = option(decorated)
+    return decorated
