@@ -50,8 +50,10 @@ def _together(result: Result) -> list[str]:
 
 def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[str]:
     explanation = pattern.explanation if place <= _PATTERNS_IN_FULL else None
-    yield from _paragraph(explanation.summary if explanation else wording.headline(pattern), f"{place}. ")
-    yield from _field("When", pattern.description)
+    title = explanation.summary if explanation else wording.headline(pattern)
+    yield from _paragraph(title, f"{place}. ")
+    if title != pattern.description:
+        yield from _field("When", pattern.description)
     violations = counted(pattern.violations, "violation")
     yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {wording.scores(pattern)}")
     if explanation is None:

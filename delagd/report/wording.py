@@ -6,6 +6,7 @@ from delagd.model.predicates import AttributePredicate, RangePredicate, describe
 from delagd.model.results import Comparison, Location, Pattern, Result, Verdict
 from delagd.report.account import Account
 from delagd.report.figures import amount, counted, milliseconds, percent, score, slo
+from delagd.traces.account import DROPPED, REPAIRED
 
 _NO_REQUESTS = "There are no requests to analyse."
 _HEADLINES: dict[Location, str] = {
@@ -108,15 +109,15 @@ def added(latency_ms: float) -> str:
 
 def reading(account: Account) -> list[str]:
     """What was read and what was left out. A clean table has nothing to say."""
-    if not (account.spans or account.dropped or account.repaired):
-        return account.warnings
-    read = f"Read {counted(account.spans, 'span')}. " if account.spans else ""
-    return [read + mended(account.dropped, account.repaired), *account.warnings]
+    changes = mended(account.dropped, account.repaired)
+    read = f"Read {counted(account.spans, 'span')}{'' if changes else '; none was dropped or repaired'}."
+    return [*([read] if account.spans else []), *changes, *account.warnings]
 
 
-def mended(dropped: Mapping[str, int], repaired: Mapping[str, int]) -> str:
-    return f"Dropped: {_reasons(dropped)}. Repaired: {_reasons(repaired)}."
-
-
-def _reasons(counts: Mapping[str, int]) -> str:
-    return ", ".join(f"{reason} {count:,}" for reason, count in counts.items()) or "none"
+def mended(dropped: Mapping[str, int], repaired: Mapping[str, int]) -> list[str]:
+    """A line for each reason, by its name in the metrics and in words. History may hold one that is no longer used."""
+    return [
+        f"{action} {reason}: {count:,}" + (f" ({meanings[reason]})" if reason in meanings else "")
+        for action, counts, meanings in (("Dropped", dropped, DROPPED), ("Repaired", repaired, REPAIRED))
+        for reason, count in counts.items()
+    ]

@@ -9,7 +9,7 @@ from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
 from delagd.errors import RunError
 from delagd.history.export import history_document
 from delagd.history.views import STATES, PatternView
-from delagd.web.standing import standing
+from delagd.web.standing import at_work, standing
 from delagd.web.status import ClassView, Status
 
 PREFIX = "/api"
@@ -122,6 +122,7 @@ def _pattern(view: PatternView) -> dict[str, Any]:
         "f1": view.current.f1,
         "impact": view.current.impact,
         "f1_change": view.f1_change,
+        "active": at_work(view),
         "last_regressed": view.last_regressed,
         "last_seen": view.described_at,
         "explanation": view.pattern.explanation,

@@ -78,7 +78,7 @@ def causes_of(view: ClassView) -> list[PatternView]:
 
 def at_work(pattern: PatternView) -> bool:
     """A pattern stays open for some windows after its cause has stopped."""
-    return pattern.state != "resolved" and pattern.described_at >= pattern.current.window_end
+    return pattern.state != "resolved" and not pattern.outdated and pattern.described_at >= pattern.current.window_end
 
 
 def since(view: ClassView, pattern: PatternView) -> tuple[str, datetime]:

@@ -16,7 +16,7 @@ def browser():
 @pytest.fixture
 def report(tmp_path):
     def write(*results, warnings=()):
-        account = Account(9, {"no_root": 3}, {}, list(warnings))
+        account = Account(9, {"trace_without_root": 3}, {}, list(warnings))
         page = render("report.html", results=results, account=account, trace_url="http://127.0.0.1:1/trace/{trace_id}")
         (tmp_path / "report.html").write_text(page, encoding="utf-8")
         return (tmp_path / "report.html").as_uri()
@@ -30,7 +30,7 @@ def test_the_report_shows_the_cause_and_its_evidence_without_a_click(browser, re
         assert page.locator("svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
         assert page.inner_text("tr.culprit b") == "cart:get"
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/4bf92f35"
-        assert "Dropped: no_root 3. Repaired: none." in page.inner_text("main")
+        assert "Dropped trace_without_root: 3 (traces without a root span)" in page.inner_text("main")
 
 
 def test_a_patterns_requests_are_drawn_beyond_the_slo_and_healthy_ones_before_it(browser, report):

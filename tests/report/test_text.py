@@ -9,7 +9,7 @@ NOTHING = Account(0, {}, {}, [])
 
 
 def test_a_pattern_is_told_in_a_few_lines():
-    account = Account(4000, {"no_root": 3}, {"clock_skew": 1200, "duplicate": 1}, ["Some traces were cut."])
+    account = Account(4000, {"trace_without_root": 3}, {"self_parent": 1200}, ["Some traces were cut."])
     assert text_report([result(pattern())], account, "http://jaeger/trace/{trace_id}") == (
         "web:GET /\n"
         "250 of 1,000 requests (25%) missed the SLO of 450 ms. 1 pattern explains 80% of them; 20% are\n"
@@ -24,7 +24,9 @@ def test_a_pattern_is_told_in_a_few_lines():
         "   Slow      http://jaeger/trace/4bf92f35 (612 ms)\n"
         "   Healthy   http://jaeger/trace/00f067aa (180 ms)\n"
         "\n"
-        "Read 4,000 spans. Dropped: no_root 3. Repaired: clock_skew 1,200, duplicate 1.\n"
+        "Read 4,000 spans.\n"
+        "Dropped trace_without_root: 3 (traces without a root span)\n"
+        "Repaired self_parent: 1,200 (spans that named themselves as parent)\n"
         "Some traces were cut.\n"
     )
 
