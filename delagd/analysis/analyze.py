@@ -1,41 +1,84 @@
 """Detects, scores and explains the patterns of one table."""
 
 from collections.abc import Sequence
-from math import isinf
+from typing import get_args
 
 import numpy as np
 
-from delagd.analysis.histograms import histogram, median
+from delagd.analysis.calltree import CallGraph
+from delagd.analysis.columns import all_measures, times_only
+from delagd.analysis.confinement import confine
+from delagd.analysis.deepen import deepen
+from delagd.analysis.explain import Explainer
+from delagd.analysis.histograms import histogram
 from delagd.analysis.scores import score, share
-from delagd.detection.paper.search import find_patterns
-from delagd.detection.problem import Problem
-from delagd.model.predicates import Predicate, TimeRange, describe, matching_rows
-from delagd.model.results import Explanation, Method, Pattern, Result, Verdict
+from delagd.detection.default import detector
+from delagd.detection.paper import search
+from delagd.errors import InputError
+from delagd.model.predicates import Predicate, describe, matching_rows
+from delagd.model.results import Method, Pattern, Result, Verdict
 from delagd.model.table import RequestTable
 
 
 def analyze(
     table: RequestTable, slo_ms: float, *, name: str | None = None, method: Method = "default", seed: int = 0
 ) -> Result:
-    problem = Problem(list(table.time.values()), table.latency, slo_ms, table.weights)
-    rpcs = list(table.time)
-    boxes = find_patterns(problem, seed) if 0 < problem.violations < len(table) else []
-    found = [[TimeRange(rpcs[c], None if isinf(a) else a, None if isinf(b) else b) for c, a, b in box] for box in boxes]
+    if method not in get_args(Method):
+        raise InputError(f"method must be {' or '.join(get_args(Method))}, not {method!r}")
+    graph, found = CallGraph(table), []
+    if 0 < np.count_nonzero(table.latency > slo_ms) < len(table):
+        found = _by_paper(table, slo_ms, seed) if method == "paper" else _by_default(graph, slo_ms, seed)
     found.sort(key=lambda predicates: -score(table, slo_ms, matching_rows(predicates, table)).impact)
-    return evaluate(table, slo_ms, found, name=name)
+    return _evaluate(graph, slo_ms, found, name)
 
 
 def evaluate(
     table: RequestTable, slo_ms: float, patterns: Sequence[Sequence[Predicate]], *, name: str | None = None
 ) -> Result:
     """Scores and explains the given patterns, all of them and in their order."""
+    return _evaluate(CallGraph(table), slo_ms, patterns, name)
+
+
+def _by_paper(table: RequestTable, slo_ms: float, seed: int) -> list[Sequence[Predicate]]:
+    columns = times_only(table)
+    return [columns.predicates(box) for box in search.find_patterns(columns.problem(slo_ms), seed)]
+
+
+def _by_default(graph: CallGraph, slo_ms: float, seed: int) -> list[Sequence[Predicate]]:
+    table, columns = graph.table, all_measures(graph, slo_ms)
+    found = [columns.predicates(box) for box in detector.find_patterns(columns.problem(slo_ms), seed)]
+    if not table.critical_time:
+        return list(found)
+    matches = [matching_rows(predicates, table) for predicates in found]
+    explainer = Explainer(graph, slo_ms, matches)
+    reworded = []
+    for predicates, rows in zip(found, matches, strict=True):
+        blame = explainer.blame(predicates, rows)
+        reworded.append(tuple(confine(graph, deepen(graph, predicates, blame), blame)))
+    return list(dict.fromkeys(reworded))
+
+
+def _evaluate(graph: CallGraph, slo_ms: float, patterns: Sequence[Sequence[Predicate]], name: str | None) -> Result:
+    table = graph.table
     violating = table.latency > slo_ms
     matches = [matching_rows(predicates, table) for predicates in patterns]
     matched, repeated = np.zeros((2, len(table)), dtype=bool)
     for rows in matches:
         repeated |= matched & rows
         matched |= rows
-    together = score(table, slo_ms, matched)
+    together, explainer = score(table, slo_ms, matched), Explainer(graph, slo_ms, matches)
+    explained = []
+    for predicates, rows in zip(patterns, matches, strict=True):
+        blame = explainer.blame(predicates, rows)
+        explained.append(
+            Pattern(
+                predicates=tuple(predicates),
+                description=describe(predicates),
+                culprits=blame.culprits,
+                explanation=explainer.explain(predicates, rows, blame),
+                **score(table, slo_ms, rows)._asdict(),
+            )
+        )
     return Result(
         name=table.root if name is None else name,
         slo_ms=slo_ms,
@@ -44,15 +87,13 @@ def evaluate(
         precision=together.precision,
         recall=together.recall,
         f1=together.f1,
-        patterns=tuple(
-            Pattern(predicates=tuple(p), description=describe(p), **score(table, slo_ms, rows)._asdict())
-            for p, rows in zip(patterns, matches, strict=True)
-        ),
+        patterns=tuple(explained),
         verdict=_verdict(len(table), int(violating.sum()), explained=together.violations > 0),
         overlap=share(table.count(repeated), table.count(matched)),
         unexplained=share(table.count(violating & ~matched), table.count(violating)),
         analyzed_requests=len(table),
         latency=histogram(table.latency, matched, table.weights, [slo_ms]) if len(table) else None,
+        call_tree=graph.lines() if len(table) else (),
     )
 
 

@@ -11,16 +11,9 @@ _BINS = 40
 _SUMMARY_ROWS = 4096
 
 
-def thinned(values: Floats) -> Floats:
+def _thinned(values: Floats) -> Floats:
     """Enough evenly spaced rows for a quantile, however large the table."""
     return values[:: len(values) // _SUMMARY_ROWS + 1]
-
-
-def median(values: Floats) -> float | None:
-    """Of the known values, if there are any."""
-    known = thinned(values)
-    known = known[~np.isnan(known)]
-    return round(float(np.median(known)), 3) if len(known) else None
 
 
 def histogram(values: Floats, highlighted: Mask, weights: Floats | None, marks: Iterable[float | None]) -> Histogram:
@@ -31,10 +24,10 @@ def histogram(values: Floats, highlighted: Mask, weights: Floats | None, marks: 
         weights = None if weights is None else weights[known]
     if not len(values):
         return Histogram((0.0, 1.0), (0,), (0,))
-    sample, chosen = thinned(values), np.flatnonzero(highlighted)
+    sample, chosen = _thinned(values), np.flatnonzero(highlighted)
     reach = [float(np.quantile(sample, 0.995)), *(mark for mark in marks if mark is not None)]
     if len(chosen):
-        reach.append(float(np.quantile(thinned(values[chosen]), 0.97)))
+        reach.append(float(np.quantile(_thinned(values[chosen]), 0.97)))
     low = min(float(values.min()), *reach)
     width = _round_width((max(reach) - low) / _BINS, whole=bool((sample == np.rint(sample)).all()))
     first = np.floor(low / width) * width

@@ -17,6 +17,10 @@ class Problem:
     latency: Floats
     slo: float
     weights: Floats | None = None
+    flags: range = range(0)
+    """The last columns, which hold 0 or 1 for whether a request carries a tag, rather than an amount."""
+    unlisted: int = 0
+    """How many more flags were looked at, and left out as unrelated to violations. Significance must allow for them."""
 
     @cached_property
     def violating(self) -> Mask:

@@ -1,0 +1,83 @@
+"""Puts a request table before a detector as nameless columns, and names what it finds."""
+
+from collections.abc import Sequence
+from math import isinf
+from typing import overload
+
+import numpy as np
+
+from delagd.analysis.calltree import CallGraph
+from delagd.detection.default.checks import Tally
+from delagd.detection.default.evidence import evidence, fewest_hits, needed_evidence
+from delagd.detection.problem import Bounds, Box, Problem
+from delagd.model.predicates import RANGE_TYPES, AttributePredicate, Predicate
+from delagd.model.table import Attribute, Floats, Measure, RequestTable
+
+_MOST_ATTRIBUTES = 24
+
+
+class Columns(Sequence[Floats]):
+    """Builds a column when it is asked for, as a wide table is stored sparsely."""
+
+    def __init__(self, table: RequestTable, measured: Sequence[tuple[str, Measure]], tags: Sequence[Attribute] = ()):
+        self._table = table
+        self._measured = measured
+        self._tags = tags
+
+    def __len__(self) -> int:
+        return len(self._measured) + len(self._tags)
+
+    @overload
+    def __getitem__(self, column: int) -> Floats: ...
+    @overload
+    def __getitem__(self, column: slice) -> Sequence[Floats]: ...
+    def __getitem__(self, column: int | slice) -> Floats | Sequence[Floats]:
+        if isinstance(column, slice):
+            return [self[each] for each in range(len(self))[column]]
+        if column < len(self._measured):
+            return self._table.column(*self._measured[column])
+        return AttributePredicate(*self._tags[column - len(self._measured)]).matches(self._table).astype(np.float64)
+
+    def problem(self, slo_ms: float) -> Problem:
+        table, flags = self._table, range(len(self._measured), len(self))
+        return Problem(self, table.latency, slo_ms, table.weights, flags, len(table.attributes) - len(flags))
+
+    def predicates(self, box: Box) -> list[Predicate]:
+        """What is slow comes before what is not."""
+        return [self._predicate(bounds) for bounds in sorted(box, key=lambda bounds: isinf(bounds.low))]
+
+    def _predicate(self, bounds: Bounds) -> Predicate:
+        if bounds.column >= len(self._measured):
+            return AttributePredicate(*self._tags[bounds.column - len(self._measured)])
+        rpc, measure = self._measured[bounds.column]
+        return RANGE_TYPES[measure](rpc, *(None if isinf(bound) else bound for bound in (bounds.low, bounds.high)))
+
+
+def times_only(table: RequestTable) -> Columns:
+    return Columns(table, [(rpc, "time") for rpc in table.time])
+
+
+def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
+    """Leaves out calls that no request waits for, and columns that repeat another."""
+    table = graph.table
+    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in graph.awaited]
+    for rpc in table.self_time:
+        if rpc == table.root or (rpc in graph.awaited and graph.callees(rpc)):
+            measured.append((rpc, "self_time"))
+    for rpc, calls in table.calls.items():
+        if rpc in graph.awaited and calls.max() > max(1.0, calls.min()):
+            measured.append((rpc, "calls"))
+    return Columns(table, measured, _related_attributes(table, slo_ms))
+
+
+def _related_attributes(table: RequestTable, slo_ms: float) -> list[Attribute]:
+    violating = table.latency > slo_ms
+    whole = Tally(int(violating.sum()), len(table))
+    least, fewest = needed_evidence(1, len(table.attributes)), fewest_hits(whole.hits)
+    strengths = {
+        attribute: evidence(Tally(int(np.count_nonzero(violating[rows])), len(rows)), whole)
+        for attribute, rows in table.attributes.items()
+        if len(rows) >= fewest
+    }
+    related = [attribute for attribute, strength in strengths.items() if strength >= least]
+    return sorted(related, key=lambda attribute: (-strengths[attribute], attribute))[:_MOST_ATTRIBUTES]

@@ -1,0 +1,61 @@
+"""Finds the causes that set their requests apart: patterns whose limits are breaks."""
+
+from collections.abc import Iterator, Sequence
+from itertools import groupby, pairwise
+from math import log
+
+from gmpy2 import popcount
+
+from delagd.detection.default.checks import Checks, Limit, Rule
+from delagd.detection.default.choice import Judge
+from delagd.detection.default.covering import Goal
+from delagd.detection.default.evidence import FALSE_ALARM_RATE, entropy, evidence, fewest_hits
+from delagd.detection.default.landscape import Landscape
+from delagd.detection.default.parts import Parts, Search
+from delagd.detection.default.splits import Splitter
+from delagd.detection.default.wording import Wording
+
+_LEAST_PRICE = 0.004
+"""Of all there is to explain: in a large table, significance alone would buy any number of limits."""
+_MOST_PASSES = 3
+
+
+def find_causes(checks: Checks, landscape: Landscape, search: Search, parts: Parts) -> list[Rule]:
+    """One cause's requests can fill the valley of another, so each pass looks at the rows that are left."""
+    chosen: list[Rule] = []
+    for _ in range(_MOST_PASSES if parts.later_passes else 1):
+        found = _next_pass(checks, landscape, search, parts, chosen)
+        if len(found) <= len(chosen):
+            break
+        chosen = found
+    return chosen
+
+
+def _next_pass(checks: Checks, landscape: Landscape, search: Search, parts: Parts, chosen: list[Rule]) -> list[Rule]:
+    problem, open_rows = checks.problem, checks.outside(chosen)
+    open_violations, fewest = open_rows & checks.violating, fewest_hits(problem.violations)
+    if popcount(open_violations) < fewest:
+        return chosen
+    ranges = list(_ranges(landscape.survey(open_rows), problem.flags))
+    judge = Judge(checks, landscape, len(ranges) + problem.unlisted)
+    terms = [term for term in ranges if popcount(checks.rows(term) & open_violations) >= fewest]
+    price = max(log(2 * judge.choices + 1), _LEAST_PRICE * entropy(problem.violations, checks.length))
+    found = search(Goal(checks, open_rows, terms, evidence, -log(FALSE_ALARM_RATE), price))
+    rules = judge.sift(chosen + sorted(found, key=lambda rule: -checks.tally(checks.rows(rule)).rate))
+    if set(rules) <= set(chosen):
+        return chosen
+    splitter = Splitter(checks, landscape, checks.outside(rules))
+    if parts.splitting:
+        rules = [part for rule in rules for part in splitter.separate(rule)]
+    if parts.rewording:
+        rules = list(map(Wording(checks, landscape, splitter, price).reword, rules))
+    return judge.choose(rules)
+
+
+def _ranges(breaks: Sequence[Limit], flags: range) -> Iterator[Rule]:
+    for column, group in groupby(breaks, key=lambda limit: limit.column):
+        limits = list(group)
+        yield from (frozenset({limit}) for limit in limits)
+        if column not in flags:
+            yield from (frozenset({limit._replace(at_least=False)}) for limit in limits)
+            yield from (frozenset({low, high._replace(at_least=False)}) for low, high in pairwise(limits))

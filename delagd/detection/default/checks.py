@@ -1,0 +1,93 @@
+"""Inequality checks as gmpy2 bitsets, and what popcounts of them tell."""
+
+from collections.abc import Iterable, Sequence
+from functools import lru_cache, reduce
+from math import inf
+from operator import and_, or_
+from typing import NamedTuple
+
+import gmpy2
+import numpy as np
+
+from delagd.detection.bitsets import Bits, pack, unpack
+from delagd.detection.problem import Bounds, Box, Problem
+from delagd.model.table import Floats
+
+_CACHED_BYTES = 128 * 2**20
+
+
+class Limit(NamedTuple):
+    """One side of a range: `value >= threshold`, or else `value < threshold`."""
+
+    column: int
+    threshold: float
+    at_least: bool = True
+
+
+Rule = frozenset[Limit]
+"""A pattern during the search: it matches the rows within all its limits."""
+
+
+class Tally(NamedTuple):
+    hits: int
+    """The rows that violate."""
+    rows: int
+
+    @property
+    def rate(self) -> float:
+        return self.hits / self.rows if self.rows else 0.0
+
+    def less(self, part: "Tally") -> "Tally":
+        return Tally(self.hits - part.hits, self.rows - part.rows)
+
+
+class Checks:
+    """Bit `i` of every set stands for row `i`. A check is computed when first asked for."""
+
+    def __init__(self, problem: Problem, order: Sequence[int]) -> None:
+        """Column `i` here is the problem's column `order[i]`."""
+        self.problem = problem
+        self.length = len(problem.latency)
+        self.everything = gmpy2.bit_mask(self.length)
+        self.violating = pack(problem.violating)
+        self.values = lru_cache(max(1, _CACHED_BYTES // (8 * self.length)))(
+            lambda column: problem.columns[order[column]]
+        )
+        self._indices = lru_cache(8)(lambda rows: np.flatnonzero(unpack(rows, self.length)))
+        self.within = lru_cache(max(64, _CACHED_BYTES * 8 // self.length))(self._within)
+
+    def _within(self, limit: Limit) -> Bits:
+        values = self.values(limit.column)
+        return pack(values >= limit.threshold if limit.at_least else values < limit.threshold)
+
+    def rows(self, limits: Iterable[Limit]) -> Bits:
+        return reduce(and_, map(self.within, limits), self.everything)
+
+    def outside(self, rules: Iterable[Rule]) -> Bits:
+        return self.everything ^ reduce(or_, map(self.rows, rules), gmpy2.mpz(0))
+
+    def tally(self, rows: Bits) -> Tally:
+        return Tally(gmpy2.popcount(rows & self.violating), gmpy2.popcount(rows))
+
+    def indices(self, rows: Bits, most: int | None = None) -> np.ndarray:
+        """Those of the rows, or of evenly spaced ones among them."""
+        found = self._indices(rows)
+        return found if most is None else found[:: len(found) // most + 1]
+
+    def select(self, column: int, rows: Bits) -> Floats:
+        values = self.values(column)
+        return values if rows == self.everything else values.take(self.indices(rows))
+
+
+def tightest(limits: Iterable[Limit]) -> Rule:
+    """Drops the limits that another of the same column and side implies."""
+    kept: dict[tuple[int, bool], Limit] = {}
+    for limit in sorted(limits, key=lambda limit: limit.threshold if limit.at_least else -limit.threshold):
+        kept[limit.column, limit.at_least] = limit
+    return frozenset(kept.values())
+
+
+def as_box(rule: Rule, order: Sequence[int]) -> Box:
+    lows = {order[limit.column]: limit.threshold for limit in rule if limit.at_least}
+    highs = {order[limit.column]: limit.threshold for limit in rule if not limit.at_least}
+    return tuple(Bounds(column, lows.get(column, -inf), highs.get(column, inf)) for column in sorted(lows | highs))

@@ -1,0 +1,70 @@
+"""Decides which patterns stand: each must be significant, large in effect and not another's twin."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+from gmpy2 import popcount
+
+from delagd.detection.bitsets import Bits
+from delagd.detection.default.checks import Checks, Rule
+from delagd.detection.default.evidence import LEAST_ROWS, evidence, matters, needed_evidence, precision
+from delagd.detection.default.focus import is_slower
+from delagd.detection.default.landscape import Landscape
+
+
+@dataclass(frozen=True)
+class Judge:
+    checks: Checks
+    landscape: Landscape
+    choices: int
+    """How many terms the search had."""
+
+    def choose(self, rules: Iterable[Rule]) -> list[Rule]:
+        """The clearest first. Each further one must still tell of a cause among the rows that those leave."""
+        checks, landscape = self.checks, self.landscape
+        ranked = sorted(
+            {rule for rule in rules if any(limit.at_least for limit in rule)},
+            key=lambda rule: (
+                -max(landscape.clarity_of(each) for each in rule if each.at_least),
+                -len(rule),
+                sorted(rule),
+            ),
+        )
+        chosen: list[Rule] = []
+        for rule in ranked:
+            left, rows = checks.outside(chosen), checks.rows(rule)
+            if 2 * popcount(rows & left) >= popcount(rows) or self._is_distinct(rule, left):
+                chosen.append(rule)
+        return self.sift(chosen, distinct=True)
+
+    def sift(self, rules: Sequence[Rule], *, distinct: bool = False) -> list[Rule]:
+        """Drops, from the last, each pattern that does not stand without the rows of the others."""
+        kept = list(dict.fromkeys(rules))
+        for rule in kept[::-1]:
+            others = [other for other in kept if other != rule]
+            left = self.checks.outside(self._rivals(rule, others))
+            has_effect = self._has_effect(left & self.checks.rows(rule), self.checks.outside(kept))
+            if not has_effect or (distinct and not self._is_distinct(rule, left)):
+                kept = others
+        return kept
+
+    def _rivals(self, rule: Rule, others: Sequence[Rule]) -> list[Rule]:
+        """A far less precise pattern takes no rows from it."""
+        checks, rows = self.checks, self.checks.rows(rule)
+        rate = checks.tally(rows).rate
+        beyond = ((other, checks.tally(checks.rows(other) & ~rows)) for other in others)
+        return [other for other, far in beyond if far.rows <= LEAST_ROWS or far.rate >= rate / 2]
+
+    def _has_effect(self, own_rows: Bits, rest_rows: Bits) -> bool:
+        checks, problem = self.checks, self.checks.problem
+        own, rest = checks.tally(own_rows), checks.tally(rest_rows)
+        return (
+            evidence(own, checks.tally(own_rows | rest_rows)) >= needed_evidence(1, self.choices)
+            and matters(own, rest, problem.violations, problem.healthy_weight)
+            and (precision(own, problem.healthy_weight) >= 0.5 or is_slower(checks, own_rows, rest_rows))
+        )
+
+    def _is_distinct(self, rule: Rule, rows: Bits) -> bool:
+        return any(
+            self.landscape.tells(limit, rows & self.checks.rows(rule - {limit})) for limit in rule if limit.at_least
+        )

@@ -1,0 +1,50 @@
+"""The default method from end to end."""
+
+import zlib
+from dataclasses import replace
+from functools import partial
+from random import Random
+
+import numpy as np
+
+from delagd.detection.default.causes import find_causes
+from delagd.detection.default.checks import Checks, Rule, as_box
+from delagd.detection.default.covering import Goal, cover
+from delagd.detection.default.landscape import Landscape
+from delagd.detection.default.parts import Parts
+from delagd.detection.default.search import evolve
+from delagd.detection.default.tails import find_tails
+from delagd.detection.problem import Box, Problem
+
+_ALL_PARTS = Parts()
+
+
+def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Box]:
+    order = _content_order(problem)
+    checks = Checks(problem, order)
+    landscape = Landscape(checks)
+    search = partial(_search, random=Random(seed), parts=parts)
+    rules = find_causes(checks, landscape, search, parts) if parts.breaks else []
+    if parts.tail_cuts:
+        rules += find_tails(checks, landscape, rules, search, parts)
+    return [as_box(rule, order) for rule in rules]
+
+
+def _content_order(problem: Problem) -> list[int]:
+    """Ties go to the earlier column, so the columns are put in an order that only their values decide."""
+
+    def key(column: int) -> tuple[bool, float, int]:
+        values = problem.columns[column]
+        sample = values[:: len(values) // 1024 + 1].tobytes()
+        return column in problem.flags, float(np.fmax.reduce(values, initial=0)), zlib.crc32(sample)
+
+    return sorted(range(len(problem.columns)), key=key)
+
+
+def _search(goal: Goal, random: Random, parts: Parts) -> list[Rule]:
+    if not parts.prices:
+        goal = replace(goal, pattern_price=0.0, limit_price=0.0)
+    seeds = cover(goal)
+    if not seeds or not parts.evolution:
+        return seeds
+    return evolve(goal, seeds if parts.greedy_seeds else [], random, stop_early=parts.early_stopping)

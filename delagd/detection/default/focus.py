@@ -1,0 +1,56 @@
+"""Tells a slow RPC from a slow request. Under load every RPC is somewhat slow, and none of them is the cause."""
+
+from delagd.detection.bitsets import Bits
+from delagd.detection.default.breaks import known_sorted
+from delagd.detection.default.checks import Checks
+from delagd.model.table import Floats
+
+_SAMPLE = 512
+_FAR_OUT = 3.0
+_MAJOR_SHARE, _MINOR_SHARE = 0.4, 0.2
+_MANIFOLD = 2.5
+
+
+def stands_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """It slows twice as much as the rest of the request, and holds much of the delay or takes many times as long.
+
+    The second case is a cause that slows several RPCs, each of which holds a small part of the delay.
+    """
+    if column in checks.problem.flags:
+        return True
+    sides = [checks.indices(rows, _SAMPLE) for rows in (usual_rows, slow_rows)]
+    if not all(map(len, sides)):
+        return False
+    usual, slow = (_middle(checks.values(column)[side]) for side in sides)
+    usual_latency, slow_latency = (_middle(checks.problem.latency[side]) for side in sides)
+    added, delay = slow - usual, slow_latency - usual_latency
+    least_share = _MINOR_SHARE if slow >= _MANIFOLD * usual else _MAJOR_SHARE
+    if not added > max(0.0, least_share * delay):
+        return False
+    return added >= 0.9 * delay or added * (usual_latency - usual) >= 2 * (delay - added) * usual
+
+
+def is_slower(checks: Checks, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """By more than usual requests differ among themselves: the range between their quartiles."""
+    return _exceeds(checks, checks.problem.latency, slow_rows, usual_rows, 1.0)
+
+
+def is_far_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """Further than the slowest few percent of an undisturbed RPC's calls are."""
+    return _exceeds(checks, checks.values(column), slow_rows, usual_rows, _FAR_OUT)
+
+
+def _exceeds(checks: Checks, values: Floats, slow_rows: Bits, usual_rows: Bits, quartile_ranges: float) -> bool:
+    slow, usual = (known_sorted(values[checks.indices(rows, _SAMPLE)]) for rows in (slow_rows, usual_rows))
+    if not len(slow) or not len(usual):
+        return False
+    return _middle(slow) - _middle(usual) >= quartile_ranges * float(
+        usual[len(usual) * 3 // 4] - usual[len(usual) // 4]
+    )
+
+
+def _middle(values: Floats) -> float:
+    """The mean of the central half: as robust as the median, and finer on whole milliseconds."""
+    known = known_sorted(values)
+    quarter = len(known) // 4
+    return float(known[quarter : len(known) - quarter].mean()) if len(known) else 0.0

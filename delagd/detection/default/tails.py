@@ -1,0 +1,142 @@
+"""Explains violations that no break sets apart, with cuts chosen against the violations for the best F1."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from delagd.detection.bitsets import Bits
+from delagd.detection.default.breaks import known_sorted, round_between
+from delagd.detection.default.checks import Checks, Limit, Rule, Tally, tightest
+from delagd.detection.default.covering import Goal
+from delagd.detection.default.evidence import evidence, fewest_hits, matters, needed_evidence, precision
+from delagd.detection.default.focus import is_far_out
+from delagd.detection.default.landscape import Landscape
+from delagd.detection.default.parts import Parts, Search
+from delagd.detection.default.wording import without_others
+
+_SHARES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
+"""A column is cut where these shares of the open violations lie below."""
+_SAMPLE = 1024
+_MOST_COLUMNS = 16
+_LEAST_PRICE = 0.008
+_CHANCE_ROWS = 0.5
+"""A limit can win about this many violations by chance, so its price in F1 rises as violations get fewer."""
+
+
+def find_tails(
+    checks: Checks, landscape: Landscape, causes: Sequence[Rule], search: Search, parts: Parts
+) -> list[Rule]:
+    """Every service has a natural tail. Once causes explain most violations, only a tail that is far out is news."""
+    problem, open_rows = checks.problem, checks.outside(causes)
+    whole = checks.tally(open_rows)
+    if whole.hits < fewest_hits(problem.violations):
+        return []
+    tails = _Tails(checks, landscape, open_rows, only_far_out=2 * whole.hits < problem.violations)
+    price = _LEAST_PRICE + _CHANCE_ROWS / problem.violations
+    rules = tails.sift(search(Goal(checks, open_rows, tails.terms(), partial(_added_f1, checks), price, price)))
+    if parts.refining:
+        for place, rule in enumerate(rules):
+            rules[place] = _refine(checks, rule, open_rows & checks.outside(rules[:place] + rules[place + 1 :]))
+    return [without_others(checks, rule, causes) for rule in rules]
+
+
+class _Tails:
+    def __init__(self, checks: Checks, landscape: Landscape, open_rows: Bits, *, only_far_out: bool) -> None:
+        self._checks = checks
+        self._landscape = landscape
+        self._open_rows = open_rows
+        self._only_far_out = only_far_out
+        self._choices = len(_SHARES) * len(checks.problem.columns) + checks.problem.unlisted
+
+    def terms(self) -> list[Rule]:
+        checks, whole = self._checks, self._checks.tally(self._open_rows)
+        slow, healthy = (
+            checks.indices(self._open_rows & rows, _SAMPLE) for rows in (checks.violating, ~checks.violating)
+        )
+        candidates = []
+        for column in range(len(checks.problem.columns)):
+            values = checks.values(column)
+            cuts, best, strength = _cuts(known_sorted(values[slow]), known_sorted(values[healthy]), whole)
+            if strength >= needed_evidence(1, self._choices) / 2 and self._is_news(
+                Limit(column, best), self._open_rows
+            ):
+                candidates.append((-strength, column, cuts))
+        terms = [
+            frozenset({Limit(column, cut)}) for _, column, cuts in sorted(candidates)[:_MOST_COLUMNS] for cut in cuts
+        ]
+        if self._only_far_out:
+            return terms
+        flags = checks.problem.flags
+        below = (limit._replace(at_least=False) for limit in self._landscape.limits if limit.column not in flags)
+        return terms + [frozenset({limit}) for limit in below if self._is_likelier(limit, whole)]
+
+    def sift(self, rules: Sequence[Rule]) -> list[Rule]:
+        """Keeps, best first, the patterns that are significant on the rows that those before them leave."""
+        checks, problem, left, kept = self._checks, self._checks.problem, self._open_rows, []
+        for rule in sorted(
+            rules, key=lambda rule: -evidence(checks.tally(checks.rows(rule) & left), checks.tally(left))
+        ):
+            rows = checks.rows(rule) & left
+            own, whole = checks.tally(rows), checks.tally(left)
+            if (
+                evidence(own, whole) >= needed_evidence(len(rule), self._choices)
+                and matters(own, whole.less(own), problem.violations, problem.healthy_weight)
+                and (not self._only_far_out or precision(own, problem.healthy_weight) >= 0.5)
+                and any(self._is_news(limit, left) for limit in rule)
+            ):
+                kept.append(rule)
+                left ^= rows
+        return kept
+
+    def _is_news(self, limit: Limit, rows: Bits) -> bool:
+        if not self._only_far_out:
+            return True
+        above = rows & self._checks.within(limit)
+        return is_far_out(self._checks, limit.column, above, rows ^ above) and self._landscape.stands_out(limit, rows)
+
+    def _is_likelier(self, limit: Limit, whole: Tally) -> bool:
+        part = self._checks.tally(self._open_rows & self._checks.within(limit))
+        return evidence(part, whole) >= needed_evidence(1, self._choices) / 2
+
+
+def _cuts(slow: np.ndarray, healthy: np.ndarray, whole: Tally) -> tuple[list[float], float, float]:
+    """From sorted samples: a column's cuts, the one with the most evidence, and an estimate of that evidence."""
+    if not len(slow) or not len(healthy):
+        return [], 0.0, 0.0
+    cuts = np.unique(slow[(_SHARES * len(slow)).astype(int)])
+    hits = whole.hits * (1 - slow.searchsorted(cuts) / len(slow))
+    rows = hits + (whole.rows - whole.hits) * (1 - healthy.searchsorted(cuts) / len(healthy))
+    strengths = [
+        evidence(Tally(round(hit), round(row)), whole) for hit, row in zip(hits.tolist(), rows.tolist(), strict=True)
+    ]
+    best = int(np.argmax(strengths))
+    return (
+        [cut for cut, strength in zip(cuts.tolist(), strengths, strict=True) if strength],
+        float(cuts[best]),
+        strengths[best],
+    )
+
+
+def _added_f1(checks: Checks, part: Tally, whole: Tally) -> float:
+    violations, weight = checks.problem.violations, checks.problem.healthy_weight
+    hits = violations - whole.hits
+    matched = hits + weight * (checks.length - whole.rows - hits)
+    more = part.hits + weight * (part.rows - part.hits)
+    return 2 * (hits + part.hits) / (violations + matched + more) - 2 * hits / (violations + matched)
+
+
+def _refine(checks: Checks, rule: Rule, open_rows: Bits) -> Rule:
+    """Moves each lower limit to the best of all values, and rounds it."""
+    whole = checks.tally(open_rows)
+    for limit in sorted(each for each in rule if each.at_least and each.column not in checks.problem.flags):
+        rows = open_rows & checks.rows(rule - {limit})
+        ordered, slow = (known_sorted(checks.select(limit.column, each)) for each in (rows, rows & checks.violating))
+        cuts = np.unique(slow[slow > ordered[0]])
+        if len(cuts):
+            ranks = ordered.searchsorted(cuts)
+            above = Tally(len(slow) - slow.searchsorted(cuts), len(ordered) - ranks)  # type: ignore[arg-type]
+            best = int(np.argmax(_added_f1(checks, above, whole)))
+            threshold = round_between(float(ordered[ranks[best] - 1]), float(cuts[best]))
+            rule = tightest(rule - {limit} | {limit._replace(threshold=threshold)})
+    return rule
