@@ -43,6 +43,8 @@ class RequestTable:
     """Number of spans of every RPC but the root."""
     critical_time: Mapping[str, Floats] = field(default_factory=dict)
     """The part of `self_time` that lies on the request's critical path. A row's values add up to its latency."""
+    transit_time: Mapping[str, Floats] = field(default_factory=dict)
+    """Time on the way to and from an RPC: the critical time of each span of another service whose only child it is."""
     attributes: Mapping[Attribute, Rows] = field(default_factory=dict)
     """The rows, ascending, in which some span of the service carries the value."""
     edges: Mapping[tuple[str, str], int] = field(default_factory=dict)
