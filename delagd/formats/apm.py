@@ -15,7 +15,9 @@ from delagd.formats.moments import moments
 from delagd.formats.tags import NULL, TagColumns, Wanted, apm_fields
 from delagd.traces.batch import SpanBatch
 
-_CALLING_TYPES = dict.fromkeys(("external", "db", "cache", "storage"), "CLIENT") | {"messaging": "PRODUCER"}
+_SPAN_KINDS: dict[str | None, str] = dict.fromkeys(("external", "db", "cache", "storage"), "CLIENT")
+_SPAN_KINDS["messaging"] = "PRODUCER"
+_ENTRY_KINDS: dict[str | None, str] = {"messaging": "CONSUMER"}
 _MOST_CALLS = 1 << 24
 
 
@@ -27,17 +29,22 @@ class _Time(msgspec.Struct, frozen=True, gc=False):
     us: float | None = None
 
 
+_NO_TIME = _Time()
+
+
 class _Composite(msgspec.Struct, frozen=True, gc=False):
     count: float = 1
-    sum: _Time = _Time()
+    sum: _Time = _NO_TIME
 
 
 class _Work(msgspec.Struct, frozen=True, gc=False):
     id: str | None = None
     name: str | None = None
     type: str | None = None
+    subtype: str | None = None
+    result: str | None = None
     kind: str | None = None
-    duration: _Time = _Time()
+    duration: _Time = _NO_TIME
     composite: _Composite | None = None
 
 
@@ -95,42 +102,50 @@ def nested(document: dict[str, Any]) -> dict[str, Any]:
 
 
 def decode(documents: Sequence[Document], wanted: Wanted) -> SpanBatch:
-    works = [_work(document) for document in documents]
-    tags = TagColumns(wanted, len(documents))
-    for field in msgspec.structs.fields(document_type(wanted.keys))[len(Document.__struct_fields__) :]:
-        objects = list(map(attrgetter(field.name), documents))
-        if objects.count(NULL) < len(objects):
-            tags.add_raw_objects(objects, f"{field.encode_name}.")
-    tags["otel.status_code"] = coded([document.event and document.event.outcome for document in documents])
+    # A span also names its enclosing transaction, and a transaction from OpenTelemetry repeats its id as a span's.
+    inner = [each.span if each.span and each.span.duration is not _NO_TIME else None for each in documents]
+    works = [span or _other_work(document) for span, document in zip(inner, documents, strict=True)]
     start = numbers([document.timestamp.us if document.timestamp else None for document in documents])
     undated = np.flatnonzero(np.isnan(start))
     start[undated] = moments([documents[place].date for place in undated.tolist()])
-    calls = numbers([work.composite.count if work.composite else 1 for work in works])
+    duration, calls = numbers([work.duration.us for work in works]), np.ones(len(works), dtype=np.int32)
+    for place, composite in [(place, work.composite) for place, work in enumerate(works) if work.composite]:
+        # A compressed span stands for several calls, and its own duration includes the gaps between them.
+        duration[place] = composite.sum.us or duration[place]
+        calls[place] = composite.count if 1 <= composite.count < _MOST_CALLS else 1
     return make_batch(
         trace=trace_ids([document.trace.id if document.trace else None for document in documents]),
         span_id=span_ids([work.id for work in works]),
         parent_id=span_ids([document.parent.id if document.parent else NO_ID for document in documents]),
         start=start,
-        # A compressed span stands for several calls, and its own duration includes the gaps between them.
-        duration=numbers([(work.composite.sum.us if work.composite else None) or work.duration.us for work in works]),
-        calls=np.where((calls >= 1) & (calls < _MOST_CALLS), calls, 1).astype(np.int32),
+        duration=duration,
+        calls=calls,
         operation=coded([work.name for work in works]),
-        kind=coded(list(map(_kind, documents, works))),
-        tags=tags,
+        kind=coded(
+            [
+                (work.kind or _SPAN_KINDS.get(work.type))
+                if work is each.span
+                else _ENTRY_KINDS.get(work.type, "SERVER")
+                for each, work in zip(documents, works, strict=True)
+            ]
+        ),
+        tags=_tags(documents, wanted),
     )
 
 
-def _work(document: Document) -> _Work:
-    """A span also names its enclosing transaction, and a transaction from OpenTelemetry repeats its id as a span's."""
-    event, span = document.processor and document.processor.event, document.span
-    if event == "span" or (event is None and span and span.duration.us is not None):
-        return span or _NOTHING
-    return (document.transaction if event in (None, "transaction") else None) or _NOTHING
+def _other_work(document: Document) -> _Work:
+    event = document.processor.event if document.processor else "transaction"
+    return (document.transaction if event == "transaction" else document.span if event == "span" else None) or _NOTHING
 
 
-def _kind(document: Document, work: _Work) -> str:
-    if document.span and document.span.kind:
-        return document.span.kind
-    if work is not document.span:
-        return "CONSUMER" if work.type == "messaging" else "SERVER"
-    return _CALLING_TYPES.get(work.type or "", "INTERNAL")
+def _tags(documents: Sequence[Document], wanted: Wanted) -> TagColumns:
+    tags = TagColumns(wanted, len(documents))
+    tagged = document_type(wanted.keys)
+    for field, name in zip(tagged.__struct_fields__, tagged.__struct_encode_fields__, strict=True):
+        if field not in Document.__struct_fields__:
+            tags.add_raw_objects(list(map(attrgetter(field), documents)), f"{name}.")
+    for key in {"transaction.type", "transaction.result", "span.type", "span.subtype"}.intersection(wanted.keys):
+        owner, _, field = key.partition(".")
+        tags[key] = coded([getattr(getattr(document, owner), field, None) for document in documents])
+    tags["otel.status_code"] = coded([document.event and document.event.outcome for document in documents])
+    return tags

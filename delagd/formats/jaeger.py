@@ -84,13 +84,15 @@ def decode(spans: Sequence[Span], wanted: Wanted) -> SpanBatch:
     processes = [process or _Process() for process in _PROCESSES.decode(array)]
     tags = TagColumns(wanted, len(spans))
     tags.add_raw_lists([span.tags for span in spans])
-    if any(span.tag is not NULL for span in spans):
-        tags.add_raw_objects([span.tag for span in spans])
+    tags.add_raw_objects([span.tag for span in spans])
     tags.add_lists([process.tags for process in processes], owners)
     tags.add_objects([process.tag for process in processes], owners)
     parents = [
         only[0]
-        if (only := span.references) and len(only) == 1 and only[0].trace_id == span.trace_id and not span.parent_id
+        if (only := span.references)
+        and len(only) == 1
+        and only[0].trace_id == span.trace_id
+        and (span.parent_id is None or span.parent_id == only[0].span_id)
         else _parent(span)
         for span in spans
     ]

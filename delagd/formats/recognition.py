@@ -91,9 +91,8 @@ class Collector:
         content = keys.source or keys.spans or next(filter(None, (getattr(keys, name) for name in _ENVELOPES)), None)
         if content and memoryview(content)[0] != _NULL:
             return [content]
-        if content and not _filled(keys.errors):
-            self.understood += 1
-        elif keys.resourceMetrics or keys.resourceLogs or keys.index or keys.create:  # the last two head a bulk's lines
+        heads_bulk_line = keys.index or keys.create
+        if (content and not _filled(keys.errors)) or keys.resourceMetrics or keys.resourceLogs or heads_bulk_line:
             self.understood += 1
         else:
             self.strangers += 1

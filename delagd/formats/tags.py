@@ -7,6 +7,7 @@ different text is decoded once.
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 from itertools import chain, repeat
+from operator import is_
 from typing import Any
 
 import msgspec
@@ -29,6 +30,7 @@ _ELASTIC_NAMES = {
     "k8s.node.name": "kubernetes.node.name",
     "hostname": "host.hostname",
 }
+_ONLY_LABELS = ("app.", "grpc.", "istio.", "otel.", "pod.", "rpc.")
 
 
 class Tag(msgspec.Struct, gc=False):
@@ -53,7 +55,8 @@ class Wanted:
 def apm_fields(key: str) -> list[str]:
     """Where Elastic APM may keep a tag: it has fields for some, and makes labels of the rest."""
     label = key.replace(".", "_")
-    own = [_ELASTIC_NAMES.get(key, key)] if "." in key or key in _ELASTIC_NAMES else []
+    field = _ELASTIC_NAMES.get(key, key)
+    own = [field] if "." in field and not field.startswith(_ONLY_LABELS) else []
     return [*own, f"labels.{label}", f"numeric_labels.{label}"]
 
 
@@ -96,19 +99,17 @@ class TagColumns:
 
     def fall_back_on(self, other: "TagColumns") -> None:
         for key, column in other._columns.items():
-            if earlier := self._columns.get(key):
-                places, texts = number(column.texts, *earlier.texts)
-                self[key] = Coded(np.where(earlier.codes, earlier.codes, places[column.codes]), texts)
-            else:
-                self[key] = column
+            self._fill(key, column)
 
     def add_raw_lists(self, lists: Sequence[Raw]) -> None:
-        owners, array = distinct_json(lists)
-        self.add_lists(_LISTS.decode(array), owners)
+        if not all(map(is_, lists, repeat(NULL))):
+            owners, array = distinct_json(lists)
+            self.add_lists(_LISTS.decode(array), owners)
 
     def add_raw_objects(self, objects: Sequence[Raw], prefix: str = "") -> None:
-        owners, array = distinct_json(objects)
-        self.add_objects(_OBJECTS.decode(array), owners, prefix)
+        if not all(map(is_, objects, repeat(NULL))):
+            owners, array = distinct_json(objects)
+            self.add_objects(_OBJECTS.decode(array), owners, prefix)
 
     def add_lists(self, lists: Sequence[Sequence[Tag] | None], owners: Codes) -> None:
         """`owners` holds the place of each span's list."""
@@ -117,12 +118,12 @@ class TagColumns:
         for key, holders, found in self._find([tag.key for tag in tags], map(len, filled)):
             self._add(key, [tags[place].value for place in found], holders, len(filled), owners)
 
-    def add_objects(self, objects: Sequence[Mapping[str, Any] | None], owners: Codes, prefix: str = "") -> None:
+    def add_objects(self, objects: Sequence[dict[str, Any] | None], owners: Codes, prefix: str = "") -> None:
         filled = [tags or {} for tags in objects]
-        values = list(chain.from_iterable(tags.values() for tags in filled))
+        values = list(chain.from_iterable(map(dict.values, filled)))
         if prefix or dict in set(map(type, values)):
             filled = [dict(flattened(tags, prefix)) for tags in filled]
-            values = list(chain.from_iterable(tags.values() for tags in filled))
+            values = list(chain.from_iterable(map(dict.values, filled)))
         for key, holders, found in self._find(list(chain.from_iterable(filled)), map(len, filled)):
             self._add(key, [values[place] for place in found], holders, len(filled), owners)
 
@@ -138,14 +139,20 @@ class TagColumns:
             yield self.wanted.keys[place], holders[found], found.tolist()
 
     def _add(self, key: str, values: list[Any], holders: Codes, sets: int, owners: Codes) -> None:
-        earlier = self._columns.get(key)
-        texts = [value[:LONGEST_VALUE] if type(value) is str else _text(value) for value in values]
-        if key == "error":  # Zipkin marks a failure by the tag's presence
-            texts = ["true" if value == "" else text for value, text in zip(values, texts, strict=True)]
-        codes, known = number(texts, *(earlier.texts if earlier else [""]))
+        if set(map(type, values)) - {str} not in (set(), {int}, {bool}):  # a list has no hash, and 1 has that of True
+            values = [value if type(value) is str else _text(value) or None for value in values]
+        codes, found = number(values)
+        # Zipkin marks a failure by the tag's presence.
+        places, texts = number(["true" if key == "error" and value == "" else _text(value) for value in found], "")
         by_set = np.zeros(sets, dtype=np.int32)
-        by_set[holders] = codes
-        self[key] = Coded(np.where(earlier.codes, earlier.codes, by_set[owners]) if earlier else by_set[owners], known)
+        by_set[holders] = places[codes]
+        self._fill(key, Coded(by_set[owners], texts))
+
+    def _fill(self, key: str, column: Coded) -> None:
+        if earlier := self._columns.get(key):
+            places, texts = number(column.texts, *earlier.texts)
+            column = Coded(np.where(earlier.codes, earlier.codes, places[column.codes]), texts)
+        self[key] = column
 
 
 def flattened(tags: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -159,6 +166,8 @@ def flattened(tags: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
 
 def _text(value: Any) -> str:
     """The same text for a value in any format: one writes 500 and true, another "500" and "true"."""
+    if type(value) is str:
+        return value[:LONGEST_VALUE]
     while isinstance(value, dict | list) and len(value) == 1:  # OTLP wraps a value in its type
         (value,) = value.values() if isinstance(value, dict) else value
     if isinstance(value, float) and value.is_integer():

@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from delagd.config.spans import Limits, RootSelector
 from delagd.model.table import CLIENT_SUFFIX, Attribute, Reading, RequestTable
@@ -48,6 +47,7 @@ def assemble(material: Material) -> Reading:
     pieces, names, counts["rare_rpc"] = _cells(parts, root, material.limits.rpcs)
     attributes, counts["rare_attribute_value"] = _marks(parts, material.limits.attribute_values)
     called = {name: found for name, found in pieces.items() if name != root.name}
+    reached = {name: found for name, found in pieces.items() if any(_total("transit_time", each) for each in found)}
     edges: Counter[tuple[str, str]] = Counter()
     for block, _ in parts:
         for above, below, count in block.edges:
@@ -59,6 +59,7 @@ def assemble(material: Material) -> Reading:
         self_time=Columns("self_time", pieces, rows),
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),
+        transit_time=Columns("transit_time", reached, rows),
         attributes=AttributeRows(attributes),
         edges=dict(sorted(edges.items())),
         services=dict(sorted(names.values())),
@@ -101,12 +102,12 @@ def _cells(parts: Sequence[Part], root: Rpc, most: int) -> tuple[dict[str, list[
     for rpc in sorted(found, key=names.__getitem__):
         columns[names[rpc].name] += found[rpc]
         if names[rpc].name.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}"):
-            folded += sum(_total(piece.part.block.cells["calls"], piece) for piece in found[rpc])
+            folded += sum(_total("calls", piece) for piece in found[rpc])
     return dict(columns), names, folded
 
 
-def _total(values: NDArray[Any], piece: Piece) -> int:
-    return int(values[piece.first : piece.end].sum(dtype=np.float64))
+def _total(measure: str, piece: Piece) -> int:
+    return int(piece.part.block.cells[measure][piece.first : piece.end].sum(dtype=np.float64))
 
 
 def _marks(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, list[Piece]], int]:

@@ -70,6 +70,7 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         "time": time,
         "self_time": timing.self_time[order],
         "critical_time": timing.critical_time[order],
+        "transit_time": _transit(spans, parent, timing)[order],
         "calls": spans["calls"][order],
     }
     children = np.flatnonzero(parent >= 0)
@@ -90,6 +91,14 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         mark_bounds=mark_bounds,
         mark_rows=mark_rows.astype(row_type),
     )
+
+
+def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
+    """For a span that is all that its caller in another service did, the caller's own critical time."""
+    service, caller = spans["service"], np.maximum(parent, 0)
+    only_child = np.bincount(parent[parent >= 0], minlength=len(parent))[caller] == 1
+    crossing = (parent >= 0) & (parent[caller] >= 0) & only_child & (service != service[caller])
+    return np.where(crossing, timing.critical_time[caller], 0)
 
 
 def stretches(bounds: Integers) -> list[tuple[int, int]]:
