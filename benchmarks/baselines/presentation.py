@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from benchmarks.baselines.scoring import Score, Scores
 from benchmarks.scenarios import spread
@@ -52,6 +53,9 @@ def draw(scores: Scores, path: Path) -> None:
     quality.invert_yaxis()
     quality.set_xlabel("Q_F1 (a dot a scenario; the bar is the mean)")
     speed.set(xscale="log", xlabel="CPU ms (the bar is the median)")
+    speed.xaxis.set_major_locator(LogLocator(subs=(1, 3)))
+    speed.xaxis.set_major_formatter("{x:,g}")
+    speed.minorticks_off()
     path.parent.mkdir(exist_ok=True)
     figure.savefig(path, dpi=100)
 

@@ -11,6 +11,7 @@ ALERTS = {
     for rule in group["rules"]
     if "alert" in rule
 }
+MANUAL = (DEPLOY.parent / "docs" / "alerts.md").read_text()
 ABOUT_REQUESTS = {"DelagdNewPattern", "DelagdPatternRegressed", "DelagdUnexplainedViolations"}
 
 
@@ -25,7 +26,7 @@ def test_every_alert_has_a_unit_test():
 
 
 def test_every_alert_links_to_its_own_runbook_entry():
-    headings = re.findall(r"^### (\w+)$", (DEPLOY.parent / "docs" / "alerts.md").read_text(), re.MULTILINE)
+    headings = re.findall(r"^### (\w+)$", MANUAL, re.MULTILINE)
     links = {name: rule["annotations"]["runbook_url"].rpartition("/")[2] for name, rule in ALERTS.items()}
     assert links == {name: f"alerts.md#{name.lower()}" for name in headings}
 
@@ -72,3 +73,9 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(tmp_path):
 
         expected = dict.fromkeys(heard, "active") | dict.fromkeys(muted, "suppressed")
         assert states() == expected
+
+
+def test_prometheus_accepts_the_set_up_in_the_manual(tmp_path):
+    (tmp_path / "deploy").symlink_to(DEPLOY)
+    (tmp_path / "prometheus.yaml").write_text(re.search(r"```yaml\n(.*?)```", MANUAL, re.DOTALL)[1])
+    assert "1 rule files" in succeed("promtool", "check", "config", tmp_path / "prometheus.yaml")

@@ -8,9 +8,9 @@ import kubernetes_validate
 import pytest
 import yaml
 
+from tests.support.installed import daemon_on, write_config
 from tests.support.monitoring import DEPLOY, RULES, succeed
-from tests.support.needs import program
-from tests.support.processes import eventually, free_port, running
+from tests.support.processes import free_port
 
 every_layout = pytest.mark.parametrize("layout", ["standalone", "sidecar", "dask"])
 
@@ -138,24 +138,22 @@ def test_the_sidecar_has_no_probe_that_its_pod_waits_for():
 
 @pytest.mark.parametrize("secret_exists", [True, False])
 def test_every_probe_passes_while_elasticsearch_is_down(secret_exists, tmp_path):
-    address = f"127.0.0.1:{free_port()}"
     settings = yaml.safe_load(settings_text("sidecar"))
     settings["source"] |= {"urls": [f"http://127.0.0.1:{free_port()}"], "retries": 0}
     settings["source"]["auth"]["password_file"] = "password"
-    settings |= {"history": {"path": "delagd.db"}, "web": {"listen": address}}
-    (tmp_path / "delagd.yaml").write_text(yaml.safe_dump(settings))
+    settings |= {"history": {"path": "delagd.db"}, "web": {"listen": "127.0.0.1:0"}}
     if secret_exists:
         (tmp_path / "password").write_text("replace-me")
     daemons = [containers(pods(layout)[0])["delagd"] for layout in ("standalone", "sidecar")]
     probes = {daemon[key]["httpGet"]["path"] for daemon in daemons for key in daemon if key.endswith("Probe")}
 
-    def get(path):
-        with urlopen(f"http://{address}{path}", timeout=30) as reply:
-            return reply.status, reply.read().decode()
+    def status(url):
+        with urlopen(url, timeout=30) as reply:
+            return reply.status
 
-    with running([program("delagd"), "run", "-c", tmp_path / "delagd.yaml"], tmp_path / "delagd.log"):
-        eventually(lambda: 'delagd_run_failures_total{request_class="home"} 1' in get("/metrics")[1], "a failed run")
-        assert {path: get(path)[0] for path in probes} == {"/-/healthy": 200, "/-/ready": 200}
+    with daemon_on(write_config(tmp_path, **settings)) as daemon:
+        daemon.scrape_when("run_failures_total", request_class="home")
+        assert {path: status(daemon.url + path) for path in probes} == {"/-/healthy": 200, "/-/ready": 200}
 
 
 def test_the_overlay_in_the_manual_replaces_the_settings_the_secret_and_the_image(tmp_path):
