@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delagd.model.table import Floats, Mask
+from delagd.simulation.traffic import Traffic
 
 SYSTEMS = {"eshopper": "E-Shopper", "trainticket": "Train Ticket"}
 
@@ -20,6 +21,8 @@ class Scenario:
     latency: Floats
     causes: NDArray[np.int64]
     """0 for a healthy request. For scoring only: it never reaches a detector."""
+    traffic: Traffic | None = None
+    """The spans of a simulated one."""
 
     @property
     def paper_slo(self) -> float:

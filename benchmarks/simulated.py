@@ -18,12 +18,12 @@ REQUESTS = 5_000
 ALWAYS_AWAITED = ("auth:check", "sessions:get", "catalog:list", "cart:get", "pricing:quote", "web:render")
 
 
-def _trial(system: Call, faults: Sequence[Fault], seed: int, requests: int = REQUESTS) -> Trial:
+def _trial(system: Call, faults: Sequence[Fault], seed: int) -> Trial:
     """The SLO is the p99 of the healthy requests. Every other table is in whole milliseconds."""
-    traffic = simulate(system, requests, faults=faults, seed=seed)
+    traffic = simulate(system, REQUESTS, faults=faults, seed=seed)
     shape = np.rint if seed % 2 else np.asarray
     times = {rpc: shape(values) for rpc, values in traffic.times.items()}
-    scenario = Scenario(f"seed {seed}", times, shape(traffic.latency), traffic.causes)
+    scenario = Scenario(f"seed {seed}", times, shape(traffic.latency), traffic.causes, traffic)
     return scenario, float(np.percentile(scenario.latency[scenario.causes == 0], 99))
 
 
@@ -54,7 +54,8 @@ def only_together(seed: int) -> Trial:
     """Each RPC is slow in 30% of requests, whatever the other does; the SLO allows for one of them."""
     faults = [Fault({rpc: 100}, 0.3, independent=True) for rpc, _ in _draw(seed, 2)]
     scenario, _ = _trial(SHOP, faults, seed)
-    both = np.logical_and(*simulate(SHOP, REQUESTS, faults=faults, seed=seed).struck)
+    assert scenario.traffic is not None
+    both = np.logical_and(*scenario.traffic.struck)
     return replace(scenario, causes=both.astype(np.int64)), float(np.percentile(scenario.latency[~both], 99))
 
 

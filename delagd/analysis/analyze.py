@@ -5,12 +5,14 @@ from typing import get_args
 
 import numpy as np
 
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
+from delagd.analysis.calltree import call_tree
 from delagd.analysis.columns import all_measures, times_only
 from delagd.analysis.confinement import confine
 from delagd.analysis.deepen import deepen
 from delagd.analysis.explain import Explainer
 from delagd.analysis.histograms import histogram
+from delagd.analysis.samples import sample
 from delagd.analysis.scores import score, share
 from delagd.detection.default import detector
 from delagd.detection.paper import search
@@ -93,7 +95,7 @@ def _evaluate(graph: CallGraph, slo_ms: float, patterns: Sequence[Sequence[Predi
         unexplained=share(table.count(violating & ~matched), table.count(violating)),
         analyzed_requests=len(table),
         latency=histogram(table.latency, matched, table.weights, [slo_ms]) if len(table) else None,
-        call_tree=graph.lines() if len(table) else (),
+        call_tree=call_tree(graph, sample(table, np.ones(len(table), dtype=bool))),
     )
 
 

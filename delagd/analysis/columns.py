@@ -6,7 +6,7 @@ from typing import overload
 
 import numpy as np
 
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
 from delagd.detection.default.checks import Tally
 from delagd.detection.default.evidence import evidence, fewest_hits, needed_evidence
 from delagd.detection.problem import Bounds, Box, Problem
@@ -60,12 +60,12 @@ def times_only(table: RequestTable) -> Columns:
 def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
     """Leaves out calls that no request waits for, and columns that repeat another."""
     table = graph.table
-    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in graph.awaited]
+    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in graph.critical]
     for rpc in table.self_time:
-        if rpc == table.root or (rpc in graph.awaited and graph.callees(rpc)):
+        if rpc == table.root or (rpc in graph.critical and graph.callees(rpc)):
             measured.append((rpc, "self_time"))
     for rpc, calls in table.calls.items():
-        if rpc in graph.awaited and calls.max() > max(1.0, calls.min()):
+        if rpc in graph.critical and calls.max() > max(1.0, calls.min()):
             measured.append((rpc, "calls"))
     return Columns(table, measured, _related_attributes(table, slo_ms))
 

@@ -5,7 +5,7 @@ from math import log
 
 import numpy as np
 
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.culprits import Blame
 from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
 from delagd.model.table import Attribute, Mask

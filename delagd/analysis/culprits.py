@@ -1,18 +1,17 @@
 """Says where the time of a pattern's requests went."""
 
-from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
-
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.samples import Sample, typical
 from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Location
 from delagd.model.table import CLIENT_SUFFIX, Floats
 
 _MOST = 5
+_CLEARLY = 1.3
+_MANY_CALLS = 5
 _LEAST_SHARE = 0.15
 """Of what the first culprit adds."""
 
@@ -43,10 +42,14 @@ class _Contrast:
     def _both(self, values: Floats) -> tuple[float, float]:
         return typical(values[self._slow]), typical(values[self._usual])
 
+    def _added(self, values: Floats) -> float:
+        slow, usual = self._both(values)
+        return slow - usual
+
     def by_times_alone(self, predicates: Sequence[Predicate]) -> Blame:
         """A parent gains what its child gains, but on a longer time: the deepest RPC is the one that grows most."""
         times = {rpc: self._both(values) for rpc, values in self._table.time.items()}
-        delay = np.subtract(*self._both(self._table.latency))
+        delay = self._added(self._table.latency)
         named = {each.rpc for each in predicates if not isinstance(each, AttributePredicate) and each.min is not None}
         suspects = [
             rpc
@@ -57,7 +60,7 @@ class _Contrast:
         return Blame(tuple(suspects[:_MOST]), "unknown", tuple(suspects[:_MOST]))
 
     def on_critical_path(self) -> Blame:
-        added = {rpc: float(np.subtract(*self._both(values))) for rpc, values in self._table.critical_time.items()}
+        added = {rpc: self._added(values) for rpc, values in self._table.critical_time.items()}
         most = max(added.values())
         if most <= 0:
             return Blame()
@@ -78,7 +81,7 @@ class _Contrast:
         (slow_calls, usual_calls), (slow_time, usual_time) = self._both(calls), self._both(own)
         called = self._usual[calls[self._usual] > 0]
         if slow_calls < usual_calls + 0.5 or not len(called):
-            return slow_calls >= 2 and not len(called)
+            return slow_calls >= _MANY_CALLS and not len(called)
         return (slow_calls - usual_calls) * typical(own[called] / calls[called]) >= (slow_time - usual_time) / 2
 
     def _first_repeated(self, rpc: str) -> str:
@@ -94,42 +97,28 @@ class _Contrast:
         ]:
             path.append(callers[0])
         callees = [
-            each for each in self._graph.remote_callees(path[-1]) if growth(each) and each in self._graph.awaited
+            each for each in self._graph.remote_callees(path[-1]) if growth(each) and each in self._graph.critical
         ]
         return max(callees, key=growth, default=path[-1])
 
     def _network(self, ranked: list[str], added: dict[str, float]) -> Blame:
         """The client span comes first if it says where the call went. `HTTP GET` does not, so its callee then does."""
         graph, client = self._graph, ranked[0]
-        slow_rpcs, callees = tuple(ranked[:_MOST]), self._likely_callees(client)
-        if not callees:
+        slow_rpcs, callees = tuple(ranked[:_MOST]), graph.remote_callees(client)
+        transit = {rpc: self._added(values) for rpc, values in self._table.transit_time.items()}
+        callee = max(callees, key=lambda each: transit.get(each, 0.0), default=None)
+        if callee is None or transit.get(callee, 0.0) < added[client] / 4:
             return Blame(slow_rpcs, "network", slow_rpcs)
-        # A service with a bad link delays the calls that it makes as well as those that it serves.
-        by_service: dict[str, float] = defaultdict(float)
-        for rpc in added:
-            if added[rpc] >= _LEAST_SHARE * added[client] / 3 and graph.remote_callees(rpc):
-                for service in {graph.service(each) for each in (rpc, *self._likely_callees(rpc))}:
-                    by_service[service] += added[rpc]
-        callee = max(callees, key=lambda each: by_service[graph.service(each)])
-        ends = {graph.service(each) for each in graph.remote_callees(client)}
-        is_telling = len(ends) == 1 and (
-            client.endswith(CLIENT_SUFFIX) or graph.service(callee).lower() in client.lower()
-        )
-        caller_is_at_fault = by_service[graph.service(client)] > by_service[graph.service(callee)]
-        lead = [client, callee] if is_telling or caller_is_at_fault else [callee, client]
-        return Blame(
-            _leading(lead, ranked), "network", slow_rpcs, callee if len(callees) == 1 or lead[0] == callee else None
-        )
 
-    def _likely_callees(self, client: str) -> list[str]:
-        """Those that nearly all of the slow requests call; first those that usual requests call least."""
-        shares = {}
-        for callee in self._graph.remote_callees(client):
-            called = self._table.column(callee, "calls") > 0
-            if callee in self._graph.awaited:
-                shares[callee] = (float(called[self._slow].mean()), float(called[self._usual].sum()))
-        most = max((share for share, _ in shares.values()), default=0.0)
-        return sorted((each for each in shares if shares[each][0] >= 0.9 * most > 0), key=lambda each: shares[each][1])
+        def on_links(service: str) -> float:
+            """A service with a bad link delays the calls that it makes as well as those that it serves."""
+            made = (added[rpc] for rpc in added if graph.service(rpc) == service and graph.remote_callees(rpc))
+            return sum(made) + sum(delay for rpc, delay in transit.items() if graph.service(rpc) == service)
+
+        is_telling = client.endswith(CLIENT_SUFFIX) and len({graph.service(each) for each in callees}) == 1
+        caller_is_at_fault = on_links(graph.service(client)) > _CLEARLY * on_links(graph.service(callee))
+        lead = [client, callee] if is_telling or caller_is_at_fault else [callee, client]
+        return Blame(_leading(lead, ranked), "network", slow_rpcs, callee)
 
 
 def _leading(first: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:

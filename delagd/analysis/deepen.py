@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.culprits import Blame
 from delagd.detection.default.breaks import round_between
 from delagd.model.predicates import RANGE_TYPES, Predicate, matching_rows

@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from delagd.analysis.calltree import CallGraph
+from delagd.analysis.callgraph import CallGraph
+from delagd.analysis.calltree import call_tree
 from delagd.analysis.culprits import Blame, blame
 from delagd.analysis.histograms import histogram
 from delagd.analysis.samples import Sample, median, sample
@@ -62,6 +63,8 @@ class Explainer:
             comparisons=tuple(comparisons),
             examples=_examples(table, sample(table, hits), (0.5, 0.25, 0.9)),
             healthy_examples=_examples(table, self._alike(found), (0.5, 0.75)),
+            callee=found.callee,
+            call_tree=call_tree(self._graph, matched, self._healthy, found.culprits),
         )
 
     def _telling_measure(self, found: Blame) -> Measure:
@@ -72,11 +75,12 @@ class Explainer:
 
     def _compare(self, rpc: str, measure: Measure, rows: Mask, matched: Sample, *bounds: float | None) -> Comparison:
         values = self._table.column(rpc, measure)
-        healthy = values[self._healthy]
-        if measure != "calls" and (healthy > 0).any() and median(values[matched]):
-            healthy = healthy[healthy > 0]  # a request that does not make the call says nothing of its usual time
+        slow, healthy = values[matched], values[self._healthy]
+        if measure != "calls" and (not bounds or bounds[0] is not None):
+            # A request that does not make the call says nothing of how long it takes.
+            slow, healthy = (each[each > 0] if (each > 0).any() else each for each in (slow, healthy))
         chart = histogram(values, rows, self._table.weights, bounds)
-        return Comparison(rpc, measure, median(values[matched]) or 0.0, median(healthy), chart)
+        return Comparison(rpc, measure, median(slow) or 0.0, median(healthy), chart)
 
     def _avoidable(self, rows: Mask) -> int:
         """Once it is fixed, its requests violate as often as others do: those of other patterns, or those of none."""

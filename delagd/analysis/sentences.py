@@ -29,7 +29,7 @@ def _finding(blame: Blame, culprit: Comparison) -> str:
         case "callee":
             return f"{rpc} is slow inside: its own work takes {amounts}"
         case "network" if blame.callee:
-            return f"{rpc} loses {amounts} on the way to and from {blame.callee}, outside the callee"
+            return f"{rpc} spends {amounts} on the way to and from {blame.callee}"
         case "network":
             return f"{rpc} waits {amounts}, on the network or in a callee that is not traced"
     return f"{rpc} takes {amounts}"

@@ -36,6 +36,22 @@ class Example(msgspec.Struct, frozen=True):
     latency_ms: float
 
 
+class CallNode(msgspec.Struct, frozen=True):
+    """A line of the call tree. Lines come in depth-first order, and an RPC is under its most frequent caller."""
+
+    rpc: str
+    depth: int
+    calls: float
+    """Mean number of calls in a request."""
+    time_ms: float
+    """Median time in the requests that call it."""
+    critical: bool
+    """False for a call that is on no request's critical path: fire-and-forget, or always beside a slower one."""
+    healthy_calls: float | None = None
+    healthy_time_ms: float | None = None
+    """The same in healthy requests, in a pattern's tree. The time is None if they never make the call."""
+
+
 class Explanation(msgspec.Struct, frozen=True, kw_only=True):
     """Where a pattern's time went, and what fixing it would bring."""
 
@@ -52,6 +68,10 @@ class Explanation(msgspec.Struct, frozen=True, kw_only=True):
     """One for each range predicate, in their order; then the first culprit's, unless it is among those."""
     examples: tuple[Example, ...] = ()
     healthy_examples: tuple[Example, ...] = ()
+    callee: str | None = None
+    """The far end of a network delay, where it is known."""
+    call_tree: tuple[CallNode, ...] = ()
+    """Over the requests that it matches."""
 
 
 class Pattern(msgspec.Struct, frozen=True, kw_only=True):
@@ -70,19 +90,6 @@ class Pattern(msgspec.Struct, frozen=True, kw_only=True):
     culprits: tuple[str, ...] = ()
     explanation: Explanation | None = None
     """None when no violation matches."""
-
-
-class CallNode(msgspec.Struct, frozen=True):
-    """A line of the call tree. Lines come in depth-first order, and an RPC is under its most frequent caller."""
-
-    rpc: str
-    depth: int
-    calls: float
-    """Mean number of calls in a request."""
-    time_ms: float
-    """Median time in the requests that call it."""
-    awaited: bool
-    """False for a call that the root's latency does not wait for."""
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):

@@ -10,6 +10,7 @@ from delagd.detection.default.checks import Checks, Rule
 from delagd.detection.default.evidence import LEAST_ROWS, evidence, matters, needed_evidence, precision
 from delagd.detection.default.focus import is_slower
 from delagd.detection.default.landscape import Landscape
+from delagd.detection.default.wording import without_others
 
 
 @dataclass(frozen=True)
@@ -32,20 +33,20 @@ class Judge:
         )
         chosen: list[Rule] = []
         for rule in ranked:
-            left, rows = checks.outside(chosen), checks.rows(rule)
-            if 2 * popcount(rows & left) >= popcount(rows) or self._is_distinct(rule, left):
-                chosen.append(rule)
+            if self._is_distinct(rule, checks.outside(self._rivals(rule, chosen))):
+                chosen.append(without_others(checks, rule, chosen))
         return self.sift(chosen, distinct=True)
 
     def sift(self, rules: Sequence[Rule], *, distinct: bool = False) -> list[Rule]:
-        """Drops, from the last, each pattern that does not stand without the rows of the others."""
-        kept = list(dict.fromkeys(rules))
-        for rule in kept[::-1]:
-            others = [other for other in kept if other != rule]
-            left = self.checks.outside(self._rivals(rule, others))
-            has_effect = self._has_effect(left & self.checks.rows(rule), self.checks.outside(kept))
-            if not has_effect or (distinct and not self._is_distinct(rule, left)):
-                kept = others
+        """Drops, from the last, each pattern that does not stand without the rows of those before it."""
+        checks, kept = self.checks, list(dict.fromkeys(rules))
+        for place, rule in reversed(list(enumerate(kept))):
+            own, rest = checks.rows(rule) & checks.outside(self._rivals(rule, kept[:place])), checks.outside(kept)
+            others = self._rivals(rule, [other for other in kept if other != rule])
+            if not self._has_effect(own, rest) or (
+                distinct and not self._is_distinct(rule, own | checks.outside(others))
+            ):
+                del kept[place]
         return kept
 
     def _rivals(self, rule: Rule, others: Sequence[Rule]) -> list[Rule]:

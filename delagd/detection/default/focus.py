@@ -7,7 +7,7 @@ from delagd.model.table import Floats
 
 _SAMPLE = 512
 _FAR_OUT = 3.0
-_MAJOR_SHARE, _MINOR_SHARE = 0.4, 0.2
+_MAJOR_SHARE, _MINOR_SHARE, _TRACE_SHARE = 0.4, 0.2, 0.15
 _MANIFOLD = 2.5
 
 
@@ -18,16 +18,22 @@ def stands_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -
     """
     if column in checks.problem.flags:
         return True
-    sides = [checks.indices(rows, _SAMPLE) for rows in (usual_rows, slow_rows)]
-    if not all(map(len, sides)):
+    if not slow_rows or not usual_rows:
         return False
-    usual, slow = (_middle(checks.values(column)[side]) for side in sides)
-    usual_latency, slow_latency = (_middle(checks.problem.latency[side]) for side in sides)
+    usual, slow = _middles(checks, checks.values(column), usual_rows, slow_rows)
+    usual_latency, slow_latency = _middles(checks, checks.problem.latency, usual_rows, slow_rows)
     added, delay = slow - usual, slow_latency - usual_latency
     least_share = _MINOR_SHARE if slow >= _MANIFOLD * usual else _MAJOR_SHARE
     if not added > max(0.0, least_share * delay):
         return False
     return added >= 0.9 * delay or added * (usual_latency - usual) >= 2 * (delay - added) * usual
+
+
+def holds_time(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """Some requests are far apart in a call of a millisecond. That says nothing of a delay of a second."""
+    usual, slow = _middles(checks, checks.values(column), usual_rows, slow_rows)
+    usual_latency, slow_latency = _middles(checks, checks.problem.latency, usual_rows, slow_rows)
+    return slow - usual >= _TRACE_SHARE * (slow_latency - usual_latency)
 
 
 def is_slower(checks: Checks, slow_rows: Bits, usual_rows: Bits) -> bool:
@@ -47,6 +53,10 @@ def _exceeds(checks: Checks, values: Floats, slow_rows: Bits, usual_rows: Bits, 
     return _middle(slow) - _middle(usual) >= quartile_ranges * float(
         usual[len(usual) * 3 // 4] - usual[len(usual) // 4]
     )
+
+
+def _middles(checks: Checks, values: Floats, *sides: Bits) -> list[float]:
+    return [_middle(values[checks.indices(rows, _SAMPLE)]) for rows in sides]
 
 
 def _middle(values: Floats) -> float:

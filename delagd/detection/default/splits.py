@@ -9,6 +9,7 @@ from gmpy2 import popcount
 from delagd.detection.bitsets import Bits
 from delagd.detection.default.checks import Checks, Limit, Rule, tightest
 from delagd.detection.default.evidence import fewest_hits
+from delagd.detection.default.focus import holds_time
 from delagd.detection.default.landscape import Landscape
 
 _SAMPLE = 256
@@ -38,7 +39,7 @@ class Splitter:
 
     def symptoms(self, rows: Bits) -> list[Limit]:
         """Clearest first."""
-        found = [limit for limit in self._limits if self._is_symptom(limit, rows)]
+        found = [limit for limit in self._limits if self._is_symptom(limit, rows) and self._holds_time(limit, rows)]
         return sorted(found, key=lambda limit: -self._landscape.clarity_of(limit))
 
     def parts_causes(self, limit: Limit, rows: Bits) -> bool:
@@ -48,6 +49,7 @@ class Splitter:
             limit.column not in self._checks.problem.flags
             and self._divides(limit, rows)
             and self._is_symptom(limit, rows)
+            and self._holds_time(limit, rows)
             and not self._is_inherited(limit, rows)
         )
 
@@ -79,6 +81,10 @@ class Splitter:
         # Another cause that strikes at random shows here too, but no more than elsewhere.
         elsewhere = (popcount(above) - inside) / max(1, self._checks.length - size)
         return inside - 2 * inside**0.5 >= 2 * elsewhere * size
+
+    def _holds_time(self, limit: Limit, rows: Bits) -> bool:
+        above = self._checks.within(limit)
+        return holds_time(self._checks, limit.column, rows & above, self.unmatched & ~rows & ~above)
 
     def _exclude_each_other(self, first: Limit, second: Limit, rows: Bits) -> bool:
         one, other = (rows & self._checks.within(limit) for limit in (first, second))

@@ -49,9 +49,17 @@ class Wording:
             return None
         nearest = self._landscape.nearest(limit, rows)
         if nearest is None:
-            return None
+            return limit if self._carries_the_pattern(limit, rows) else None
         moved = limit._replace(threshold=nearest.value)
         return moved if self._keeps_out_healthy(moved, rows) or self._splitter.parts_causes(moved, rows) else None
+
+    def _carries_the_pattern(self, limit: Limit, rows: Bits) -> bool:
+        return (
+            limit.at_least
+            and 3 * popcount(rows & self._checks.within(limit)) < 2 * popcount(rows)
+            and self._landscape.stands_out(limit, rows)
+            and self._keeps_out_healthy(limit, rows)
+        )
 
     def _keeps_out_healthy(self, limit: Limit, rows: Bits) -> bool:
         """The rows beyond it are like those of no pattern; or they seldom violate, and those within nearly all do."""

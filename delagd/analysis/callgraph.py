@@ -1,0 +1,57 @@
+"""Who calls whom in a class's requests."""
+
+from collections import defaultdict
+from functools import cached_property
+
+from delagd.model.table import CLIENT_SUFFIX, RequestTable
+
+
+class CallGraph:
+    def __init__(self, table: RequestTable) -> None:
+        self.table = table
+        self._callers: dict[str, list[str]] = defaultdict(list)
+        self._callees: dict[str, list[str]] = defaultdict(list)
+        for caller, callee in sorted(table.edges, key=lambda edge: (-table.edges[edge], edge)):
+            if caller != callee:
+                self._callers[callee].append(caller)
+                self._callees[caller].append(callee)
+
+    def callers(self, rpc: str) -> list[str]:
+        """The most frequent first."""
+        return self._callers.get(rpc, [])
+
+    def callees(self, rpc: str) -> list[str]:
+        """The most frequent first."""
+        return self._callees.get(rpc, [])
+
+    def service(self, rpc: str) -> str:
+        return self.table.services.get(rpc) or rpc.partition(":")[0]
+
+    def remote_callees(self, rpc: str) -> list[str]:
+        """What a client span calls; nothing for any other span.
+
+        Some tracers record no kind. A span is then a client if its own service starts it and it only calls others.
+        """
+        callees, service = self.callees(rpc), self.service(rpc)
+        if rpc.endswith(CLIENT_SUFFIX):
+            return callees
+        is_inner = any(self.service(caller) == service for caller in self.callers(rpc)[:1])
+        is_remote = all(self.service(callee) != service for callee in callees)
+        return callees if is_inner and is_remote and not self._has_kinds else []
+
+    @cached_property
+    def _has_kinds(self) -> bool:
+        return any(rpc.endswith(CLIENT_SUFFIX) for rpc in self.table.time)
+
+    @cached_property
+    def critical(self) -> set[str]:
+        """The RPCs that some request's latency waited for, themselves or through what they called."""
+        if not self.table.critical_time:
+            return set(self.table.time)
+        found = {rpc for rpc, values in self.table.critical_time.items() if not (values <= 0).all()}
+        waiting = list(found)
+        while waiting:
+            callers = set(self.callers(waiting.pop())[:1]) - found
+            found |= callers
+            waiting += callers
+        return found
