@@ -16,7 +16,8 @@ from delagd.sources.base import Source
 @dataclass(frozen=True)
 class Job:
     settings: Settings
-    source: Source
+    source: Source | None
+    """None for the one that the settings name."""
     request_class: RequestClass
     window: Window
     stored: Sequence[Tracked]
@@ -34,9 +35,10 @@ class Report:
 
 def perform(job: Job) -> Report:
     """In the calling process, with no deadline; `Worker.perform` gives it both a process and a deadline."""
-    settings, started = job.settings, time.perf_counter()
+    settings = job.settings
+    source, started = job.source or _configured_source(settings), time.perf_counter()
     with open_executor(settings.workers) as executor:
-        reading = job.source.read(job.request_class, job.window, executor)
+        reading = source.read(job.request_class, job.window, executor)
         read = time.perf_counter()
         question = Question(
             reading.table, job.request_class, job.stored, settings.detection, settings.trends.min_requests
@@ -46,3 +48,10 @@ def perform(job: Job) -> Report:
     return Report(
         findings, reading.spans, dict(reading.dropped), dict(reading.repaired), tuple(reading.warnings), stages
     )
+
+
+def _configured_source(settings: Settings) -> Source:
+    # Imported here, so that the serving process is spared the cluster's client and the decoders.
+    from delagd.sources.opening import open_source
+
+    return open_source(settings.source, settings.spans)

@@ -16,7 +16,6 @@ from delagd.history.tracking import is_stored, stored_until, tracked_patterns
 from delagd.history.views import Run, State
 from delagd.model.window import Window
 from delagd.sources.base import Source
-from delagd.sources.opening import open_source
 from delagd.web.status import Status
 
 log = logging.getLogger(__name__)
@@ -105,13 +104,12 @@ class Runner:
         self, request_class: RequestClass, window: Window, perform: Perform, expire: bool
     ) -> tuple[Run, Mapping[str, State]] | None:
         settings, history = self._status.settings, self._status.history
-        source = self._source or open_source(settings.source, settings.spans)
         for _ in range(_ATTEMPTS):
             with history.reading() as connection:
                 if is_stored(connection, request_class, window):
                     return None
                 stored = tracked_patterns(connection, request_class, window, settings.trends)
-            report = perform(Job(settings, source, request_class, window, stored))
+            report = perform(Job(settings, self._source, request_class, window, stored))
             try:
                 return self._store(settings, request_class, window, report, {each.id for each in stored}, expire)
             except OutdatedError:

@@ -1,0 +1,120 @@
+import re
+import subprocess
+from pathlib import Path
+
+import pytest
+from prometheus_client.openmetrics.parser import text_string_to_metric_families as parse_openmetrics
+
+from benchmarks.replay import HOUR, START, replay_in, request_class
+from delagd.config.web import MetricsSettings
+from delagd.model.duration import Duration
+from delagd.web.app import create_app
+from delagd.web.metrics import HELP
+from tests.support.needs import program
+from tests.support.scrapes import Scrape
+from tests.support.slowdowns import SLO_MS, table
+
+
+@pytest.fixture
+def replay(tmp_path):
+    with replay_in(tmp_path, SLO_MS, classes=(request_class("home", SLO_MS, labels={"team": "shop"}),)) as replay:
+        yield replay
+
+
+@pytest.fixture
+def scrape(replay):
+    client = create_app(replay.status).test_client()
+    return lambda: Scrape(client.get("/metrics").text)
+
+
+def test_before_any_run_the_counters_stand_at_zero(scrape):
+    page = scrape()
+    for name in ("runs_total", "run_failures_total", "last_success_timestamp_seconds"):
+        assert page.value(name, request_class="home") == 0
+    assert (page.value("slo_seconds"), page.value("config_last_reload_successful")) == (0.3, 1)
+    assert page.labels("pattern_f1_ratio") == page.labels("window_requests") == []
+
+
+def test_a_pattern_and_its_window_have_the_right_values(replay, scrape):
+    (cart,) = replay.play(table(cart=0.2))
+    scrape()
+    replay.play(table(cart=0.2, db=0.2))
+    page = scrape()
+    ratios = [page.value(f"pattern_{name}_ratio", pattern_id=cart.id) for name in ("precision", "recall", "impact")]
+    assert ratios == [1, 0.5, 0.2]
+    assert page.value("pattern_f1_ratio", pattern_id=cart.id) == pytest.approx(2 / 3)
+    assert page.value("pattern_f1_change_ratio", pattern_id=cart.id) == pytest.approx(-1 / 3)
+    assert {"request_class": "home", "pattern_id": cart.id} in page.labels("pattern_f1_ratio")
+    states = {
+        each["state"]: page.value("pattern_state", **each) for each in page.labels("pattern_state", pattern_id=cart.id)
+    }
+    assert states == {"new": 0, "regressed": 0, "known": 1, "improved": 0, "resolved": 0}
+    (info,) = page.labels("pattern_info", pattern_id=cart.id)
+    assert (info["description"], info["team"]) == (cart.pattern.description, "shop")
+    window = [page.value(f"window_{name}") for name in ("requests", "violations", "f1_ratio", "unexplained_ratio")]
+    assert window == [1000, 400, 1, 0]
+    assert (page.value("runs_total"), page.value("last_success_timestamp_seconds")) == (2, replay.now.timestamp())
+    assert [each["stage"] for each in page.labels("run_stage_duration_seconds")] == ["read", "detect"]
+
+
+def test_hostile_names_stay_text_in_both_formats(replay, scrape):
+    replay.configure(classes=(request_class('a "b" \\ é', SLO_MS, labels={"team": 'x"}\n'}),))
+    replay.play(table(**{'evil"} 1\nup{a="\\' + "x" * 900: 0.2}))
+    page = scrape()
+    check = subprocess.run([program("promtool"), "check", "metrics"], input=page.text.encode(), capture_output=True)
+    assert (check.returncode, check.stdout + check.stderr) == (0, b"")
+    (info,) = page.labels("pattern_info")
+    assert (info["request_class"], info["team"], len(info["description"])) == ('a "b" \\ é', 'x"}\n', 500)
+    assert info["description"].startswith('evil"} 1\\nup{a="\\x')
+    client = create_app(replay.status).test_client()
+    negotiated = client.get("/metrics", headers={"Accept": "application/openmetrics-text; version=1.0.0"})
+    families = {family.name: family for family in parse_openmetrics(negotiated.text)}
+    assert families["delagd_pattern_info"].samples[0].labels == info
+
+
+def test_series_are_capped_by_impact(replay, scrape):
+    largest, *_ = replay.play(table(cart=0.1, db=0.3, ads=0.2))
+    assert len(scrape().labels("pattern_f1_ratio")) == 3
+    replay.configure(metrics=MetricsSettings(max_patterns=1))
+    page = scrape()
+    assert (page.value("pattern_impact_ratio", pattern_id=largest.id), page.value("patterns_omitted")) == (0.3, 2)
+    assert len(page.labels("pattern_f1_ratio")) == 1
+
+
+def test_series_have_no_holes_and_leave_some_time_after_their_pattern_resolves(replay, scrape):
+    replay.configure(metrics=MetricsSettings(keep_resolved=Duration(hours=2)))
+    resolved = []
+    for share in (0.2, 0, 0, 0, 0, 0, 0, 0.2):
+        replay.play(table(cart=share))
+        resolved.append(scrape().value("pattern_state", state="resolved"))
+    assert resolved == [0, 0, 0, 1, 1, 1, None, 0]
+    assert scrape().value("pattern_last_regressed_timestamp_seconds") == replay.view().last_run.window.end.timestamp()
+
+
+def test_series_leave_with_their_class(replay, scrape):
+    replay.play(table(cart=0.2))
+    assert 'request_class="home"' in scrape().text
+    replay.configure(classes=(request_class("search", SLO_MS),))
+    assert 'request_class="home"' not in scrape().text
+
+
+def test_a_pattern_of_a_backfilled_window_is_not_shown_as_todays(replay, scrape):
+    replay.now += 5 * HOUR
+    replay.play(table())
+    replay.run(table(cart=0.2), START)
+    assert scrape().labels("pattern_state") == []
+    replay.play(table(10))
+    assert scrape().labels("pattern_state") == []
+
+
+def test_a_scrape_succeeds_and_says_so_when_history_cannot_be_read(replay, scrape):
+    replay.play(table(cart=0.2))
+    assert scrape().value("history_readable") == 1
+    replay.status.history.path.unlink()
+    page = scrape()
+    assert (page.value("history_readable"), page.value("runs_total"), page.labels("pattern_state")) == (0, 1, [])
+
+
+def test_the_reference_lists_exactly_the_metrics():
+    reference = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
+    assert set(re.findall(r"^\| `delagd_(\w+)`", reference, re.MULTILINE)) == HELP.keys()
