@@ -1,10 +1,13 @@
 """Runs tasks on the workers of a Dask cluster. Needs the extra `delagd[dask]`."""
 
+import pickle
+import warnings
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
-from functools import partial
+from importlib.metadata import version
+from typing import Any
 
 from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
@@ -23,12 +26,17 @@ class DaskExecutor:
         self._patience = patience
 
     def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        # Bound in a partial, a task is opaque to Dask, which would otherwise search it for keys and nested tasks.
-        futures = deque(self._client.submit(partial(function, task), pure=False) for task in tasks)
+        ours = version("delagd")
+        with warnings.catch_warnings():
+            # Dask advises to scatter a large table instead, but then it is lost with the worker that holds it.
+            warnings.filterwarnings("ignore", "Sending large graph")
+            futures = deque(
+                self._client.submit(_run, ours, pickle.dumps((function, task)), pure=False) for task in tasks
+            )
         try:
             while futures:
                 try:
-                    outcome = futures[0].result(timeout=self._patience)
+                    outcome: Outcome = futures[0].result(timeout=self._patience)
                 except TimeoutError:
                     if futures[0].status == "error":
                         raise
@@ -48,6 +56,14 @@ class DaskExecutor:
             self._client.wait_for_workers(1, timeout=self._patience)
         except TimeoutError:
             raise RunError("the Dask scheduler has no workers") from None
+
+
+def _run(daemon_version: str, packed: bytes) -> Any:
+    """Unpacks the task only when it is sure to mean the same here: an upgrade reaches pods one by one."""
+    if (own := version("delagd")) != daemon_version:
+        raise RunError(f"a Dask worker runs delagd {own}, not {daemon_version}; give all the same version")
+    function, task = pickle.loads(packed)
+    return function(task)
 
 
 @contextmanager

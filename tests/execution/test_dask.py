@@ -28,6 +28,15 @@ def test_a_scheduler_without_workers_fails_the_run_instead_of_hanging(tmp_path):
         list(executor.map(tasks.square_and_process, [1]))
 
 
+def test_a_worker_of_another_version_fails_the_run(tmp_path, monkeypatch):
+    with dask_scheduler(1, tmp_path) as address, connect(address) as executor:
+        assert next(executor.map(tasks.square_and_process, [3]))[0] == 9
+        monkeypatch.setattr("delagd.execution.dask.version", lambda name: "0.0.1")
+
+        with pytest.raises(RunError, match=r"a Dask worker runs delagd .*, not 0\.0\.1"):
+            list(executor.map(tasks.square_and_process, [3]))
+
+
 def test_without_dask_the_message_names_the_extra(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
 

@@ -15,7 +15,7 @@ def store(request, tmp_path):
 @pytest.fixture
 def one_store(tmp_path):
     """For what does not depend on the server."""
-    with span_store("noida", tmp_path) as started:
+    with span_store("osmem", tmp_path) as started:
         yield started
 
 

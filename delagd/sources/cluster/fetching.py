@@ -31,10 +31,10 @@ class Slice:
     root: RootSelector
     window: Window
     layout: Layout
-    trace_ids: Sequence[str]
-    weights: Sequence[float] | None
     spans_per_trace: float
     """An estimate."""
+    trace_ids: Sequence[str]
+    weights: Sequence[float] | None
 
 
 class Fetched(NamedTuple):

@@ -4,7 +4,9 @@ import re
 from collections.abc import Iterator
 from datetime import datetime, timedelta
 from difflib import SequenceMatcher
+from fnmatch import fnmatchcase
 from itertools import islice
+from math import isnan
 from typing import NamedTuple
 
 import msgspec
@@ -22,6 +24,7 @@ from delagd.sources.cluster.search import NoIndexError, Searcher
 
 _DATE_OR_NUMBER = re.compile(r"(?<=[-_.:])\d{4}[-_.\d]*$")
 _TELLING_NAME = re.compile(r"span|trace|jaeger|zipkin|apm|otel")
+_USUAL = (*DEFAULT_INDEX.values(), "jaeger-main-jaeger-span-*")
 _MOST_PATTERNS = 20
 _SUGGESTIONS = 3
 _CLOCK_SKEW = timedelta(hours=1)
@@ -66,8 +69,9 @@ def _newest_span(searcher: Searcher, limit: datetime) -> datetime | None:
     """The first whole second after its start. The limit keeps out spans from a broken clock."""
     for layout in LAYOUTS[searcher.settings.format]:
         past = all_of(exists(layout.trace_id), layout.starting(0, (limit - EPOCH) // MILLISECOND))
-        if (start := searcher.largest(layout.time, past)) is not None:
-            return EPOCH + timedelta(seconds=start // (1e6 if layout.time_in_microseconds else 1e3) + 1)
+        for start_us in searcher.last_by(layout.time, past).start.tolist():
+            if not isnan(start_us):
+                return EPOCH + timedelta(seconds=start_us // 1e6 + 1)
     return None
 
 
@@ -91,8 +95,12 @@ def _patterns(client: Client) -> set[str]:
     except (RefusedError, msgspec.DecodeError):
         resolved = _Resolved()
     names = [each.name for each in resolved.indices + resolved.data_streams if not each.name.startswith(".")]
-    usual = {*DEFAULT_INDEX.values(), "jaeger-main-jaeger-span-*"}
-    return {_DATE_OR_NUMBER.sub("*", name) for name in names} or usual
+    return set(map(_pattern_of, names)) or set(_USUAL)
+
+
+def _pattern_of(name: str) -> str:
+    """Also covers the indices that will follow it."""
+    return next((pattern for pattern in _USUAL if fnmatchcase(name, pattern)), _DATE_OR_NUMBER.sub("*", name))
 
 
 def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:

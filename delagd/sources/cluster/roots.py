@@ -25,7 +25,7 @@ from delagd.traces.roots import Root, list_roots, trace_key
 log = logging.getLogger(__name__)
 
 _TRIAL = 1000
-"""How many spans are listed to learn what a query matches."""
+"""How many spans are listed to learn what a query matches. So few cost less to list than to sample."""
 _MOST_SPANS_A_ROOT = 10
 """How many spans may be listed for each root that is wanted, where a query cannot leave out the others."""
 
@@ -67,7 +67,7 @@ class _Lister:
         return list({trace_key(request.trace_id, self._rules): request for request in reversed(found)}.values())
 
     def _among(self, clauses: list[Query], *, likely: bool) -> list[Request]:
-        total, target = self._count(clauses), self._most
+        total, target = self._count(clauses), max(self._most, _TRIAL)
         if total > (target if likely else _TRIAL):
             trial = list(self._batches(clauses, total, _TRIAL))
             found = [request for batch, weight in trial for request in self._requests_in(batch, weight)]

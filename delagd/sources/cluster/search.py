@@ -4,8 +4,6 @@ import logging
 from functools import partial
 from urllib.parse import quote
 
-import msgspec
-
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import DelagdError, RunError
@@ -24,14 +22,6 @@ _CLOSING_SECONDS = 5
 
 class NoIndexError(RunError):
     """The server takes a wildcard that matches nothing for an empty index, which would look like no traffic."""
-
-
-class _Extreme(msgspec.Struct):
-    value: float | None = None
-
-
-class _Aggregated(msgspec.Struct):
-    aggregations: dict[str, _Extreme] = {}
 
 
 class Searcher:
@@ -58,27 +48,19 @@ class Searcher:
         self._keep_alive = f"{max(60, round(2 * self.settings.timeout.total_seconds()))}s"
 
     def count(self, query: Query) -> int:
-        body = {"query": query, "size": 0, "track_total_hits": True}
-        total = self._client.retrying(lambda: self._checked(self._request(self._search, body))).total
+        total = self._ask({"query": query, "size": 0, "track_total_hits": True}).total
         if total is None:
             raise RunError("the server does not count hits exactly; it must support track_total_hits")
         return total
 
     def finds_any(self, query: Query) -> bool:
         """Cheap also across all indices, as the server stops counting early."""
-        body = {"query": query, "size": 0}
-        return self._client.retrying(lambda: self._checked(self._request(self._search, body))).total != 0
+        return self._ask({"query": query, "size": 0}).total != 0
 
-    def largest(self, field: str, query: Query) -> float | None:
-        """The largest value of a number or a date, in the spans that match."""
-        body = {"query": query, "size": 0, "aggs": {"largest": {"max": {"field": field}}}}
-
-        def attempt() -> float | None:
-            reply = self._send(f"{self._search},aggregations", body)
-            self._checked(self._decode(reply))
-            return msgspec.json.decode(reply, type=_Aggregated).aggregations.get("largest", _Extreme()).value
-
-        return self._client.retrying(attempt)
+    def last_by(self, field: str, query: Query) -> SpanBatch:
+        """The span, if there is any, with the largest value of a number or a date."""
+        order = {field: {"order": "desc", "unmapped_type": "long"}}
+        return self._ask({"query": query, "size": 1, "_source": self._fields, "sort": [order]}).spans
 
     def one_page(self, query: Query) -> SpanBatch | int:
         """All the spans if a page holds them, or else how many there are."""
@@ -98,6 +80,9 @@ class Searcher:
         if expected <= self.page_size and not isinstance(spans := self.one_page(query), int):
             return [spans]
         return self._client.retrying(partial(self._scroll, query))
+
+    def _ask(self, body: Query) -> Page:
+        return self._client.retrying(lambda: self._checked(self._request(self._search, body)))
 
     def _scroll(self, query: Query) -> list[SpanBatch]:
         """One pass. After a failure the cursor may have moved past a lost page, so the caller starts again."""
@@ -163,11 +148,8 @@ class Searcher:
                 log.warning("a cursor could not be closed, and will expire in %s: %s", self._keep_alive, error)
 
     def _request(self, path: str, body: Query) -> Page:
-        return self._decode(self._send(path, body))
-
-    def _send(self, path: str, body: Query) -> bytes:
         try:
-            return self._client.send("POST", path, body)
+            reply = self._client.send("POST", path, body)
         except RefusedError as error:
             if "index_not_found" not in str(error):
                 raise
@@ -175,8 +157,6 @@ class Searcher:
             if all("*" in name for name in self.settings.index_pattern.split(",")):
                 raise TransientError(str(error)) from None
             raise self._no_index() from None
-
-    def _decode(self, reply: bytes) -> Page:
         try:
             return decode_page(self.settings.format, reply, self.rules, self.root)
         except DelagdError:
@@ -188,6 +168,8 @@ class Searcher:
         if page.shards_failed:
             causes = self._client.quote("; ".join(page.shard_failures) or "no reason given")
             raise TransientError(f"{page.shards_failed} of {page.shards_total} shards failed: {causes}")
+        if page.clusters_missing:
+            raise TransientError(f"{page.clusters_missing} of the remote clusters gave no answer, or a part")
         if page.shards_total == 0 and not page.hits:
             raise self._no_index()
         return page

@@ -13,6 +13,7 @@ from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
 from tests.support.proxy import proxying, status
 from tests.support.reads import END_US, START_US, WINDOW, contents, documents, read, span, trace_numbers, traffic
+from tests.support.servers import span_store
 
 
 def test_the_table_holds_the_simulated_times_of_the_class_and_the_window_only(store):
@@ -45,10 +46,11 @@ def test_a_request_belongs_to_the_window_of_its_root_and_is_fetched_whole(store)
     assert not read(store.url, index, trace_margin=Duration(hours=1)).table.time
 
 
-def test_more_than_ten_thousand_roots_with_one_start_are_each_read_once(one_store):
-    index = one_store.load("jaeger", [span(trace, 1) for trace in range(1, 10_051)])
+def test_more_than_ten_thousand_roots_with_one_start_are_each_read_once(tmp_path):
+    with span_store("noida", tmp_path) as store:
+        reading = read(store.url, store.load("jaeger", [span(trace, 1) for trace in range(1, 10_051)]))
 
-    assert trace_numbers(read(one_store.url, index)) == list(range(1, 10_051))
+    assert trace_numbers(reading) == list(range(1, 10_051))
 
 
 def test_a_trace_longer_than_a_page_is_read_whole(store):

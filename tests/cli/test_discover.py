@@ -1,0 +1,134 @@
+import json
+import os
+
+import pytest
+import yaml
+from click.testing import CliRunner
+
+from delagd.cli.main import cli
+from delagd.config.loader import load_settings
+from delagd.sources.diagnosis import diagnose
+from tests.support import documents as written
+from tests.support.proxy import proxying, status
+from tests.support.reads import WINDOW, span
+from tests.support.servers import KINDS, span_store
+
+ODD_NAME = 'no: [x] # "\n\x1b[2Jslo: é'
+SPANS = [span(n, 1, ms=n + 0.5) for n in range(1, 101)] + [span(1, 2, 1, rpc="cart:get")]
+SPANS += [span(n, 1, rpc=f"api:GET /orders/{n}") for n in range(101, 111)] + [span(111, 1, rpc=f"007:{ODD_NAME}")]
+
+
+@pytest.fixture
+def store(request, tmp_path):
+    """Looking for spans in a real cluster would find more than the test's own."""
+    if os.environ.get("DELAGD_TEST_ELASTICSEARCH_URL"):
+        pytest.skip("needs a store that holds nothing else")
+    with span_store(getattr(request, "param", "noida"), tmp_path) as started:
+        yield started
+
+
+def discover(*arguments):
+    return CliRunner().invoke(cli, ["discover", *map(str, arguments)], catch_exceptions=False)
+
+
+def working(text, folder):
+    """The settings in the text, once each of their classes has found requests."""
+    (folder / "found.yaml").write_text(text)
+    settings = load_settings(folder / "found.yaml")
+    findings = diagnose(settings.source, settings.spans, settings.classes, WINDOW)
+    assert [finding for finding in findings if not finding.ok] == []
+    return settings
+
+
+@pytest.mark.parametrize("store", KINDS, indirect=True)
+@pytest.mark.parametrize("stored", ["jaeger", "zipkin", "otel", "apm"])
+def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
+    store.add("app-logs-2026.03.07", [{"trace_id": "a1", "message": "hello"}])
+    store.load(stored, list(map(written.STORED[stored][1], written.from_jaeger_documents(SPANS))), prefix="prod-")
+
+    output = discover("--url", store.url).stdout
+
+    settings = working(output, tmp_path)
+    assert settings.source.format == stored
+    assert [(each.name, each.root.operation, str(each.slo)) for each in settings.classes] == [
+        ("web-get", "GET /", "96ms"),
+        ("api-get-orders-id", "GET /orders/{id}", "10ms"),
+        ("007-no-x-2jslo", ODD_NAME, "10ms"),
+    ]
+    assert "# 100 50.5 90.5 95.5 99.5 web:GET /" in " ".join(output.split())
+    assert "\x1b" not in output
+
+
+def test_a_password_in_the_url_is_not_printed(store, tmp_path, monkeypatch):
+    store.load("jaeger", SPANS)
+    monkeypatch.setenv("DELAGD_PASSWORD", "hunter2")
+
+    output = discover("--url", store.url.replace("//", "//reader:hunter2@")).stdout
+
+    assert "hunter2" not in output
+    assert working(output, tmp_path).source.auth.username == "reader"
+
+
+def test_an_account_that_may_not_list_indices_still_finds_the_usual_ones(store):
+    store.load("jaeger", SPANS)
+    with proxying(store.url) as proxy:
+        proxy.inject(status(403), when=lambda request: "_resolve" in request.path)
+
+        assert yaml.safe_load(discover("--url", proxy.url).stdout)["source"]["index"] == "jaeger-span-*"
+
+
+def test_one_name_for_many_routes_gives_a_class_for_each(store, tmp_path):
+    routes = ["/pay", "/pay", "/cart"]
+    store.load("jaeger", [span(n, 1, rpc="web:POST", tag={"http@route": path}) for n, path in enumerate(routes, 1)])
+
+    classes = working(discover("--url", store.url).stdout, tmp_path).classes
+
+    assert [(each.name, each.root.tags["http.route"]) for each in classes] == [
+        ("web-post-pay", "/pay"),
+        ("web-post-cart", "/cart"),
+    ]
+
+
+def test_traces_that_all_begin_in_a_browser_get_the_setting_that_they_need(store, tmp_path):
+    store.load("jaeger", [span(1, 2, 7), span(1, 3, 2, rpc="cart:get")])
+
+    settings = working(discover("--url", store.url).stdout, tmp_path)
+
+    assert (settings.spans.orphan_roots, [each.name for each in settings.classes]) == (True, ["web-get"])
+
+
+def test_the_classes_of_files_can_be_appended_to_their_configuration(tmp_path):
+    (tmp_path / "spans.json").write_text("\n".join(map(json.dumps, SPANS)))
+    (config := tmp_path / "delagd.yaml").write_text("source: {type: files, paths: [spans.json]}\n")
+
+    output = discover("-c", config, "--top", 2).stdout
+
+    assert [each.name for each in working(config.read_text() + output, tmp_path).classes] == [
+        "web-get",
+        "api-get-orders-id",
+    ]
+    assert "1 in 1 more" in output
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "message"),
+    [
+        ([], 2, "either --config or --url"),
+        (["--url", "localhost:9200"], 2, "must look like http://host:9200"),
+        (["--url", "URL", "--from", "1h", "--to", "2h"], 2, "--from must be before --to"),
+        (["--url", "URL", "--to", "2020-01-01"], 1, "no request was found from 2019-12-31T23:00:00Z to 2020-01-01"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_no_output(store, arguments, code, message):
+    store.load("jaeger", SPANS)
+
+    result = discover(*(store.url if each == "URL" else each for each in arguments))
+
+    assert (result.exit_code, result.stdout) == (code, "")
+    assert message in result.stderr
+
+
+def test_a_cluster_without_spans_says_so(store):
+    result = discover("--url", store.url)
+
+    assert (result.exit_code, "no index with spans was found" in result.stderr) == (1, True)

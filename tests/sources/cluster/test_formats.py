@@ -1,0 +1,68 @@
+"""Each writer's documents, searched by that writer's fields."""
+
+from dataclasses import replace
+
+import pytest
+
+from delagd.config.spans import RootSelector
+from tests.support import documents as written
+from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, contents, documents, read
+
+
+def request(trace, ms=50, route="/", start_ms=0):
+    times = {"start": START_US + 1000 * start_ms, "duration": 1000 * ms}
+    root = written.Span(1, 0, "web", "GET /", kind="server", trace=trace, tags={"http.route": route}, **times)
+    return [root, replace(root, id=2, parent=1, service="cart", name="get", tags={})]
+
+
+def load(store, stored, spans):
+    format, write = written.STORED[stored]
+    return {"index": store.load(format, [write(each) for each in spans]), "format": format}
+
+
+@pytest.mark.parametrize("stored", written.STORED)
+def test_a_store_gives_what_its_documents_hold(store, stored):
+    spans = written.from_jaeger_documents(documents(15) + documents(5, start=WINDOW.end))
+    spans += request(1)[1:] + [replace(each, parent=each.parent or 9) for each in request(2)]
+    spans += [replace(each, parent=each.parent or 9) for each in request(3)] + [replace(request(3)[0], id=9, name="x")]
+
+    reading = read(store.url, **load(store, stored, spans), page_size=30)
+
+    # Trace 1 has no span of the class's name, so nothing leads to it.
+    expected = written.read([each for each in spans if each.trace != 1], stored, root=HOME_ROOT, window=WINDOW)
+    assert contents(reading) == contents(expected)
+    assert (len(reading.table), reading.dropped) == (15, {"trace_without_root": 1})
+    assert {attribute.key for attribute in reading.table.attributes} == {"service.version", "k8s.pod.name"}
+
+
+@pytest.mark.parametrize("stored", written.STORED)
+def test_a_sample_by_tag_keeps_every_violation_and_the_count(stored, one_store):
+    slow, other = (7, 90, 201), range(300, 340)
+    spans = [request(n, SLO_MS + (n in slow), "/pay", start_ms=9000 * n)[0] for n in range(1, 300)]
+    spans += [request(n, 2 * SLO_MS, "/cart", start_ms=9000 * n)[0] for n in other]
+    root = RootSelector(service="web", tags={"http.route": "/pay"})
+
+    table = read(one_store.url, root=root, **load(one_store, stored, spans), max_requests=40).table
+
+    violating = table.latency > SLO_MS
+    assert [int(each, 16) for each, over in zip(table.trace_ids, violating, strict=True) if over] == list(slow)
+    assert (len(table), table.count(violating)) == (40, 3)
+    assert table.count() == pytest.approx(299)
+
+
+def test_zipkin_names_in_lower_case_and_pieces_without_a_time_are_found(store):
+    root, child = (written.zipkin(each) for each in request(1))
+    piece = {key: child[key] for key in ("traceId", "id", "localEndpoint")} | {"tags": {"error": ""}}
+
+    table = read(store.url, store.load("zipkin", [root | {"name": "get /"}, child, piece]), format="zipkin").table
+
+    assert ("cart", "error", "true") in table.attributes
+
+
+def test_zipkin_with_its_search_disabled_is_read_by_its_own_timestamps(store):
+    spans = [written.zipkin(each) for each in request(1) + request(2, start_ms=-1)]
+    bare = [{key: value for key, value in each.items() if key != "timestamp_millis"} for each in spans]
+
+    table = read(store.url, store.load("zipkin", bare, template=False), format="zipkin").table
+
+    assert (table.trace_ids, table.time["cart:get"].tolist()) == ([f"{1:016x}"], [50])

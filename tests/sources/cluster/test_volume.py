@@ -1,0 +1,54 @@
+"""Above `max_requests`, a sample stands for the whole traffic."""
+
+import pytest
+
+from benchmarks import volume_server
+from delagd.analysis.scores import score
+from delagd.config.spans import RootSelector, SpanRules
+from tests.support.proxy import proxying
+from tests.support.reads import SLO_MS, START_US, contents, read, span
+from tests.support.servers import span_store
+
+REQUESTS = 30_000
+
+
+def test_a_sample_estimates_the_unsampled_scores_at_the_cost_of_the_cap():
+    with volume_server.replaying(REQUESTS, 4) as (url, _), proxying(url) as proxy:
+        options = {"index": "jaeger-span-*", "window": volume_server.WINDOW}
+        whole = read(url, **options).table
+        reading = read(proxy.url, max_requests=1500, **options)
+        again = read(url, max_requests=1500, **options)
+
+    sample = reading.table
+    assert contents(again) == contents(reading)
+    assert (len(whole), whole.weights, len(sample)) == (REQUESTS, None, 1500)
+    assert sample.count() == pytest.approx(REQUESTS)
+    assert sample.count(sample.latency > SLO_MS) == pytest.approx(whole.count(whole.latency > SLO_MS))
+    # The cause itself, a part of it, and a pattern that mostly matches healthy requests.
+    for rpc, least in (("service0:get", 100), ("service0:get", 204), ("web:render", 5)):
+        exact, estimate = (score(table, SLO_MS, table.time[rpc] >= least) for table in (whole, sample))
+        assert exact.violations > 100
+        assert estimate[:4] == pytest.approx(exact[:4], rel=0.1)
+    assert sum(len(request.documents) for request in proxy.requests) < 2 * 1500 * 4
+
+
+@pytest.fixture(scope="module")
+def busy(tmp_path_factory):
+    """A service with 1,200 requests of one name, 30 of another, and 1,100 that began in a browser."""
+    spans = [span(n, 1, rpc="web:GET /health", start=START_US + n * 10**6) for n in range(1, 1201)]
+    spans += [span(n, 1, rpc=f"web:GET /a/{n}", start=START_US + n * 10**6) for n in range(2001, 2031)]
+    spans += [span(n, 1, 9, rpc="edge:GET /", start=START_US + n % 3600 * 10**6) for n in range(3001, 4101)]
+    with span_store("osmem", tmp_path_factory.mktemp("store")) as store:
+        yield store.url, store.load("jaeger", spans)
+
+
+def test_a_rare_class_of_a_busy_service_is_read_whole_though_no_query_can_name_it(busy):
+    table = read(*busy, RootSelector(service="web", operation_pattern="GET /a/.*"), max_requests=40).table
+
+    assert (len(table), table.weights) == (30, None)
+
+
+def test_orphans_are_sampled_like_any_roots_once_they_count_as_such(busy):
+    table = read(*busy, RootSelector(service="edge"), rules=SpanRules(orphan_roots=True), max_requests=50).table
+
+    assert (len(table), table.count()) == (50, pytest.approx(1100))

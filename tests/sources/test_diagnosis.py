@@ -1,0 +1,107 @@
+import json
+from datetime import timedelta
+
+import pytest
+
+from delagd.config.source import AuthSettings, ElasticsearchSettings, FilesSettings
+from delagd.config.spans import RootSelector, SpanRules
+from delagd.errors import InputError
+from delagd.model.window import Window
+from delagd.sources.diagnosis import diagnose
+from tests.support import documents as written
+from tests.support.processes import free_port
+from tests.support.proxy import status
+from tests.support.reads import HOME_ROOT, START_US, WINDOW, request_class, span
+
+SPANS = [span(n, 1, ms=30 * n) for n in range(1, 5)] + [span(1, 2, 1, rpc="cart:get"), span(9, 1, rpc="api:ping")]
+HOME_LINE = (True, "class home: 4 requests in the window, 25.0% over 100ms, calling 1 RPCs.")
+
+
+def tried(*urls, root=HOME_ROOT, window=WINDOW, **settings):
+    return diagnose(ElasticsearchSettings(urls=urls, **settings), SpanRules(), [request_class(root)], window)
+
+
+def test_a_sound_setup_passes_with_the_class_in_figures(store):
+    findings = tried(store.url, index=store.load("jaeger", SPANS))
+
+    assert [finding.ok for finding in findings] == [True] * 3
+    assert findings[-1] == HOME_LINE
+
+
+@pytest.mark.parametrize("root", [{"service": "webb", "operation": "GET /"}, {"service": "web", "operation": "get/"}])
+def test_a_class_that_matches_nothing_gets_the_nearest_root_first(store, root):
+    ok, text = tried(store.url, index=store.load("jaeger", SPANS), root=RootSelector(**root))[-1]
+
+    assert not ok
+    assert "matches no request in the window. Nearest roots: {service: web, operation: GET /} (4 requests)" in text
+
+
+def test_a_class_of_orphans_is_told_of_the_setting(one_store):
+    ok, text = tried(one_store.url, index=one_store.load("jaeger", [span(1, 2, 7)]))[-1]
+
+    assert not ok
+    assert "set spans.orphan_roots" in text
+
+
+def test_a_pattern_that_matches_nothing_gets_the_nearest_with_spans(store):
+    index = store.load("jaeger", SPANS, prefix="main-")
+    store.add(index.replace("span-*", "service-2026-03-07"), [{"serviceName": "web"}])
+    store.add(index.replace("*", "archive"), SPANS)
+
+    ok, text = tried(store.url, index=index.replace("main-", "man-"))[-1]
+
+    assert not ok
+    assert "matches no index" in text
+    assert f"; try `index: {index}` with `format: jaeger`" in text
+    assert "service" not in text
+
+
+def test_a_wrong_format_gets_the_right_one(store):
+    index = store.load("zipkin", [written.zipkin(each) for each in written.from_jaeger_documents(SPANS)])
+
+    ok, text = tried(store.url, index=index)[-1]
+
+    assert not ok
+    assert f"holds no jaeger span up to now; try `index: {index}` with `format: zipkin`" in text
+
+
+@pytest.mark.parametrize(("days", "ok"), [(3, False), (-3, True)], ids=["stale", "just set up"])
+def test_an_empty_window_is_told_of_the_newest_span_and_classes_are_tried_there(store, days, ok):
+    index = store.load("jaeger", [*SPANS, span(20, 1, start=3 * START_US)])
+    window = Window(WINDOW.start + timedelta(days), WINDOW.end + timedelta(days))
+
+    _, spans, home = tried(store.url, index=index, window=window)
+
+    assert (spans.ok, home) == (ok, HOME_LINE)
+    assert "the newest is from 2026-03-07 23:00 UTC" in spans.text
+
+
+def test_each_node_is_tried(one_store):
+    dead = f"http://127.0.0.1:{free_port()}"
+
+    findings = tried(dead, one_store.url, index=one_store.load("jaeger", SPANS))
+
+    assert [finding.ok for finding in findings] == [False, True, True, True]
+    assert dead in findings[0].text
+
+
+def test_refused_credentials_are_a_finding_and_missing_ones_bad_settings(proxy):
+    proxy.inject(status(401))
+
+    ((ok, text),) = tried(proxy.url)
+
+    assert (ok, "check the credentials in source.auth" in text) == (False, True)
+    with pytest.raises(InputError, match="api_key_env"):
+        tried(proxy.url, auth=AuthSettings(api_key_env="DELAGD_TEST_UNSET"))
+
+
+def test_files_are_tried_whatever_their_age(tmp_path):
+    (tmp_path / "spans.json").write_text("\n".join(map(json.dumps, SPANS)))
+    classes = [request_class(), request_class(RootSelector(service="api", operation="pong"), "pong")]
+    later = Window(WINDOW.end, WINDOW.end + timedelta(hours=1))
+
+    _, home, pong = diagnose(FilesSettings(paths=(tmp_path / "*.json",)), SpanRules(), classes, later)
+
+    assert (home.ok, pong.ok) == (True, False)
+    assert "4 requests in the files" in home.text
+    assert "Nearest roots: {service: api, operation: ping}" in pong.text
