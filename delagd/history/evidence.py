@@ -12,9 +12,16 @@ FEWEST_HEALTHY = 10
 """With fewer healthy rows than this, there is nothing to compare a pattern with."""
 
 
-def measure(table: RequestTable, slo_ms: float, rows: Mask) -> Evidence:
-    """For a pattern that the search found."""
-    return _evidence(table, slo_ms, rows, np.ones(len(table), dtype=bool), 1.0)._replace(found=True)
+def measure(table: RequestTable, slo_ms: float, rows: Mask, found: Sequence[Mask]) -> Evidence:
+    """For a pattern that the search found. Its own impact is judged away from the other patterns' requests.
+
+    So it does not matter whether its wording takes those in or leaves them out.
+    """
+    unclaimed, size = np.ones(len(table), dtype=bool), table.count(rows)
+    for other in found:
+        if table.count(rows & other) < 0.8 * size:
+            unclaimed &= ~other
+    return _evidence(table, slo_ms, rows, unclaimed, 1.0)._replace(found=True)
 
 
 def measure_missed(

@@ -55,7 +55,7 @@ def examine(question: Question) -> Findings:
         result, causes = evaluate(table, slo_ms, [], name=name), []
     found = [matching_rows(cause.predicates, table) for cause in causes]
     active = [
-        (cause, score(table, slo_ms, rows), measure(table, slo_ms, rows))
+        (cause, score(table, slo_ms, rows), measure(table, slo_ms, rows, found))
         for cause, rows in zip(causes, found, strict=True)
     ]
     sightings = []

@@ -47,6 +47,7 @@ def identify(table: RequestTable, slo_ms: float, found: Sequence[Pattern], store
     matching.undo_merges()
     matching.settle_splits()
     matching.pair_by_requests()
+    matching.pair_by_unclaimed_requests()
     matching.pair_by_wording()
     matching.recognise_in_outage()
     return matching.causes + [Cause(None, each.pattern.predicates) for each in matching.found]
@@ -99,10 +100,10 @@ class _Matching:
             if len(parts) < 2:
                 continue
             grown = old.size > _GROWTH * old.pattern.impact * self._table.count()
-            if grown or len({part.pattern.culprits[:1] for part in parts}) > 1:
+            if grown:
                 heir = min(parts, key=lambda part: _distance(old.pattern, part.pattern))
                 self._settle(old, heir, heir)
-            else:
+            elif len({part.pattern.culprits[:1] for part in parts}) == 1:
                 self._settle(old, old, *parts)
 
     def pair_by_requests(self) -> None:
@@ -114,15 +115,19 @@ class _Matching:
                 elif likeness >= _HALF:
                     self._settle(old, new, new)
 
+    def pair_by_unclaimed_requests(self) -> None:
+        """Two wordings of a weak cause can differ mostly in which of the other causes' violations they take in."""
+        for new in tuple(self.found):
+            free = ~self._union([other for other in self._all_found if other is not new])
+            alike = {old: self._likeness(old, new, free) for old in self.stored if old.at_work}
+            if alike and max(alike.values()) >= _HALF:
+                old = max(alike, key=alike.__getitem__)
+                self._settle(old, old, new)
+
     def pair_by_wording(self) -> None:
         """A cause can drift clear of its old bounds. One that is still at work elsewhere is another cause."""
         for new in tuple(self.found):
-            alike = [
-                old
-                for old in self.stored
-                if _same_subject(old.pattern, new.pattern)
-                and not (old.at_work and max(self._within(old, new.hits), self._within(new, old.hits)) < _HALF)
-            ]
+            alike = [old for old in self.stored if self._is_same_subject(old, new)]
             if alike:
                 self._settle(min(alike, key=lambda old: (not old.open, _distance(old.pattern, new.pattern))), new, new)
 
@@ -158,6 +163,14 @@ class _Matching:
                 homes.setdefault(min(around, key=lambda old: old.size), []).append(new)
         return homes
 
+    def _is_same_subject(self, old: _Candidate, new: _Candidate) -> bool:
+        nested = max(self._within(old, new.hits), self._within(new, old.hits)) >= _HALF
+        if old.at_work and not nested:
+            return False
+        # A cause may spread from one version or pod to the others, or retreat to one.
+        same_tags = _tags(old.pattern) == _tags(new.pattern)
+        return (same_tags or (old.open and nested)) and not _subjects(old.pattern).isdisjoint(_subjects(new.pattern))
+
     def _does_as_well(self, old: _Candidate, new: _Candidate) -> bool:
         """It covers the found pattern, as precisely, and does not reach into the others."""
         foreign = self._union([other for other in self._all_found if other is not new]) & ~new.hits
@@ -167,10 +180,9 @@ class _Matching:
             and self._within(old, ~foreign) >= _NEARLY_ALL
         )
 
-    def _likeness(self, one: _Candidate, other: _Candidate) -> float:
+    def _likeness(self, one: _Candidate, other: _Candidate, among: Mask | bool = True) -> float:
         """The Jaccard index of their violations."""
-        both = self._count(one.hits & other.hits)
-        return share(both, one.size + other.size - both)
+        return share(self._count(one.hits & other.hits & among), self._count((one.hits | other.hits) & among))
 
     def _within(self, candidate: _Candidate, hits: Mask) -> float:
         return share(self._count(candidate.hits & hits), candidate.size)
@@ -182,18 +194,17 @@ class _Matching:
         return float(self._weights @ hits)
 
 
-def _same_subject(one: Pattern, other: Pattern) -> bool:
-    return not _subjects(one).isdisjoint(_subjects(other))
+def _tags(pattern: Pattern) -> set[Predicate]:
+    return {each for each in pattern.predicates if isinstance(each, AttributePredicate)}
 
 
 def _subjects(pattern: Pattern) -> set[Hashable]:
     """What a pattern is about, whatever its bounds: the measures that it finds high, or the place that it blames."""
-    attributes = frozenset(each for each in pattern.predicates if isinstance(each, AttributePredicate))
     ranges = [each for each in pattern.predicates if not isinstance(each, AttributePredicate)]
     high = frozenset((each.rpc, each.measure) for each in ranges if each.min is not None)
-    subjects: set[Hashable] = {(attributes, high)} if attributes or high else set()
+    subjects: set[Hashable] = {high} if high else set()
     if pattern.culprits and pattern.explanation and pattern.explanation.location != "unknown":
-        subjects.add((attributes, pattern.culprits[0], pattern.explanation.location))
+        subjects.add((pattern.culprits[0], pattern.explanation.location))
     return subjects
 
 
