@@ -6,10 +6,12 @@ from math import log
 
 from gmpy2 import popcount
 
+from delagd.detection.bitsets import Bits
 from delagd.detection.default.checks import Checks, Limit, Rule
 from delagd.detection.default.choice import Judge
 from delagd.detection.default.covering import Goal
-from delagd.detection.default.evidence import FALSE_ALARM_RATE, entropy, evidence, fewest_hits
+from delagd.detection.default.evidence import FALSE_ALARM_RATE, entropy, evidence, fewest_hits, precision
+from delagd.detection.default.focus import is_set_delay
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.splits import Splitter
@@ -18,6 +20,8 @@ from delagd.detection.default.wording import Wording
 _LEAST_PRICE = 0.004
 """Of all there is to explain: in a large table, significance alone would buy any number of limits."""
 _MOST_PASSES = 3
+_COMMON = 0.06
+"""Of the healthy requests."""
 
 
 def find_causes(checks: Checks, landscape: Landscape, search: Search, parts: Parts) -> list[Rule]:
@@ -28,7 +32,28 @@ def find_causes(checks: Checks, landscape: Landscape, search: Search, parts: Par
         if len(found) <= len(chosen):
             break
         chosen = found
-    return chosen
+    return [rule for rule in chosen if not _is_natural(checks, landscape, rule, checks.outside(chosen))]
+
+
+def _is_natural(checks: Checks, landscape: Landscape, rule: Rule, unmatched: Bits) -> bool:
+    """A mode that many healthy requests are in, such as cache misses, violates only at its far end: that is a tail.
+
+    A set delay that the SLO mostly allows for is different. Its mode is narrow, and a wide valley sets it apart.
+    """
+    rows, problem = checks.rows(rule), checks.problem
+    tally = checks.tally(rows)
+    if (
+        tally.rows - tally.hits < _COMMON * (checks.length - problem.violations)
+        or precision(tally, problem.healthy_weight) >= 0.75
+    ):
+        return False
+    among = rows | unmatched
+    return not any(
+        landscape.is_in_wide_valley(limit, among & checks.rows(rule - {limit}))
+        and is_set_delay(checks, limit.column, rows, unmatched)
+        for limit in rule
+        if limit.at_least
+    )
 
 
 def _next_pass(checks: Checks, landscape: Landscape, search: Search, parts: Parts, chosen: list[Rule]) -> list[Rule]:

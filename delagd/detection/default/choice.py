@@ -3,8 +3,6 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
-from gmpy2 import popcount
-
 from delagd.detection.bitsets import Bits
 from delagd.detection.default.checks import Checks, Rule
 from delagd.detection.default.evidence import LEAST_ROWS, evidence, matters, needed_evidence, precision

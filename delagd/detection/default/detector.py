@@ -13,7 +13,7 @@ from delagd.detection.default.covering import Goal, cover
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts
 from delagd.detection.default.search import evolve
-from delagd.detection.default.tails import find_tails, tighten
+from delagd.detection.default.tails import find_tails
 from delagd.detection.problem import Box, Problem
 
 _ALL_PARTS = Parts()
@@ -25,8 +25,6 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     landscape = Landscape(checks)
     search = partial(_search, random=Random(seed), parts=parts)
     rules = find_causes(checks, landscape, search, parts) if parts.breaks else []
-    if parts.refining:
-        rules = tighten(checks, landscape, rules)
     if parts.tail_cuts:
         rules += find_tails(checks, landscape, rules, search, parts)
     return [as_box(rule, order) for rule in rules]

@@ -46,13 +46,25 @@ def is_far_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -
     return _exceeds(checks, checks.values(column), slow_rows, usual_rows, _FAR_OUT)
 
 
-def _exceeds(checks: Checks, values: Floats, slow_rows: Bits, usual_rows: Bits, quartile_ranges: float) -> bool:
-    slow, usual = (known_sorted(values[checks.indices(rows, _SAMPLE)]) for rows in (slow_rows, usual_rows))
-    if not len(slow) or not len(usual):
-        return False
-    return _middle(slow) - _middle(usual) >= quartile_ranges * float(
-        usual[len(usual) * 3 // 4] - usual[len(usual) // 4]
+def is_set_delay(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """The RPC and the latency move by about the same amount in every request, rather than spreading out."""
+    values, latency = checks.values(column), checks.problem.latency
+    usual, slow = _middles(checks, values, usual_rows, slow_rows)
+    usual_latency, slow_latency = _middles(checks, latency, usual_rows, slow_rows)
+    widening = _quartile_range(checks, latency, slow_rows) - _quartile_range(checks, latency, usual_rows)
+    return _quartile_range(checks, values, slow_rows) <= 0.6 * (slow - usual) and widening <= 0.6 * (
+        slow_latency - usual_latency
     )
+
+
+def _exceeds(checks: Checks, values: Floats, slow_rows: Bits, usual_rows: Bits, quartile_ranges: float) -> bool:
+    usual, slow = _middles(checks, values, usual_rows, slow_rows)
+    return slow > usual and slow - usual >= quartile_ranges * _quartile_range(checks, values, usual_rows)
+
+
+def _quartile_range(checks: Checks, values: Floats, rows: Bits) -> float:
+    known = known_sorted(values[checks.indices(rows, _SAMPLE)])
+    return float(known[len(known) * 3 // 4] - known[len(known) // 4]) if len(known) else 0.0
 
 
 def _middles(checks: Checks, values: Floats, *sides: Bits) -> list[float]:

@@ -52,8 +52,11 @@ class Landscape:
 
     def tells(self, limit: Limit, rows: Bits) -> bool:
         """Among these rows it is in a wide valley, or its RPC stands out above it."""
+        return self.is_in_wide_valley(limit, rows) or self.stands_out(limit, rows)
+
+    def is_in_wide_valley(self, limit: Limit, rows: Bits) -> bool:
         nearest = self.nearest(limit, rows)
-        return bool(nearest and _is_wide(nearest)) or self.stands_out(limit, rows)
+        return nearest is not None and _is_wide(nearest)
 
     def stands_out(self, limit: Limit, rows: Bits) -> bool:
         """Against the mode just below it: against a mixture of modes, the tail of the upper one would look slow."""

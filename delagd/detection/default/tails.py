@@ -18,7 +18,6 @@ from delagd.detection.default.wording import without_others
 _SHARES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 """A column is cut where these shares of the open violations lie below."""
 _SAMPLE = 1024
-_MOSTLY_HEALTHY = 1 / 3
 _MOST_COLUMNS = 16
 _LEAST_PRICE = 0.008
 _CHANCE_ROWS = 0.5
@@ -40,18 +39,6 @@ def find_tails(
         for place, rule in enumerate(rules):
             rules[place] = _refine(checks, rule, open_rows & checks.outside(rules[:place] + rules[place + 1 :]))
     return [without_others(checks, rule, causes) for rule in rules]
-
-
-def tighten(checks: Checks, landscape: Landscape, causes: Sequence[Rule]) -> list[Rule]:
-    """A wide mode may be mostly healthy, and violate at its far end. If its own RPC decides that, the limit moves up."""
-    rules = list(causes)
-    for place, rule in enumerate(rules):
-        rows = checks.rows(rule)
-        if precision(checks.tally(rows), checks.problem.healthy_weight) < _MOSTLY_HEALTHY:
-            refined = _refine(checks, rule, checks.outside(rules[:place] + rules[place + 1 :]))
-            if all(landscape.stands_out(limit, rows) for limit in refined - rule):
-                rules[place] = refined
-    return rules
 
 
 class _Tails:

@@ -83,7 +83,9 @@ def without_others(checks: Checks, rule: Rule, causes: Sequence[Rule]) -> Rule:
     """A pattern in a parent RPC also matches the known causes beneath it; this leaves their requests to them."""
     for cause in causes:
         lower = [limit for limit in cause if limit.at_least and limit.column not in checks.problem.flags]
-        rows = checks.rows(lower)
-        if len(lower) == 1 and popcount(rows & checks.rows(rule)) >= _TYPICAL * popcount(rows):
-            rule = tightest({*rule, lower[0]._replace(at_least=False)})
+        theirs, rows = checks.rows(cause), checks.rows(rule)
+        if len(lower) == 1 and popcount(theirs & rows) >= _TYPICAL * popcount(theirs):
+            narrowed = tightest({*rule, lower[0]._replace(at_least=False)})
+            if popcount(checks.rows(narrowed)) > _TYPICAL * popcount(rows & ~theirs):
+                rule = narrowed
     return rule
