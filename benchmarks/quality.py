@@ -65,7 +65,10 @@ def seed_agreement(table: RequestTable, slo_ms: float) -> float:
         np.any([np.zeros(len(table), dtype=bool), *matches(analyze(table, slo_ms, seed=seed), table)], axis=0)
         for seed in range(10)
     ]
-    return min((one & other).sum() / union if (union := (one | other).sum()) else 1.0 for one, other in combinations(matched, 2))
+    return min(
+        (one & other).sum() / union if (union := (one | other).sum()) else 1.0
+        for one, other in combinations(matched, 2)
+    )
 
 
 def held_out(table: RequestTable, splits: int) -> Iterator[tuple[RequestTable, RequestTable, float]]:
@@ -83,11 +86,16 @@ def held_out_f1(table: RequestTable, method: Method, splits: int) -> list[float]
 
 
 def plain_table(scenario: Scenario, rows: Mask | slice = slice(None)) -> RequestTable:
-    return RequestTable(scenario.name, scenario.latency[rows], {rpc: times[rows] for rpc, times in scenario.times.items()})
+    return RequestTable(
+        scenario.name, scenario.latency[rows], {rpc: times[rows] for rpc, times in scenario.times.items()}
+    )
 
 
 def tail_tables(scenarios: dict[str, list[Scenario]]) -> list[tuple[str, RequestTable]]:
-    healthy = [(f"{SYSTEMS[system]} 000, healthy rows", plain_table(each[0], each[0].causes == 0)) for system, each in scenarios.items()]
+    healthy = [
+        (f"{SYSTEMS[system]} 000, healthy rows", plain_table(each[0], each[0].causes == 0))
+        for system, each in scenarios.items()
+    ]
     return [*healthy_recordings(), *healthy]
 
 
@@ -95,7 +103,9 @@ def _print_shared(scenarios: dict[str, list[Scenario]]) -> None:
     print(f"| Scenarios | Method | SLO {_HEADER}\n" + "| --- " * 7 + "|")
     for system, each in scenarios.items():
         first = [(scenario, scenario.paper_slo) for scenario in load_scenarios(system, range(50))]
-        print(f"| {SYSTEMS[system]}, 000-049 | paper | the paper's | {scored(first, lambda *trial: detected(*trial, 'paper'))} |")
+        print(
+            f"| {SYSTEMS[system]}, 000-049 | paper | the paper's | {scored(first, lambda *trial: detected(*trial, 'paper'))} |"
+        )
         for name, slo in (("the paper's", "paper_slo"), ("healthy p95", "healthy_p95")):
             trials = [(scenario, getattr(scenario, slo)) for scenario in each]
             print(f"| {SYSTEMS[system]}, all {len(each)} | default | {name} | {scored(trials, detected)} |", flush=True)
@@ -114,7 +124,10 @@ def _print_silence(scenarios: dict[str, list[Scenario]]) -> None:
     wide = [simulated_table(simulate(SHOP, 10_000, faults=[Fault({"cart:get": 150}, 0.5, pod=1)]))]
     print("\n| Shuffled rows | Tables with a pattern, times | All columns |\n| --- | --- | --- |")
     for rows in (200, 1_000, 10_000):
-        print(f"| {rows:,} | {false_alarms(plain, rows, 1000)} of 1,000 | {false_alarms(wide, rows, 200)} of 200 |", flush=True)
+        print(
+            f"| {rows:,} | {false_alarms(plain, rows, 1000)} of 1,000 | {false_alarms(wide, rows, 200)} of 200 |",
+            flush=True,
+        )
 
 
 def _print_seeds(scenarios: dict[str, list[Scenario]], tails: list[tuple[str, RequestTable]]) -> None:
@@ -127,7 +140,11 @@ def _print_seeds(scenarios: dict[str, list[Scenario]], tails: list[tuple[str, Re
 
 
 def _print_tails(tails: list[tuple[str, RequestTable]]) -> None:
-    print("\n| No fault, SLO at p90 | Requests | Method | Mean F1 on unseen half | Quartiles | Worst |\n" + "| --- " * 6 + "|")
+    print(
+        "\n| No fault, SLO at p90 | Requests | Method | Mean F1 on unseen half | Quartiles | Worst |\n"
+        + "| --- " * 6
+        + "|"
+    )
     for name, table in tails:
         print(f"| {name} | {len(table):,} | default | {spread(held_out_f1(table, 'default', 6))} |")
         print(f"| | | paper | {spread(held_out_f1(table, 'paper', 6))} |", flush=True)

@@ -69,6 +69,7 @@ def rows_of(table: RequestTable, rows: NDArray[np.intp]) -> RequestTable:
         for measure in ("time", "self_time", "calls", "critical_time", "transit_time")
     }
     attributes = {
-        attribute: np.flatnonzero(np.isin(rows, carriers)).astype(np.int32) for attribute, carriers in table.attributes.items()
+        attribute: np.flatnonzero(np.isin(rows, carriers)).astype(np.int32)
+        for attribute, carriers in table.attributes.items()
     }
     return replace(table, latency=table.latency[rows], attributes=attributes, trace_ids=(), **measures)

@@ -25,7 +25,8 @@ from delagd.web.status import utc_now
     help="Where to serve the page; port 0 takes any free one.",
 )
 @click.option("--once", is_flag=True, help="Print what was found and exit, without serving.")
-def command(listen: str, once: bool) -> None:
+@click.option("--spans", is_flag=True, help="Print the latest window's spans and exit: a file to try `analyze` on.")
+def command(listen: str, once: bool, spans: bool) -> None:
     """Try delagd on a simulated shop, with days of history.
 
     It needs no other server, and leaves no file behind.
@@ -35,6 +36,9 @@ def command(listen: str, once: bool) -> None:
     interrupt_on_sigterm()
     with TemporaryDirectory(prefix="delagd-demo-") as folder:
         stage = Stage.at(utc_now(), Path(folder), web)
+        if spans:
+            click.echo(b"\n".join(stage.latest_documents()))
+            return
         click.echo(summary(stage.fill_history(utc_now), utc_now()))
         if once:
             return

@@ -1,5 +1,6 @@
 """A source that plays the story, and reads it back as it would a page from Elasticsearch."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
@@ -25,12 +26,16 @@ class SimulatedSource:
     """The end of the story's window 0."""
 
     def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
-        hits = [{"_source": document} for document in jaeger_documents(self._traffic(request_class.name, window))]
+        hits = [{"_source": msgspec.Raw(document)} for document in self.documents(request_class.name, window)]
         body = msgspec.json.encode({"timed_out": False, "hits": {"hits": hits}})
         rules = SpanRules()
         page = decode_page("jaeger", body, rules)
         (reading,) = build_readings([page.spans], rules, root=request_class.root, window=window).values()
         return reading
+
+    def documents(self, name: str, window: Window) -> Iterator[bytes]:
+        """Encoded one by one: holding them all as objects would keep the garbage collector busy for as long again."""
+        return map(msgspec.json.encode, jaeger_documents(self._traffic(name, window)))
 
     def _traffic(self, name: str, window: Window) -> Traffic:
         """Drawn by the window's place in the story, not by its date, so that every demo tells the same one."""

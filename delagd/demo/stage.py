@@ -1,5 +1,6 @@
 """Sets the demo up: its settings, its source, and the history that it starts with."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from datetime import datetime
 from pathlib import Path
@@ -20,6 +21,7 @@ from delagd.demo.story import ENDPOINTS, FIRST, WINDOW
 from delagd.errors import RunError
 from delagd.history.database import History
 from delagd.model.duration import Duration
+from delagd.model.window import Window
 from delagd.web.status import ClassView, Clock, Status
 
 
@@ -40,6 +42,11 @@ class Stage:
             web=web,
         )
         return cls(settings, SimulatedSource(present))
+
+    def latest_documents(self) -> Iterator[bytes]:
+        window = Window(self.source.present - WINDOW, self.source.present)
+        for name in ENDPOINTS:
+            yield from self.source.documents(name, window)
 
     def fill_history(self, clock: Clock) -> list[ClassView]:
         """Runs the story up to the present, as `backfill` would."""

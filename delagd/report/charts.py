@@ -2,7 +2,7 @@
 
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from datetime import datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
@@ -11,7 +11,7 @@ import numpy as np
 
 from delagd.model.results import Histogram
 
-_TICKS = (8, 29, 50, 71, 92)
+_MOST_STEPS = 6
 _TICK_GAP = 14
 _LEAST_HEIGHT = 2
 _LEAST_WIDTH = 0.2
@@ -57,13 +57,14 @@ class HistogramChart:
                 yield Bar(left, width, height(requests), height(highlighted), low, high, requests, highlighted)
 
     def ticks(self, *, whole: bool = False) -> list[tuple[float, float]]:
-        """Positions and round values, far enough apart for their labels."""
-        edges, ticks = self._histogram.edges, list[tuple[float, float]]()
-        for wanted in _TICKS:
-            exact = float(np.interp(wanted, self._positions, edges))
-            candidates = [math.floor(exact)] if whole else [float(f"{exact:.{digits}g}") for digits in range(1, 16)]
-            near = (each for each in candidates if edges[0] <= each <= edges[-1] and abs(self.x(each) - wanted) <= 4)
-            value = next(near, candidates[-1])
+        """Positions and values: the multiples of a round step, far enough apart for their labels."""
+        low, high = self._histogram.edges[0], self._histogram.edges[-1]
+        least = max((high - low) / _MOST_STEPS, 1 if whole else 0.001)
+        magnitude = 10.0 ** math.floor(math.log10(least))
+        step = next(each * magnitude for each in (1, 2, 5, 10) if each * magnitude >= least)
+        values = [round(place * step, 3) for place in range(math.ceil(low / step), math.floor(high / step) + 1)]
+        ticks: list[tuple[float, float]] = []
+        for value in values or [low]:
             if not ticks or self.x(value) - ticks[-1][0] >= _TICK_GAP:
                 ticks.append((self.x(value), value))
         return ticks
@@ -77,18 +78,23 @@ class Point(NamedTuple):
     style: str
 
 
+def axis_top(shares: Iterable[float]) -> float:
+    highest = max(shares, default=0)
+    return next((each for each in _TOPS if each >= highest), 1)
+
+
 class TrendChart:
     """A bar a window, on a time axis that holds at least `axis`. A missing window leaves a gap."""
 
     def __init__(self, points: Sequence[Point], axis: Sequence[datetime], top: float | None = None) -> None:
         self.points = points
         times = sorted({*axis, *(point.window_end for point in points)})
-        self.first, self.last = times[0], times[-1]
+        self.last = times[-1]
         self._step = min((later - earlier for earlier, later in pairwise(times)), default=timedelta(hours=1))
-        self._length = max(self.last - self.first + self._step, _FEWEST_WINDOWS * self._step)
+        self._length = max(self.last - times[0] + self._step, _FEWEST_WINDOWS * self._step)
+        self.start = self.last - self._length
         self.width = round(max(85 * self._step / self._length, _LEAST_WIDTH), 2)
-        highest = max((point.value for point in points), default=0)
-        self.top = top or next((each for each in _TOPS if each >= highest), 1)
+        self.top = top or axis_top(point.value for point in points)
 
     def left(self, window_end: datetime) -> float:
         return round(max(100 - self.width - 100 * (self.last - window_end) / self._length, 0), 2)

@@ -13,7 +13,7 @@ def decimal(value: float, places: int) -> str:
 
 def rounded(value: float) -> str:
     size = abs(value)
-    return decimal(value, 0 if size >= 10 else 1 if size >= 1 else 3)
+    return decimal(value, 0 if size >= 10 else 1 if size >= 1 else 2 if size >= 0.1 else 3)
 
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from delagd.model.predicates import AttributePredicate, RangePredicate, describe
+from delagd.model.predicates import AttributePredicate, RangePredicate
 from delagd.model.results import Comparison, Location, Pattern, Result, Verdict
 from delagd.report.account import Account
 from delagd.report.figures import amount, counted, milliseconds, percent, score, slo
@@ -29,8 +29,12 @@ def headline(pattern: Pattern) -> str:
     if pattern.explanation is None or not pattern.culprits:
         return pattern.description
     where = _HEADLINES[pattern.explanation.location].format(pattern.culprits[0])
-    attributes = [predicate for predicate in pattern.predicates if isinstance(predicate, AttributePredicate)]
-    return f"{where}, on {describe(attributes)}" if attributes else where
+    tags = [
+        f"{each.key} = {each.value}" if pattern.culprits[0].startswith(f"{each.service}:") else each.describe()
+        for each in pattern.predicates
+        if isinstance(each, AttributePredicate)
+    ]
+    return f"{where}, where {' and '.join(tags)}" if tags else where
 
 
 def finding(result: Result) -> str:

@@ -1,12 +1,14 @@
 """The page: an overview at `/`, and each pattern at `/patterns/<id>`."""
 
+from collections.abc import Sequence
+
 from flask import Blueprint, Response, request
 from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
 from delagd.config.timetable import Timetable
 from delagd.errors import RunError
 from delagd.history.views import STATES, PatternView
-from delagd.report.charts import Point, TrendChart
+from delagd.report.charts import Point, TrendChart, axis_top
 from delagd.report.html import CONTENT_POLICY, render
 from delagd.web import api
 from delagd.web.standing import at_work, causes_of, headline, since, standing, worst_first
@@ -37,6 +39,7 @@ def blueprint(status: Status) -> Blueprint:
             "overview.html",
             views=views,
             headline=headline(views),
+            class_trends=_class_trends(views),
             waiting=any(standing(view) == "waiting" for view in views),
             with_evidence=active[:_INLINE_EVIDENCE],
         )
@@ -79,17 +82,22 @@ def _page(status: Status, template: str, **values: object) -> str:
         at_work=at_work,
         causes_of=causes_of,
         since=since,
-        class_trend=_class_trend,
         pattern_trend=_pattern_trend,
         **values,
     )
 
 
-def _class_trend(view: ClassView) -> TrendChart:
-    points = [
-        Point(each.window_end, each.violations / each.requests, "class") for each in view.windows if each.requests
-    ]
-    return TrendChart(points, [each.window_end for each in view.windows])
+def _class_trends(views: Sequence[ClassView]) -> dict[str, TrendChart]:
+    """By name. They stand in one column, so they share both axes."""
+    points = {
+        view.settings.name: [
+            Point(each.window_end, each.violations / each.requests, "class") for each in view.windows if each.requests
+        ]
+        for view in views
+    }
+    axis = sorted({each.window_end for view in views for each in view.windows})[-_OVERVIEW_WINDOWS:]
+    top = axis_top(point.value for trend in points.values() for point in trend)
+    return {name: TrendChart(trend, axis, top) for name, trend in points.items() if trend}
 
 
 def _pattern_trend(view: ClassView, pattern: PatternView, score: str) -> TrendChart:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from datetime import datetime
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Literal, get_args
 
 from delagd.history.views import PatternView
@@ -96,6 +96,9 @@ def since(view: ClassView, pattern: PatternView) -> tuple[str, datetime]:
     ]
     if pattern.state == "regressed" and pattern.last_regressed and pattern.last_regressed not in returns:
         return "Worse since", pattern.last_regressed - length
+    if pattern.state == "improved":
+        streak = list(takewhile(lambda each: each.state == "improved", reversed(pattern.observations)))
+        return "Better since", (streak or [pattern.current])[-1].window_end - length
     if returns:
         return "Back since", returns[-1] - length
     # It may have been away for a time before the observations at hand.

@@ -50,7 +50,7 @@ def test_dozens_of_roots_get_a_line_each_and_only_the_worst_get_more():
     fine = [result(name=f"web:fine{place}") for place in range(30)]
     lines = text_report(slow + fine, NOTHING).splitlines()
     assert lines[0] == "40 roots: 2,500 of 40,000 requests missed the SLO. Patterns found in 10."
-    assert "   1,000       25%  450 ms  web:slow9  (Slow inside cart:get, on cart version = 2.3)" in lines
+    assert "   1,000       25%  450 ms  web:slow9  (Slow inside cart:get, where version = 2.3)" in lines
     assert "   1,000        0%  450 ms  web:fine29  (no violations)" in lines
     assert [line for line in lines if line.startswith("web:")] == ["web:slow0", "web:slow1", "web:slow2"]
     assert "--root" in lines[-1]

@@ -50,6 +50,7 @@ def test_the_worst_class_comes_first_and_the_headline_names_every_trouble(tmp_pa
     [
         ([0, 0.1, 0.1], 48, "Since", 10),
         ([0.1, 0.1, 0.4], 48, "Worse since", 11),
+        ([0.4, 0.4, 0.1], 48, "Better since", 11),
         ([0.1, 0.1, 0], 48, "Last seen", 11),
         ([0.1, 0, 0, 0, 0.1], 48, "Back since", 13),
         ([0.1, 0, 0, 0, 0.1, 0.1, 0.1], 48, "Back since", 13),
