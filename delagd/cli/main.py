@@ -1,5 +1,6 @@
 """The entry point: finds the command, and turns a failure into one message and an exit code."""
 
+import io
 import os
 import sys
 from importlib import import_module
@@ -42,4 +43,7 @@ def main() -> None:
     # These pools size themselves by the host's cores, and a container's CPU quota then throttles them.
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")
+    # Names from spans, and signs such as "≥", must not end a command in a locale that lacks them.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
     cli(prog_name="delagd")
