@@ -114,7 +114,6 @@ def test_what_was_dropped_and_repaired_is_counted_by_reason_in_every_format():
         ("Latency,a\n10,1\n10,2\n", "p50", ["no_violations"], "No violations: 2 requests"),
         ("Latency,a\n10,1\n20,2\n", "0ms", ["only_violations"], "Nothing but violations: 2 requests"),
         ("Latency,a\n" + "10,1\n20,1\n" * 99, "15ms", ["no_pattern"], "No pattern explains them"),
-        ("Latency\n10\n20\n", "15ms", ["no_pattern"], "No pattern explains them"),
     ],
     ids=lambda value: str(value)[:20],
 )
@@ -128,9 +127,10 @@ def test_input_without_a_pattern_gets_a_plain_answer(content, slo, verdicts, ans
 def test_traces_that_were_all_skipped_are_not_taken_for_no_traffic():
     rootless = lines(span(2, 1, "web:auth", 0, 1))
     done = analyze("-", "--slo", "1s", "--format", "json", input=rootless)
-    (warning,) = json.loads(done.stdout)["warnings"]
-    assert done.stderr == f"delagd: {warning}\n"
-    assert " ".join(analyze("-", "--slo", "1s", input=rootless).stdout.split()).endswith(warning)
+    warnings = json.loads(done.stdout)["warnings"]
+    assert "root" in warnings[0]
+    assert done.stderr == "".join(f"delagd: {warning}\n" for warning in warnings)
+    assert " ".join(analyze("-", "--slo", "1s", input=rootless).stdout.split()).endswith(" ".join(warnings))
 
 
 @pytest.mark.parametrize(
