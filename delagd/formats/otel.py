@@ -44,7 +44,7 @@ def source_fields(wanted: Wanted) -> list[str]:
 def decode(spans: Sequence[Span], wanted: Wanted) -> SpanBatch:
     owners, array = distinct_json([span.resource for span in spans])
     origin = TagColumns(wanted, len(spans))
-    origin.add_objects([resource and resource.attributes for resource in _RESOURCES.decode(array)], owners)
+    origin.add_objects([each.attributes if each else None for each in _RESOURCES.decode(array)], owners)
     tags = TagColumns(wanted, len(spans))
     tags.add_raw_objects([span.attributes for span in spans])
     tags.fall_back_on(origin)
