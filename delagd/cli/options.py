@@ -22,28 +22,27 @@ config_option = click.option(
 )
 
 
-class _Time(click.ParamType):
+def _parse_time(written: str) -> datetime:
     """RFC 3339, a date, `now`, or a duration that counts back from now. Without an offset it is UTC."""
-
-    name = "time"
-
-    def convert(self, value: object, param: click.Parameter | None, ctx: click.Context | None) -> datetime:
-        text = str(value).strip()
-        try:
-            if text == "now":
-                return datetime.now(UTC)
-            if text[-1:].isalpha() and text[-1] not in "Zz":
-                return datetime.now(UTC) - Duration.parse(text.removeprefix("now-"))
+    text = written.strip()
+    try:
+        if text == "now":
+            moment = datetime.now(UTC)
+        elif text[-1:].isalpha() and text[-1] not in "Zz":
+            moment = datetime.now(UTC) - Duration.parse(text.removeprefix("now-"))
+        else:
             moment = datetime.fromisoformat(text.upper())
             moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
-        except (ValueError, OverflowError):
-            self.fail(f"{text!r} is not a time; write 2026-03-01T14:00:00Z, 2026-03-01, now, or 6h for six hours ago")
-        if moment.year < 1970:
-            self.fail(f"{text!r} is before 1970")
-        return moment
+    except (ValueError, OverflowError):
+        advice = "write 2026-03-01T14:00:00Z, 2026-03-01, now, or 6h for six hours ago"
+        raise ValueError(f"{text!r} is not a time; {advice}") from None
+    if moment.year < 1970:
+        raise ValueError(f"{text!r} is before 1970")
+    return moment
 
 
-TIME = _Time()
+TIME = click.types.FuncParamType(_parse_time)
+TIME.name = "time"
 
 class_option = click.option(
     "--class", "class_names", multiple=True, metavar="NAME", help="Only this class; may be repeated."

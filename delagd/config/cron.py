@@ -47,7 +47,8 @@ class Cron:
     def after(self, moment: datetime) -> datetime:
         """The first firing that is later than `moment`. Both are in UTC."""
         offset = min((moment + days * _DAY).astimezone(self._zone).utcoffset() or timedelta() for days in (-1, 1))
-        wall, firings = moment.replace(microsecond=0) + offset, []
+        wall = moment.replace(microsecond=0) + offset
+        firings: list[datetime] = []
         while True:
             wall = self._wall_clock.get_next_fire_time(None, wall + _SECOND)
             first, second = (wall.replace(tzinfo=self._zone, fold=fold).astimezone(UTC) for fold in (0, 1))

@@ -75,7 +75,7 @@ class _Matching:
         self._table = table
         self._violating = table.latency > slo_ms
         self._weights = (np.ones(len(table)) if table.weights is None else table.weights)[self._violating]
-        self._outage = np.count_nonzero(~self._violating) < FEWEST_HEALTHY
+        self._outage = int(np.count_nonzero(~self._violating)) < FEWEST_HEALTHY
         self.found = [self._candidate(pattern) for pattern in found]
         self._all_found = tuple(self.found)
         self.stored = [self._candidate(tracked.pattern, tracked) for tracked in stored]

@@ -106,4 +106,4 @@ class _TlsConnection(HTTPConnection):
         except OSError as error:
             log.debug("a TLS handshake failed: %s", error)
             return False
-        return bool(super().communicate())
+        return bool(super().communicate())  # type: ignore[no-untyped-call]
