@@ -52,8 +52,8 @@ class TlsSettings(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
-        if not self.verify and (self.ca_file or self.cert_file):
-            raise ValueError("verify: false cannot go with ca_file or cert_file")
+        if not self.verify and self.ca_file:
+            raise ValueError("verify: false cannot go with ca_file")
 
 
 class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="elasticsearch"):
@@ -91,6 +91,10 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
     @property
     def index_pattern(self) -> str:
         return ",".join(part.strip() for part in (self.index or DEFAULT_INDEX[self.format]).split(","))
+
+    @property
+    def has_credentials(self) -> bool:
+        return self.auth != AuthSettings() or self.tls.cert_file is not None or self.urls != self.public_urls
 
     @property
     def public_urls(self) -> tuple[str, ...]:

@@ -11,7 +11,7 @@ from delagd.sources.diagnosis import diagnose
 from tests.support import documents as written
 from tests.support.proxy import proxying, status
 from tests.support.reads import WINDOW, span
-from tests.support.servers import KINDS, span_store
+from tests.support.servers import KINDS, MAPPINGS, span_store
 
 ODD_NAME = 'no: [x] # "\n\x1b[2Jslo: é'
 SPANS = [span(n, 1, ms=n + 0.5) for n in range(1, 101)] + [span(1, 2, 1, rpc="cart:get")]
@@ -57,6 +57,17 @@ def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
     ]
     assert "# 100 50.5 90.5 95.5 99.5 web:GET /" in " ".join(output.split())
     assert "\x1b" not in output
+
+
+def test_both_halves_of_the_traces_of_apm_7_are_found(store, tmp_path):
+    stored = list(map(written.apm, written.from_jaeger_documents(SPANS)))
+    for event in ("span", "transaction"):
+        half = [each for each in stored if each["processor"]["event"] == event]
+        store.add(f"apm-7.17.9-{event}-000001", half, MAPPINGS["apm"])
+
+    source = working(discover("--url", store.url).stdout, tmp_path).source
+
+    assert (source.format, source.index) == ("apm", "apm-*-transaction*,apm-*-span*")
 
 
 def test_a_password_in_the_url_is_not_printed(store, tmp_path, monkeypatch):

@@ -2,7 +2,8 @@
 
 import logging
 from collections.abc import Callable
-from typing import Any, Self, TypeVar
+from http.client import BadStatusLine
+from typing import Self, TypeVar
 
 import msgspec
 from elastic_transport import ConnectionTimeout, HttpHeaders, TransportError
@@ -21,6 +22,7 @@ from delagd.config.source import ElasticsearchSettings
 from delagd.errors import RunError
 from delagd.model.text import printable
 from delagd.sources.cluster.credentials import authorization, node_configs, redact
+from delagd.sources.cluster.replies import ADVICE, reason
 
 log = logging.getLogger(__name__)
 
@@ -30,11 +32,6 @@ _BACKOFF = wait_exponential(multiplier=0.25, max=10) + wait_random(0, 0.25)
 _BUSY = (429, 503)
 _LONGEST_RETRY_AFTER = 30
 _LONGEST_REASON = 400
-_ADVICE = {
-    401: "check the credentials in source.auth",
-    403: "the account needs the `read` privilege on the indices, and on OpenSearch the permission to scroll",
-    **dict.fromkeys((301, 302, 303, 307, 308), "redirects are not followed; put the final address in source.urls"),
-}
 
 
 class TransientError(RunError):
@@ -61,6 +58,8 @@ class Client:
         self.settings = settings
         self._transport = Elasticsearch(node_configs(settings)).transport
         self._last_authorization: str | None = None
+        self.last_url = settings.public_urls[0]
+        """Of the node that was asked last."""
 
     def __enter__(self) -> Self:
         return self
@@ -72,6 +71,7 @@ class Client:
         """One attempt, on the next live node."""
         nodes = self._transport.node_pool
         node = nodes.get()
+        self.last_url = node.base_url
         headers = HttpHeaders({"accept": "application/json", "accept-encoding": "gzip"})
         if body is not None:
             headers["content-type"] = "application/json"
@@ -93,11 +93,11 @@ class Client:
         nodes.mark_live(node)
         if meta.status == 200:
             return reply
-        message = f"{node.base_url} answered HTTP {meta.status}: {self.quote(_reason(reply))}"
+        message = f"{node.base_url} answered HTTP {meta.status}: {self.quote(reason(meta.status, reply))}"
         if meta.status in (408, 429) or (meta.status >= 500 and meta.status != 501):
             asked = meta.headers.get("retry-after") or ""
             raise TransientError(message, meta.status, float(asked) if asked.isdecimal() else 0)
-        raise RefusedError("; ".join(filter(None, (message, _ADVICE.get(meta.status)))), meta.status)
+        raise RefusedError("; ".join(filter(None, (message, ADVICE.get(meta.status)))), meta.status)
 
     def retrying(self, attempt: Callable[[], Answer], retries: int | None = None) -> Answer:
         """Repeats `attempt` after each TransientError, with growing pauses, and then fails for good."""
@@ -137,7 +137,15 @@ class Client:
             return RunError(
                 f"the certificate of {url} is not trusted: {words}; for a private CA set source.tls.ca_file"
             )
-        return TransientError(f"the connection to {url} failed: {words}")
+        if "WRONG_VERSION_NUMBER" in words or "RECORD_LAYER_FAILURE" in words:
+            return RunError(f"{url} does not speak TLS; try http://")
+        # A server that expects TLS hangs up on plain HTTP.
+        hint = "; if it expects TLS, write https://" if url.startswith("http:") and _hung_up(cause) else ""
+        return TransientError(f"the connection to {url} failed: {words}{hint}")
+
+
+def _hung_up(cause: BaseException) -> bool:
+    return isinstance(cause, ConnectionResetError | BadStatusLine)
 
 
 def _pause(state: RetryCallState) -> float:
@@ -148,23 +156,3 @@ def _pause(state: RetryCallState) -> float:
 
 def _log_retry(state: RetryCallState) -> None:
     log.info("%s; trying again in %.1f s", state.outcome and state.outcome.exception(), state.upcoming_sleep)
-
-
-def _reason(reply: bytes) -> str:
-    """The root cause: the outer reason is mostly just "all shards failed"."""
-    try:
-        error: Any = msgspec.json.decode(reply)["error"]
-        if isinstance(error, dict):
-            cause = (error.get("root_cause") or [error])[0]
-            return ": ".join(str(cause[key]) for key in ("type", "reason") if cause.get(key))
-        return str(error)
-    except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
-        return describe_body(reply)
-
-
-def describe_body(reply: bytes) -> str:
-    """For a reply that is not the cluster's. A page is never quoted, as it may hold anything."""
-    start = reply[:_LONGEST_REASON].strip()
-    if start.startswith(b"<"):
-        return "an HTML page, as from a proxy or a login form"
-    return "a reply that is not from Elasticsearch or OpenSearch, or is cut short" if start else "an empty reply"

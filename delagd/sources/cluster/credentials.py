@@ -2,7 +2,6 @@
 
 import os
 import re
-import ssl
 from base64 import b64decode, b64encode
 from pathlib import Path
 
@@ -11,27 +10,23 @@ from elastic_transport.client_utils import url_to_node_config
 
 from delagd.config.source import AuthSettings, ElasticsearchSettings, TlsSettings
 from delagd.errors import InputError
+from delagd.sources.cluster.tls import tls_context
 
 
 def node_configs(settings: ElasticsearchSettings) -> list[NodeConfig]:
     """Credentials within a URL become a header of that node."""
-    _check_files(settings.tls)
     nodes = []
     for url in dict.fromkeys(settings.urls):
         try:
             node = url_to_node_config(url, use_default_ports_for_scheme=True)
         except ValueError:
             raise InputError("source.urls: an entry is not a valid URL") from None
-        if node.scheme == "https":
-            node = node.replace(
-                ca_certs=_text(settings.tls.ca_file),
-                client_cert=_text(settings.tls.cert_file),
-                client_key=_text(settings.tls.key_file),
-                verify_certs=settings.tls.verify,
-                ssl_show_warn=False,
-            )
         nodes.append(node)
-    return list(dict.fromkeys(nodes))
+    return [_secured(node, settings.tls) if node.scheme == "https" else node for node in dict.fromkeys(nodes)]
+
+
+def _secured(node: NodeConfig, tls: TlsSettings) -> NodeConfig:
+    return node.replace(ssl_context=tls_context(tls), verify_certs=tls.verify, ssl_show_warn=False)
 
 
 def authorization(auth: AuthSettings) -> str | None:
@@ -84,25 +79,3 @@ def _header(scheme: str, token: str) -> str:
     if not re.fullmatch(r"[!-~]+", token):
         raise InputError("source.auth: the key or token must be one line of ASCII without spaces")
     return f"{scheme} {token}"
-
-
-def _check_files(tls: TlsSettings) -> None:
-    """Left to the first connection, a bad file would look like a network fault, and a locked key would prompt."""
-    context = ssl.SSLContext(ssl.PROTOCOL_TLS_CLIENT)
-    try:
-        if tls.ca_file:
-            context.load_verify_locations(tls.ca_file)
-    except OSError as error:
-        raise InputError(f"source.tls.ca_file: cannot load {tls.ca_file} as PEM: {error.strerror}") from None
-    try:
-        if tls.cert_file:
-            context.load_cert_chain(tls.cert_file, tls.key_file, password="")
-    except OSError as error:
-        raise InputError(
-            f"source.tls.cert_file: cannot load {tls.cert_file} with its key, as PEM without a passphrase: "
-            f"{error.strerror}"
-        ) from None
-
-
-def _text(path: Path | None) -> str | None:
-    return None if path is None else str(path)

@@ -24,7 +24,9 @@ from delagd.sources.cluster.search import NoIndexError, Searcher
 
 _DATE_OR_NUMBER = re.compile(r"(?<=[-_.:])\d{4}[-_.\d]*$")
 _TELLING_NAME = re.compile(r"span|trace|jaeger|zipkin|apm|otel")
-_USUAL = (*DEFAULT_INDEX.values(), "jaeger-main-jaeger-span-*")
+_APM_7 = "apm-*-transaction*,apm-*-span*"
+"""That version keeps the two halves of a trace in different indices."""
+_USUAL = (*DEFAULT_INDEX.values(), "jaeger-main-jaeger-span-*", _APM_7)
 _MOST_PATTERNS = 20
 _SUGGESTIONS = 3
 _CLOCK_SKEW = timedelta(hours=1)
@@ -99,8 +101,10 @@ def _patterns(client: Client) -> set[str]:
 
 
 def _pattern_of(name: str) -> str:
-    """Also covers the indices that will follow it."""
-    return next((pattern for pattern in _USUAL if fnmatchcase(name, pattern)), _DATE_OR_NUMBER.sub("*", name))
+    """Also covers the indices that will follow it, and the data streams that other services write to."""
+    shared = (DEFAULT_INDEX["otel"], DEFAULT_INDEX["apm"], _APM_7)
+    covering = (pattern for pattern in shared if any(fnmatchcase(name, part) for part in pattern.split(",")))
+    return next(covering, _DATE_OR_NUMBER.sub("*", name))
 
 
 def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:

@@ -30,6 +30,8 @@ class Layout:
     durations: tuple[str, ...]
     duration_units_per_ms: int = 1000
     lower_case: bool = False
+    sampled: str | None = None
+    """A flag that is false on a root stored without the rest of its trace."""
     tagged: Callable[[str, str], Query]
     """Approximate: writers differ in which tags they index, and how."""
 
@@ -58,6 +60,10 @@ class Layout:
             child = exactly([f"{self.references}.refType"], ["CHILD_OF"])
             signs += [child] if plain else [child, nested(self.references, child)]
         return none_of(*signs)
+
+    def recorded(self) -> Query | None:
+        """APM Server 7 keeps a transaction for each unsampled request too, which would seem to have called nothing."""
+        return none_of({"term": {self.sampled: False}}) if self.sampled else None
 
     def spellings(self, name: str) -> set[str]:
         return {name, name.lower()} if self.lower_case else {name}
@@ -136,6 +142,7 @@ _APM = Layout(
     names=("transaction.name", "span.name"),
     time="@timestamp",
     durations=("transaction.duration.us", "span.duration.us"),
+    sampled="transaction.sampled",
     tagged=_apm_tagged,
 )
 

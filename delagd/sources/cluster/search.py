@@ -8,8 +8,9 @@ from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import DelagdError, RunError
 from delagd.formats.pages import Page, decode_page, source_fields
-from delagd.sources.cluster.client import Client, RefusedError, TransientError, describe_body
+from delagd.sources.cluster.client import Client, RefusedError, TransientError
 from delagd.sources.cluster.queries import Query
+from delagd.sources.cluster.replies import describe_body
 from delagd.traces.batch import SpanBatch
 
 log = logging.getLogger(__name__)
@@ -160,7 +161,7 @@ class Searcher:
         try:
             return decode_page(self.settings.format, reply, self.rules, self.root)
         except DelagdError:
-            raise TransientError(f"{self.settings.public_urls[0]} answered with {describe_body(reply)}") from None
+            raise TransientError(f"{self._client.last_url} answered with {describe_body(reply)}") from None
 
     def _checked(self, page: Page) -> Page:
         if page.timed_out:
@@ -181,6 +182,8 @@ class Searcher:
         return True
 
     def _no_index(self) -> NoIndexError:
+        # Elasticsearch leaves out of a wildcard, without a word, the indices that the account may not read.
+        readable = " that this account may read" if self.settings.has_credentials else ""
         return NoIndexError(
-            f"source.index {self.settings.index_pattern!r} matches no index at {self.settings.public_urls[0]}"
+            f"source.index {self.settings.index_pattern!r} matches no index{readable} at {self._client.last_url}"
         )

@@ -27,10 +27,7 @@ class Selection:
 
     def possible(self) -> list[Query]:
         """What every root of the class satisfies."""
-        if self.root is None:
-            return []
-        service = exactly([self.layout.service], self.layout.spellings(self.root.service))
-        return [clause for clause in (None if self.root.service == UNKNOWN else service, self._named()) if clause]
+        return [clause for clause in (self._served(), self._named(), self.layout.recorded()) if clause]
 
     def likely(self) -> Query:
         """What nearly every root of the class satisfies, and few of the other possible spans."""
@@ -51,6 +48,11 @@ class Selection:
 
         foreign = list(islice(filter(is_foreign, operations), _MOST_EXCLUDED_NAMES))
         return [none_of(exactly(self.layout.names, foreign))] if foreign else []
+
+    def _served(self) -> Query | None:
+        if self.root is None or self.root.service == UNKNOWN or len(self.root.service) > _LONGEST_INDEXED_NAME:
+            return None
+        return exactly([self.layout.service], self.layout.spellings(self.root.service))
 
     def _named(self) -> Query | None:
         """A pattern, or a rule's work undone, is beyond a query: the servers' regular expressions differ from ours."""

@@ -6,6 +6,8 @@ from base64 import b64encode
 
 import pytest
 import trustme
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes, serialization
 
 from delagd.config.source import AuthSettings, ElasticsearchSettings, TlsSettings
 from delagd.errors import InputError, RunError
@@ -104,8 +106,8 @@ def test_an_unusable_secret_is_named_but_not_shown(proxy, tmp_path, content, mes
 
 
 def test_a_private_authority_and_a_client_certificate(one_store, index, tmp_path):
-    authority, server = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
-    authority.issue_cert("127.0.0.1").configure_cert(server)
+    authority = trustme.CA()
+    server = serving(authority)
     authority.configure_trust(server)
     ca, cert, key, client = tmp_path / "ca", tmp_path / "cert", tmp_path / "key", authority.issue_cert("delagd")
     for blob, path in ((authority.cert_pem, ca), (client.cert_chain_pems[0], cert), (client.private_key_pem, key)):
@@ -119,9 +121,66 @@ def test_a_private_authority_and_a_client_certificate(one_store, index, tmp_path
 
         server.verify_mode = ssl.CERT_REQUIRED
         assert len(read(proxy.url, index, tls=TlsSettings(ca_file=ca, cert_file=cert, key_file=key)).table) == 1
+        assert len(read(proxy.url, index, tls=TlsSettings(verify=False, cert_file=cert, key_file=key)).table) == 1
         with pytest.raises(RunError, match=r"the connection to .* failed"):
             read(proxy.url, index, tls=TlsSettings(ca_file=ca))
         with pytest.raises(InputError, match=r"source\.tls\.cert_file: cannot load"):
             read(proxy.url, index, tls=TlsSettings(ca_file=ca, cert_file=cert))
         with pytest.raises(InputError, match=r"source\.tls\.ca_file: cannot load"):
             read(proxy.url, index, tls=TlsSettings(ca_file=key))
+
+
+def serving(authority, name="127.0.0.1"):
+    context = ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert(name).configure_cert(context)
+    return context
+
+
+def test_a_certificate_for_another_host_is_refused(one_store, tmp_path):
+    authority = trustme.CA()
+    authority.cert_pem.write_to_path(tmp_path / "ca")
+
+    with (
+        proxying(one_store.url, serving(authority, "elsewhere.example")) as proxy,
+        pytest.raises(RunError, match=r"not trusted.*mismatch"),
+    ):
+        read(proxy.url, "jaeger-span-*", tls=TlsSettings(ca_file=tmp_path / "ca"))
+
+
+def without_key_usage(authority):
+    """Its certificate as `elasticsearch-certutil` would have made it."""
+    whole = x509.load_pem_x509_certificate(authority.cert_pem.bytes())
+    extensions = [each for each in whole.extensions if not isinstance(each.value, x509.KeyUsage)]
+    validity = (whole.not_valid_before_utc.replace(tzinfo=None), whole.not_valid_after_utc.replace(tzinfo=None))
+    builder = x509.CertificateBuilder(whole.issuer, whole.subject, whole.public_key(), 1, *validity, extensions)
+    key = serialization.load_pem_private_key(authority.private_key_pem.bytes(), None)
+    return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
+
+
+def test_the_authority_that_elasticsearch_generates_is_trusted_by_a_strict_python(
+    one_store, index, tmp_path, monkeypatch
+):
+    def as_from_python_3_13(create=ssl.create_default_context):
+        context = create()
+        context.verify_flags |= ssl.VERIFY_X509_STRICT
+        return context
+
+    monkeypatch.setattr(ssl, "create_default_context", as_from_python_3_13)
+    authority = trustme.CA()
+    (tmp_path / "ca").write_bytes(without_key_usage(authority))
+
+    with proxying(one_store.url, serving(authority)) as proxy:
+        assert len(read(proxy.url, index, tls=TlsSettings(ca_file=tmp_path / "ca")).table) == 1
+
+
+def test_the_wrong_scheme_is_told_the_right_one(one_store, proxy):
+    with pytest.raises(RunError, match="does not speak TLS; try http://"):
+        read(proxy.url.replace("http:", "https:"), "jaeger-span-*")
+
+    with proxying(one_store.url, serving(trustme.CA())) as secure, pytest.raises(RunError, match="write https://"):
+        read(secure.url.replace("https:", "http:"), "jaeger-span-*")
+
+
+def test_an_account_is_told_that_it_may_not_see_the_index(proxy):
+    with pytest.raises(RunError, match="matches no index that this account may read"):
+        read(proxy.url.replace("//", "//reader:word@"), "none-such-*")

@@ -1,5 +1,7 @@
 """A read gives the whole table or fails, whatever happens on the way."""
 
+import json
+import re
 from itertools import count
 
 import pytest
@@ -128,6 +130,28 @@ def test_a_refusal_is_not_repeated_and_shows_the_root_cause(loaded, proxy, pause
     with pytest.raises(RunError, match=r"HTTP 400: illegal_argument_exception: Fielddata is disabled on \[traceID\]"):
         read(proxy.url, loaded[1])
     assert not pauses
+
+
+MISSING = "Search rejected due to missing shards [[jaeger-span-2026-03-01][0]]"
+BYPASS = ". Consider using `allow_partial_search_results` setting to bypass this error."
+
+
+@pytest.mark.parametrize(
+    ("code", "body", "words"),
+    [
+        (503, {"error": {"root_cause": [], "reason": "", "caused_by": {"reason": MISSING + BYPASS}}}, f"{MISSING} (tr"),
+        (503, {"error": {"root_cause": [], "reason": "no nodes to search on"}}, "no nodes to search on"),
+        (403, {"Message": "User: anonymous is not authorized"}, "User: anonymous is not authorized"),
+        (405, {"error": "Incorrect HTTP method"}, "Incorrect HTTP method"),
+        (401, "in plain words", "Unauthorized; check the credentials"),
+        (413, [], "; lower source.page_size"),
+    ],
+)
+def test_each_shape_of_error_gives_its_cause(loaded, proxy, code, body, words):
+    proxy.inject(lambda request, forward: faults.Reply(code, json.dumps(body).encode()))
+
+    with pytest.raises(RunError, match=f"HTTP {code}: .*{re.escape(words)}"):
+        read(proxy.url, loaded[1])
 
 
 @pytest.mark.parametrize("refusal", [status(429, "Data too large"), status(400, "Result window is too large")])

@@ -6,7 +6,7 @@ import pytest
 
 from delagd.config.spans import RootSelector
 from tests.support import documents as written
-from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, contents, documents, read
+from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, contents, documents, read, trace_numbers
 
 
 def request(trace, ms=50, route="/", start_ms=0):
@@ -66,3 +66,12 @@ def test_zipkin_with_its_search_disabled_is_read_by_its_own_timestamps(store):
     table = read(store.url, store.load("zipkin", bare, template=False), format="zipkin").table
 
     assert (table.trace_ids, table.time["cart:get"].tolist()) == ([f"{1:016x}"], [50])
+
+
+def test_a_transaction_that_apm_stored_without_its_spans_is_no_request(store):
+    sampled, child, unsampled = (written.apm(each) for each in request(1) + request(2)[:1])
+    sampled["transaction"]["sampled"], unsampled["transaction"]["sampled"] = True, False
+
+    reading = read(store.url, store.load("apm", [sampled, child, unsampled]), format="apm")
+
+    assert trace_numbers(reading) == [1]
