@@ -16,6 +16,7 @@ from delagd.analysis.analyze import analyze
 from delagd.cli.inputs import Inputs, input_options
 from delagd.config.web import WebSettings
 from delagd.errors import InputError
+from delagd.formats.csv_tables import NAMELESS_ROOT
 from delagd.model.duration import Duration
 from delagd.model.results import Method, Result
 from delagd.model.table import RequestTable
@@ -101,23 +102,31 @@ def command(inputs: Inputs, slo_text: str, method: Method, seed: int, output: st
         analyze(table, slo.of(table) if isinstance(slo, _Percentile) else slo.ms, method=method, seed=seed)
         for table in tqdm(tables, "Analysing", unit="root", leave=False, disable=None, delay=1)
     ]
-    _write(sorted(results, key=_harm, reverse=True), Account.of(readings.values()), output, trace_url)
-
-
-def _harm(result: Result) -> tuple[bool, int, int]:
-    return bool(result.patterns), result.violations, result.requests
-
-
-def _write(results: Sequence[Result], account: Account, output: str, trace_url: str | None) -> None:
+    results.sort(key=_harm, reverse=True)
+    account, percentile = Account.of(readings.values()), slo.rank if isinstance(slo, _Percentile) else None
     if output == "text":
-        report = text_report(results, account, trace_url)
+        report = text_report(_titled(results), account, trace_url, percentile)
         click.echo(report.encode(sys.stdout.encoding, "backslashreplace"), nl=False)
         return
-    # Such output goes to a file or a program, where nobody would see a warning.
+    # Other output goes to a file or a program, where nobody would see a warning.
     for warning in account.warnings:
         click.echo(f"delagd: {printable(warning)}", err=True)
     if output == "json":
         document = {"classes": [result.to_dict() for result in results], **msgspec.structs.asdict(account)}
         click.echo(json.dumps(document, indent=2))
     else:
-        click.echo(render("report.html", results=results, account=account, trace_url=trace_url).encode(), nl=False)
+        page = render(
+            "report.html", results=_titled(results), account=account, trace_url=trace_url, percentile=percentile
+        )
+        click.echo(page.encode(), nl=False)
+
+
+def _harm(result: Result) -> tuple[bool, int, int]:
+    return bool(result.patterns), result.violations, result.requests
+
+
+def _titled(results: Sequence[Result]) -> list[Result]:
+    """A table that names no root gets a heading that does not look like one."""
+    return [
+        msgspec.structs.replace(each, name="All requests") if each.name == NAMELESS_ROOT else each for each in results
+    ]

@@ -13,6 +13,8 @@ from delagd.model.results import Histogram
 
 _MOST_STEPS = 6
 _TICK_GAP = 14
+_LAST_TICK_GAP = 22
+"""The last label is the widest, as it has the unit."""
 _LEAST_HEIGHT = 2
 _LEAST_WIDTH = 0.2
 _FEWEST_WINDOWS = 12
@@ -67,6 +69,8 @@ class HistogramChart:
         for value in values or [low]:
             if not ticks or self.x(value) - ticks[-1][0] >= _TICK_GAP:
                 ticks.append((self.x(value), value))
+        if len(ticks) > 2 and ticks[-1][0] > 100 - _TICK_GAP and ticks[-1][0] - ticks[-2][0] < _LAST_TICK_GAP:
+            ticks.pop()
         return ticks
 
 

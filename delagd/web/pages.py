@@ -11,7 +11,7 @@ from delagd.history.views import STATES, PatternView
 from delagd.report.charts import Point, TrendChart, axis_top
 from delagd.report.html import CONTENT_POLICY, render
 from delagd.web import api
-from delagd.web.standing import at_work, causes_of, headline, since, standing, worst_first
+from delagd.web.standing import at_work, causes_of, headline, much_unexplained, since, standing, worst_first
 from delagd.web.status import ClassView, Status
 
 _OVERVIEW_WINDOWS = 48
@@ -42,6 +42,7 @@ def blueprint(status: Status) -> Blueprint:
             class_trends=_class_trends(views),
             waiting=any(standing(view) == "waiting" for view in views),
             with_evidence=active[:_INLINE_EVIDENCE],
+            with_unexplained=[view.settings.name for view in views if much_unexplained(view)][:_INLINE_EVIDENCE],
         )
 
     @pages.get("/patterns/<pattern_id>")
@@ -81,6 +82,7 @@ def _page(status: Status, template: str, **values: object) -> str:
         standing=standing,
         at_work=at_work,
         causes_of=causes_of,
+        much_unexplained=much_unexplained,
         since=since,
         pattern_trend=_pattern_trend,
         **values,

@@ -25,6 +25,7 @@ Standing = Literal[
 
 _MANY_VIOLATIONS = 0.1  # where the shipped alert on unexplained violations fires
 _FEW_VIOLATIONS = 0.01
+_MUCH_UNEXPLAINED = 0.1
 _LONGEST_NAMES = 40
 
 
@@ -74,6 +75,14 @@ def headline(views: Sequence[ClassView]) -> str:
 
 def causes_of(view: ClassView) -> list[PatternView]:
     return [pattern for pattern in view.patterns if at_work(pattern)]
+
+
+def much_unexplained(view: ClassView) -> bool:
+    """Every class has some stragglers. This is more than those, and more than a pattern's ragged edge."""
+    if view.last_run is None or not view.last_run.enough_traffic:
+        return False
+    result = view.last_run.result
+    return result.unexplained >= _MUCH_UNEXPLAINED and result.unexplained * violating(result) > _FEW_VIOLATIONS
 
 
 def at_work(pattern: PatternView) -> bool:

@@ -59,9 +59,9 @@ def test_the_text_report_names_the_culprit_and_links_its_examples(traces):
     done = analyze(traces, "--slo", "450ms", "--trace-url", "http://127.0.0.1:1/trace/{trace_id}")
     assert (done.exit_code, done.stderr) == (0, "")
     assert done.stdout.startswith(
-        "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms. 1 pattern explains all"
+        "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 pattern explains all"
     )
-    assert "   Culprits  cart:get\n" in done.stdout
+    assert "   Culprit   cart:get\n" in done.stdout
     assert "   Slow      http://127.0.0.1:1/trace/0000" in done.stdout
     assert done.stdout.endswith("Read 1,200 spans; none was dropped or repaired.\n")
 
@@ -79,6 +79,22 @@ def test_a_percentile_leaves_its_share_of_requests_healthy(traces, slo, violatio
     (result,) = as_json(traces, "--slo", slo)["classes"]
     assert result["violations"] == violations
     assert result["slo_ms"] == pytest.approx(np.percentile(LATENCY, float(slo[1:])))
+
+
+@pytest.mark.parametrize("output", ["text", "html"])
+def test_a_report_says_where_a_relative_slo_came_from(table, output):
+    report = analyze(table, "--slo", "p99.5", "--format", output).stdout
+    assert "All requests" in report
+    assert "The SLO is p99.5 of each root" in report
+
+
+def test_a_constant_column_changes_nothing(table):
+    header, *rows = table.read_text().splitlines()
+    widened = "".join(f"{line}\n" for line in [f"{header},cache:get", *(f"{row},7" for row in rows)])
+    options = "--slo", "450ms", "--ignore-column", "anomaly"
+    plain = analyze(table, *options).stdout
+    assert "Culprit   cart:get" in plain
+    assert analyze("-", *options, input=widened).stdout == plain
 
 
 def test_each_root_has_its_own_result_and_percentile_and_the_worst_comes_first():

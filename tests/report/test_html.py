@@ -17,7 +17,8 @@ def browser():
 def report(tmp_path):
     def write(*results, warnings=()):
         account = Account(9, {"trace_without_root": 3}, {}, list(warnings))
-        page = render("report.html", results=results, account=account, trace_url="http://127.0.0.1:1/trace/{trace_id}")
+        link = "http://127.0.0.1:1/trace/{trace_id}"
+        page = render("report.html", results=results, account=account, trace_url=link, percentile=None)
         (tmp_path / "report.html").write_text(page, encoding="utf-8")
         return (tmp_path / "report.html").as_uri()
 
@@ -27,7 +28,7 @@ def report(tmp_path):
 def test_the_report_shows_the_cause_and_its_evidence_without_a_click(browser, report):
     with visiting(browser, report(result(pattern()))) as page:
         assert page.inner_text("h3") == "Slow inside cart:get"
-        assert page.locator("svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
+        assert page.locator(".pattern svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
         assert page.inner_text("tr.culprit b") == "cart:get"
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/4bf92f35"
         assert "Dropped trace_without_root: 3 (traces without a root span)" in page.inner_text("main")
@@ -40,6 +41,25 @@ def test_a_patterns_requests_are_drawn_beyond_the_slo_and_healthy_ones_before_it
             latency.locator(part).first.bounding_box()["x"] for part in (".all", ".limit", ".hit")
         )
         assert healthy < limit < matched
+
+
+def test_the_call_tree_sets_a_pattern_against_healthy_requests_and_adds_nothing_off_the_critical_path(browser, report):
+    with visiting(browser, report(result(pattern()))) as page:
+        culprit, aside = page.locator("tr.culprit"), page.locator(".tree tr", has_text="off the critical path")
+        assert culprit.locator("td").all_inner_texts()[:4] == [
+            "cart:get culprit: slow in its own work",
+            "1",
+            "422 ms",
+            "12 ms",
+        ]
+        assert [culprit.locator(part).get_attribute("width") for part in (".all", ".hit")] == ["2.0%", "70.3%"]
+        assert (aside.locator(".all").count(), aside.locator(".hit").count()) == (1, 0)
+
+
+def test_violations_without_a_pattern_still_get_a_histogram_and_the_call_tree(browser, report):
+    with visiting(browser, report(result(violations=1000))) as page:
+        assert page.locator("svg.chart").is_visible()
+        assert page.locator(".tree tbody tr").last.inner_text().split() == ["auth:check", "1", "90", "ms"]
 
 
 def test_the_report_follows_the_readers_colour_scheme(browser, report):
@@ -62,10 +82,10 @@ def test_names_from_spans_stay_text(browser, report):
 
 @pytest.mark.parametrize("width", [340, 1280])
 def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
-    results = result(pattern(LONG, trace_id="f" * 200), name=LONG, other_rpcs=2000), result(name=LONG, violations=9)
+    results = result(pattern(LONG, trace_id="f" * 200, other_rpcs=2000), name=LONG), result(name=LONG, violations=9)
     with visiting(browser, report(*results), width=width) as page:
         assert overflowing(page) == []
-        assert page.locator(".tree tr").count() < 40
+        assert page.locator(".pattern .tree tr").count() < 40
         assert page.inner_text("tr.culprit b") == LONG
 
 
@@ -80,4 +100,6 @@ def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
     ],
 )
 def test_each_verdict_is_a_plain_answer(results, answer):
-    assert answer in render("report.html", results=results, account=Account(0, {}, {}, []), trace_url=None)
+    assert answer in render(
+        "report.html", results=results, account=Account(0, {}, {}, []), trace_url=None, percentile=None
+    )

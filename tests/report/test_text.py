@@ -12,15 +12,15 @@ def test_a_pattern_is_told_in_a_few_lines():
     account = Account(4000, {"trace_without_root": 3}, {"self_parent": 1200}, ["Some traces were cut."])
     assert text_report([result(pattern())], account, "http://jaeger/trace/{trace_id}") == (
         "web:GET /\n"
-        "250 of 1,000 requests (25%) missed the SLO of 450 ms. 1 pattern explains 80% of them; 20% are\n"
-        "unexplained.\n"
+        "250 of 1,000 requests (25%) missed the SLO of 450 ms.\n"
+        "1 pattern explains 80% of them; 20% are unexplained.\n"
         "\n"
         "1. cart:get takes 410 ms longer than usual.\n"
         "   When      cart:get time ≥ 300 ms\n"
         "   Impact    20% of requests (200 violations); precision 1.00, recall 0.80, F1 0.89\n"
-        "   Culprits  cart:get\n"
+        "   Culprit   cart:get\n"
         "   Medians   cart:get time 422 ms, against 12 ms in healthy requests\n"
-        "   If fixed  200 violations fewer; a typical match is 410 ms faster\n"
+        "   If fixed  200 fewer violations; these requests typically 410 ms faster\n"
         "   Slow      http://jaeger/trace/4bf92f35 (612 ms)\n"
         "   Healthy   http://jaeger/trace/00f067aa (180 ms)\n"
         "\n"
@@ -37,7 +37,8 @@ def test_a_pattern_is_told_in_a_few_lines():
         (0, 0, "There are no requests to analyse."),
         (1, 0, "No violations: 1 request, all within the SLO of 450 ms."),
         (70, 70, "Nothing but violations: 70 requests, all over the SLO of 450 ms."),
-        (70, 7, "7 of 70 requests (10%) missed the SLO of 450 ms. No pattern explains them"),
+        (70, 14, "14 of 70 requests (20%) missed the SLO of 450 ms.\nNo pattern explains them"),
+        (70, 2, "2 of 70 requests (2.9%) missed the SLO of 450 ms.\nNo pattern stands out from so few"),
     ],
 )
 def test_each_verdict_is_a_plain_answer(requests, violations, answer):
@@ -54,6 +55,17 @@ def test_dozens_of_roots_get_a_line_each_and_only_the_worst_get_more():
     assert "   1,000        0%  450 ms  web:fine29  (no violations)" in lines
     assert [line for line in lines if line.startswith("web:")] == ["web:slow0", "web:slow1", "web:slow2"]
     assert "--root" in lines[-1]
+
+
+def test_thousands_of_roots_still_make_a_short_report():
+    lines = text_report([result(name=f"web:{place}", violations=2) for place in range(3000)], NOTHING).splitlines()
+    assert len(lines) == 44
+    assert lines[-1].startswith("And 2,960 more roots, with 5,920 violations")
+
+
+def test_a_line_never_breaks_between_a_number_and_its_unit():
+    reports = [text_report([result(pattern("x" * length))], NOTHING) for length in range(40, 100)]
+    assert [report for report in reports if "410 ms longer" not in report and "410 ms\n" not in report] == []
 
 
 @pytest.mark.parametrize("roots", [1, 2])

@@ -11,7 +11,7 @@ LONG = "orders:" + "SELECT_column_from_a_table" * 30
 _EDGES = tuple(float(edge) for edge in range(100, 801, 100))
 
 
-def pattern(rpc="cart:get", *, violations=200, trace_id="4bf92f35", also=()):
+def pattern(rpc="cart:get", *, violations=200, trace_id="4bf92f35", also=(), other_rpcs=2):
     """It matches only violations, of 1,000 requests."""
     predicates = (TimeRange(rpc, 300, None), *also)
     healthy = 1000 - violations
@@ -27,6 +27,12 @@ def pattern(rpc="cart:get", *, violations=200, trace_id="4bf92f35", also=()):
         comparisons=(Comparison(rpc, "time", 422, 12, histogram),),
         examples=(Example(trace_id, 612),),
         healthy_examples=(Example("00f067aa", 180),),
+        call_tree=(
+            CallNode("web:GET /", 0, 1, 600, True, 1, 190),
+            *(CallNode(f"other:call{n}", 1 + n % 3, 1, 90 / (1 + n), True, 1, 90 / (1 + n)) for n in range(other_rpcs)),
+            CallNode(rpc, 1, 1, 422, True, 1, 12),
+            CallNode("mail:send", 1, 1, 300, False, 1, 20),
+        ),
     )
     return Pattern(
         predicates=predicates,
@@ -42,13 +48,10 @@ def pattern(rpc="cart:get", *, violations=200, trace_id="4bf92f35", also=()):
     )
 
 
-def result(*patterns, name="web:GET /", requests=1000, violations=None, other_rpcs=2):
+def result(*patterns, name="web:GET /", requests=1000, violations=None):
     explained = sum(each.violations for each in patterns)
     violations = round(explained / 0.8) if violations is None else violations
     verdicts = {requests: "only_violations", 0: "no_violations" if requests else "no_requests"}
-    tree = [CallNode(name, 0, 1, 190, True)]
-    tree += [CallNode(f"other:call{place}", 1 + place % 3, 1, 90 / (1 + place), True) for place in range(other_rpcs)]
-    tree += [CallNode(each.culprits[0], 1, 1, 12, True) for each in patterns]
     return Result(
         name=name,
         slo_ms=450,
@@ -63,5 +66,5 @@ def result(*patterns, name="web:GET /", requests=1000, violations=None, other_rp
         unexplained=1 - explained / violations if violations else 0,
         analyzed_requests=requests,
         latency=Histogram(_EDGES, (0, requests - violations, 0, 0, 0, violations, 0), (0,) * 7) if requests else None,
-        call_tree=tuple(tree),
+        call_tree=(CallNode(name, 0, 1, 190, True), CallNode("auth:check", 1, 1, 90, True)) if requests else (),
     )

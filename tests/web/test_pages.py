@@ -65,7 +65,7 @@ def test_hostile_and_long_names_stay_text_and_fit_the_window(browser, tmp_path, 
         ([Requests(1)], "Nothing but violations"),
         ([Requests(unexplained=0.3)], "No pattern explains them"),
         ([Requests(0.2), Requests()], "It has stopped"),
-        ([Requests(0.2), *[Requests()] * 3], "Last seen 7 Mar 10:00 UTC (3 h ago)"),
+        ([Requests(0.2), *[Requests()] * 3], "Last seen 7 Mar 10:00 UTC"),
     ],
 )
 def test_each_state_is_explained_on_the_overview_and_on_its_patterns_pages(site, sources, words):
@@ -73,6 +73,14 @@ def test_each_state_is_explained_on_the_overview_and_on_its_patterns_pages(site,
         site.run(source)
     paths = ["/", *(f"/patterns/{pattern.id}" for pattern in site.status.classes()[0].patterns)]
     assert [words in site.get(path).text for path in paths] == [True] * len(paths)
+
+
+@pytest.mark.parametrize(("unexplained", "said"), [(0.2, True), (0.005, False)])
+def test_a_pattern_does_not_hide_the_violations_that_it_leaves_unexplained(site, unexplained, said):
+    site.run(Requests(0.2, unexplained=unexplained))
+    page = site.get("/").text
+    assert "cart:get" in page
+    assert ["of the violations are unexplained" in page, "of all requests</summary>" in page] == [said, said]
 
 
 def test_an_old_result_says_how_old_it_is(site):

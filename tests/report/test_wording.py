@@ -1,0 +1,45 @@
+import pytest
+from msgspec.structs import replace
+
+from delagd.model.results import CallNode
+from delagd.report import wording
+from tests.support.results import pattern
+
+CLIENT, CALLEE = "web:HTTP GET [client]", "cart:get"
+
+
+def located(location, *culprits, callee=None):
+    plain = pattern()
+    return replace(plain, culprits=culprits, explanation=replace(plain.explanation, location=location, callee=callee))
+
+
+@pytest.mark.parametrize(
+    ("found", "headline", "roles"),
+    [
+        (located("callee", CALLEE, CLIENT), "Slow inside cart:get", ["culprit: slow in its own work", "suspect 2"]),
+        (located("root", "web:GET /"), "Slow in web:GET / itself", ["culprit: slow in its own work"]),
+        (located("calls", CALLEE), "Too many calls to cart:get", ["culprit: called too often"]),
+        (located("network", CLIENT), f"Slow waiting for {CLIENT}", ["culprit: waits for an answer"]),
+        (
+            located("network", CLIENT, CALLEE, callee=CALLEE),
+            "Slow between web and cart:get",
+            ["culprit: the slow link starts here", "the slow link ends here"],
+        ),
+        (
+            located("network", CALLEE, CLIENT, "db:query", callee=CALLEE),
+            "Slow between web and cart:get",
+            ["culprit: the slow link ends here", "the slow link starts here", "suspect 3"],
+        ),
+        (located("unknown"), "cart:get time ≥ 300 ms", []),
+    ],
+)
+def test_a_pattern_is_known_by_where_its_time_went(found, headline, roles):
+    assert wording.headline(found) == headline
+    assert [wording.role(found, culprit) for culprit in found.culprits] == roles
+
+
+@pytest.mark.parametrize(
+    ("calls", "healthy", "text"), [(42.8, 3, "43, not 3"), (1, 0, "1, not 0"), (0.58, 0.4, "0.58"), (21, 20, "21")]
+)
+def test_the_healthy_number_of_calls_is_given_only_where_it_differs(calls, healthy, text):
+    assert wording.calls(CallNode(CALLEE, 1, calls, 9, True, healthy, 9)) == text
