@@ -11,8 +11,7 @@ from delagd.daemon.logs import configure_logging
 from delagd.daemon.service import Daemon
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.demo.stage import Stage
-from delagd.demo.story import WINDOW
-from delagd.demo.summary import summary
+from delagd.demo.summary import directions, summary
 from delagd.web.status import utc_now
 
 
@@ -39,11 +38,11 @@ def command(listen: str, once: bool, spans: bool) -> None:
         if spans:
             click.echo(b"\n".join(stage.latest_documents()))
             return
-        click.echo(summary(stage.fill_history(utc_now), utc_now()))
+        findings = summary(stage.fill_history(utc_now), utc_now())
         if once:
+            click.echo(findings)
             return
         with Daemon(stage.settings, source=stage.source) as daemon:
-            click.echo(f"\nOpen {daemon.url} to see why. Metrics are at /metrics, and JSON at /api/v1.")
-            click.echo(f"The next run is in {WINDOW}. Press Ctrl-C to stop.")
+            click.echo(f"{findings}\n\n{directions(daemon.url)}")
             configure_logging(stage.settings.logging)
             daemon.run_until_stopped()

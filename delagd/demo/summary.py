@@ -1,4 +1,4 @@
-"""What the demo found, in a few lines."""
+"""What the demo found, and where to look, in a few lines."""
 
 from collections.abc import Iterator, Sequence
 from datetime import datetime
@@ -15,6 +15,16 @@ def summary(views: Sequence[ClassView], now: datetime) -> str:
     for view in views:
         lines += ["", *_class(view, now)]
     return "\n".join(lines)
+
+
+def directions(url: str) -> str:
+    return (
+        f"Open {url} and click a cause, to see its trend and where the time went.\n"
+        f"  For Prometheus: {url}/metrics\n"
+        f"  As JSON:        {url}/api/v1/patterns\n"
+        "  On your traces: delagd analyze FILE --slo p95\n"
+        "Press Ctrl-C to stop."
+    )
 
 
 def _class(view: ClassView, now: datetime) -> Iterator[str]:

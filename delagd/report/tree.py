@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from delagd.model.results import CallNode
 
-_LINES = 24
+_LINES = 16
 
 
 class Omitted(NamedTuple):

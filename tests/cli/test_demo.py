@@ -1,6 +1,7 @@
 import json
 import os
 import re
+import socket
 from urllib.request import urlopen
 
 import pytest
@@ -68,6 +69,14 @@ def test_its_spans_are_a_file_for_analyze():
     checkout, *others = json.loads(done.stdout)["classes"]
     assert [each["culprits"][0] for each in checkout["patterns"]] == [STORY["regressed"][1], STORY["improved"][1]]
     assert {each["name"] for each in others} == {"web:GET /", "web:GET /search"}
+
+
+def test_a_port_in_use_is_all_that_it_reports():
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        address = f"127.0.0.1:{taken.getsockname()[1]}"
+        done = delagd("demo", "--listen", address)
+    assert (done.returncode, done.stdout) == (1, "")
+    assert done.stderr == f"delagd: cannot listen on {address}: Address already in use\n"
 
 
 @pytest.mark.parametrize("address", ["11155", "localhost:70000"])

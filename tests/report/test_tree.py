@@ -15,4 +15,4 @@ def test_a_large_tree_keeps_a_quick_culprit_with_its_callers_and_counts_the_rest
     tree = [node("root", 0, 999), *(node(f"slow{place}", 1, 500 - place) for place in range(200))]
     tree += [node("caller", 1, 2), node("culprit", 2, 1)]
     lines = folded(tree, ["culprit"])
-    assert lines == [*tree[:22], Omitted(depth=1, rpcs=179), *tree[-2:]]
+    assert lines == [*tree[:14], Omitted(depth=1, rpcs=187), *tree[-2:]]

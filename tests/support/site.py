@@ -56,9 +56,8 @@ class Requests:
         time = random.uniform(10, 20, count) + 500 * (places < slow * count)
         latency = time + random.uniform(100, 150, count) + 500 * (places >= (1 - unexplained) * count)
         trace_ids = [f"{place:08x}" for place in places]
-        self._table = RequestTable(
-            "web:GET /", latency, {rpc: time}, edges={("web:GET /", rpc): count}, trace_ids=trace_ids
-        )
+        calls, edges = {rpc: np.ones(count)}, {("web:GET /", rpc): count}
+        self._table = RequestTable("web:GET /", latency, {rpc: time}, calls=calls, edges=edges, trace_ids=trace_ids)
 
     def read(self, request_class, window, executor):
         return Reading(self._table)
