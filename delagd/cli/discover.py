@@ -13,9 +13,11 @@ import msgspec
 
 from delagd.cli.options import TIME
 from delagd.config.loader import load_settings
-from delagd.config.source import ElasticsearchSettings, SourceSettings
+from delagd.config.settings import LoggingSettings
+from delagd.config.source import AuthSettings, ElasticsearchSettings, SourceSettings, TlsSettings
 from delagd.config.spans import SpanRules
-from delagd.errors import InputError, RunError
+from delagd.daemon.logs import configure_logging
+from delagd.errors import DelagdError, InputError, RunError
 from delagd.model.text import printable
 from delagd.model.window import Window
 from delagd.sources.cluster.client import Client
@@ -26,6 +28,14 @@ _SLO_PERCENTILE = 95
 _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
 _HOUR = timedelta(hours=1)
 _LONGEST_NAME = 60
+_PASSWORD = "DELAGD_PASSWORD"
+_IN_PLACE_OF_KEYS = {
+    "source.auth": (
+        f"With --url, write https://USER@host:9200 and set {_PASSWORD}. "
+        "For an API key or a token, put `source` in a file and pass that as --config."
+    ),
+    "source.tls.ca_file": "With --url, that is --ca-file.",
+}
 
 
 @click.command("discover")
@@ -38,19 +48,32 @@ _LONGEST_NAME = 60
     help="A configuration; it needs only `source`.",
 )
 @click.option("--url", metavar="URL", help="A cluster, instead of --config: find its spans, and print `source` too.")
+@click.option("--ca-file", metavar="FILE", type=click.Path(path_type=Path), help="With --url: a private authority.")
 @click.option("--from", "start", type=TIME, help="Default: an hour before --to. For files, their beginning.")
 @click.option("--to", "end", type=TIME, help="Default: now or, if the last hour is empty, the newest span.")
 @click.option("--top", type=click.IntRange(1), default=20, show_default=True, help="How many root RPCs to show.")
-def command(config_file: Path | None, url: str | None, start: datetime | None, end: datetime | None, top: int) -> None:
+def command(
+    config_file: Path | None,
+    url: str | None,
+    ca_file: Path | None,
+    start: datetime | None,
+    end: datetime | None,
+    top: int,
+) -> None:
     """List the root RPCs seen, and print classes for them.
 
-    The output is YAML, with the list as a comment. With --url it is a whole configuration.
+    The output is YAML, with the list as a comment. With --url it is a whole configuration; a URL such as
+    https://USER@host:9200 takes its password from DELAGD_PASSWORD.
     """
+    if ca_file and not (url or "").lower().startswith("https:"):
+        raise click.UsageError("--ca-file goes with a --url that starts with https://")
     if url is not None and config_file is None:
-        source: SourceSettings = _locate(url)
+        configure_logging(LoggingSettings())
+        source: SourceSettings = _locate(url, ca_file)
         rules = SpanRules()
     elif config_file is not None and url is None:
         settings = load_settings(config_file, need_classes=False)
+        configure_logging(settings.logging)
         source, rules = settings.source, settings.spans
     else:
         raise click.UsageError("give either --config or --url")
@@ -67,18 +90,33 @@ def command(config_file: Path | None, url: str | None, start: datetime | None, e
     click.echo("\n".join((*lines, *_listing(seen, when, top), *_classes_section(seen.roots[:top]))))
 
 
-def _locate(url: str) -> ElasticsearchSettings:
+def _locate(url: str, ca_file: Path | None) -> ElasticsearchSettings:
     try:
-        settings = ElasticsearchSettings(urls=(url,), retries=2)
+        settings = _addressed(url, TlsSettings(ca_file=ca_file and ca_file.absolute()))
     except ValueError as error:
         raise InputError(f"--url: {error}") from None
-    with Client(settings) as client:
-        if (found := next(span_indices(client), None)) is None:
-            raise RunError(
-                f"no index with spans was found at {settings.public_urls[0]}; "
-                "if there is one, name it as source.index in a file and pass that as --config"
-            )
+    try:
+        with Client(settings) as client:
+            found = next(span_indices(client), None)
+    except DelagdError as error:
+        hints = (hint for key, hint in _IN_PLACE_OF_KEYS.items() if key in str(error))
+        error.args = ("\n".join((str(error), *hints)),)
+        raise
+    if found is None:
+        raise RunError(
+            f"no index with spans was found at {settings.public_urls[0]}; "
+            "if there is one, name it as source.index in a file and pass that as --config"
+        )
     return msgspec.structs.replace(settings, index=found.pattern, format=found.format)
+
+
+def _addressed(url: str, tls: TlsSettings) -> ElasticsearchSettings:
+    """A user name alone takes its password from the environment, where no list of processes shows it."""
+    settings, address = ElasticsearchSettings(urls=(url,), tls=tls, retries=2), urlsplit(url)
+    if address.username and address.password is None:
+        auth = AuthSettings(username=unquote(address.username), password_env=_PASSWORD)
+        return msgspec.structs.replace(settings, urls=settings.public_urls, auth=auth)
+    return settings
 
 
 def _window(source: SourceSettings, start: datetime | None, end: datetime | None) -> Window | None:
@@ -97,9 +135,11 @@ def _window(source: SourceSettings, start: datetime | None, end: datetime | None
 def _source_section(source: ElasticsearchSettings) -> Iterator[str]:
     yield from ("source:", "  type: elasticsearch", f"  urls: {flow_yaml(list(source.public_urls))}")
     yield from (f"  format: {source.format}", f"  index: {flow_yaml(source.index)}")
-    if (address := urlsplit(source.urls[0])).password:
-        auth = {"username": unquote(address.username or ""), "password_env": "DELAGD_PASSWORD"}
+    if name := source.auth.username or unquote(urlsplit(source.urls[0]).username or ""):
+        auth = {"username": name, "password_env": _PASSWORD}
         yield f"  auth: {flow_yaml(auth)}  # put the password in that environment variable"
+    if source.tls.ca_file:
+        yield f"  tls: {flow_yaml({'ca_file': str(source.tls.ca_file)})}"
     yield ""
 
 

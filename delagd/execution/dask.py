@@ -14,6 +14,7 @@ from distributed.comm.core import CommClosedError
 
 from delagd.errors import RunError
 from delagd.execution.base import Outcome, Task
+from delagd.execution.relay import retell, run_noting
 
 _PATIENCE_SECONDS = 30
 
@@ -36,7 +37,7 @@ class DaskExecutor:
         try:
             while futures:
                 try:
-                    outcome: Outcome = futures[0].result(timeout=self._patience)
+                    outcome: Outcome = retell(futures[0].result(timeout=self._patience))
                 except TimeoutError:
                     if futures[0].status == "error":
                         raise
@@ -62,8 +63,7 @@ def _run(daemon_version: str, packed: bytes) -> Any:
     """Unpacks the task only when it is sure to mean the same here: an upgrade reaches pods one by one."""
     if (own := version("delagd")) != daemon_version:
         raise RunError(f"a Dask worker runs delagd {own}, not {daemon_version}; give all the same version")
-    function, task = pickle.loads(packed)
-    return function(task)
+    return run_noting(*pickle.loads(packed))
 
 
 @contextmanager

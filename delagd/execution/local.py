@@ -14,6 +14,7 @@ from multiprocessing.connection import Connection
 
 from delagd.errors import RunError
 from delagd.execution.base import Outcome, Task
+from delagd.execution.relay import Line, retell, run_noting
 
 log = logging.getLogger(__name__)
 
@@ -51,11 +52,12 @@ class LocalExecutor:
         processes = min(self._processes, len(waiting))
         with lifeline, held_end:
             pool = ProcessPoolExecutor(processes, context, initializer=_follow_parent, initargs=(lifeline,))
-            running: deque[Future[Outcome]] = deque()
+            running: deque[Future[tuple[Outcome, list[Line]]]] = deque()
             try:
                 while waiting:
-                    running.extend(pool.submit(function, task) for task in islice(waiting, len(running), 2 * processes))
-                    outcome = running.popleft().result()
+                    following = islice(waiting, len(running), 2 * processes)
+                    running.extend(pool.submit(run_noting, function, task) for task in following)
+                    outcome = retell(running.popleft().result())
                     waiting.popleft()
                     yield outcome
             finally:

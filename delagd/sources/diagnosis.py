@@ -21,6 +21,7 @@ from delagd.sources.cluster.indices import busy_window
 from delagd.sources.cluster.search import NoIndexError, Searcher
 from delagd.sources.files import FilesSource
 from delagd.sources.opening import open_source
+from delagd.sources.progress import Progress
 from delagd.sources.survey import RootRpc, Survey, survey
 
 _TRIED_REQUESTS = 200
@@ -76,9 +77,11 @@ def _try_cluster(
         newest = f"the newest is from {tried.end:%Y-%m-%d %H:%M} UTC, so classes are tried up to then"
         yield Finding(tried.end > window.end, f"{where} no {settings.format} span in the latest window; {newest}")
     seen = cache(partial(survey, settings, rules, tried))
+    progress = Progress(f"tried {{:,}} of {len(classes):,} classes")
     for request_class in classes:
         reading = open_source(settings, rules).read(request_class, tried, InlineExecutor())
         yield _judge(request_class, reading, "in the window", seen)
+        progress.advance(1)
 
 
 def _try_node(settings: ElasticsearchSettings, url: str) -> Finding:

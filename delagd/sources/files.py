@@ -12,6 +12,7 @@ from delagd.execution.base import Executor
 from delagd.formats.files import read_files
 from delagd.model.table import Reading
 from delagd.model.window import Window
+from delagd.sources.progress import Progress
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,8 @@ class FilesSource:
 
     def readings(self, root: RootSelector | None, window: Window | None) -> list[Reading]:
         """One for the selector or, without one, for each root RPC."""
-        return list(read_files(self.paths(), self.rules, root=root, window=window).values())
+        progress = Progress("read {:,} bytes of the files")
+        return list(read_files(self.paths(), self.rules, root=root, window=window, progress=progress.advance).values())
 
     def paths(self) -> list[Path]:
         """A pattern that matches nothing is an error, so that a mistyped one does not look like no traffic."""

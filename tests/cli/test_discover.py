@@ -1,7 +1,9 @@
 import json
 import os
+import ssl
 
 import pytest
+import trustme
 import yaml
 from click.testing import CliRunner
 
@@ -80,6 +82,36 @@ def test_a_password_in_the_url_is_not_printed(store, tmp_path, monkeypatch):
     assert working(output, tmp_path).source.auth.username == "reader"
 
 
+def test_a_secured_cluster_leads_step_by_step_to_a_working_configuration(store, tmp_path, monkeypatch):
+    store.load("jaeger", SPANS)
+    authority, server = trustme.CA(), ssl.SSLContext(ssl.PROTOCOL_TLS_SERVER)
+    authority.issue_cert("127.0.0.1").configure_cert(server)
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("DELAGD_PASSWORD", raising=False)
+
+    with proxying(store.url, server) as proxy:
+        proxy.inject(status(401), when=lambda request: request.headers.get("authorization") != "Basic bWU6d29yZA==")
+        login = ("--url", proxy.url.replace("//", "//me@"), "--ca-file", "ca.pem")
+
+        assert "that is --ca-file" in discover("--url", proxy.url).stderr
+        assert "https://USER@host" in discover("--url", proxy.url, "--ca-file", "ca.pem").stderr
+        assert "set DELAGD_PASSWORD" in discover(*login).stderr
+        monkeypatch.setenv("DELAGD_PASSWORD", "word")
+        (elsewhere := tmp_path / "elsewhere").mkdir()
+        assert len(working(discover(*login).stdout, elsewhere).classes) == 3
+
+
+def test_a_long_search_shows_its_progress_apart_from_the_output(store, monkeypatch):
+    store.load("jaeger", SPANS)
+    monkeypatch.setattr("delagd.sources.progress._SECONDS_BETWEEN_LINES", 0)
+
+    result = discover("--url", store.url)
+
+    assert "looked for roots among 111 spans" in result.stderr
+    assert "looked for" not in result.stdout
+
+
 def test_an_account_that_may_not_list_indices_still_finds_the_usual_ones(store):
     store.load("jaeger", SPANS)
     with proxying(store.url) as proxy:
@@ -125,6 +157,7 @@ def test_the_classes_of_files_can_be_appended_to_their_configuration(tmp_path):
     ("arguments", "code", "message"),
     [
         ([], 2, "either --config or --url"),
+        (["--url", "URL", "--ca-file", "ca.pem"], 2, "starts with https://"),
         (["--url", "localhost:9200"], 2, "must look like http://host:9200"),
         (["--url", "URL", "--from", "1h", "--to", "2h"], 2, "--from must be before --to"),
         (["--url", "URL", "--to", "2020-01-01"], 1, "no request was found from 2019-12-31T23:00:00Z to 2020-01-01"),

@@ -1,3 +1,4 @@
+import logging
 import sys
 
 import pytest
@@ -28,9 +29,11 @@ def test_a_scheduler_without_workers_fails_the_run_instead_of_hanging(tmp_path):
         list(executor.map(tasks.square_and_process, [1]))
 
 
-def test_a_worker_of_another_version_fails_the_run(tmp_path, monkeypatch):
+def test_a_worker_logs_here_and_one_of_another_version_fails_the_run(tmp_path, monkeypatch, caplog):
+    caplog.set_level(logging.INFO, "delagd")
     with dask_scheduler(1, tmp_path) as address, connect(address) as executor:
-        assert next(executor.map(tasks.square_and_process, [3]))[0] == 9
+        assert list(executor.map(tasks.log_twice, [3])) == [3]
+        assert "task 3%" in caplog.messages
         monkeypatch.setattr("delagd.execution.dask.version", lambda name: "0.0.1")
 
         with pytest.raises(RunError, match=r"a Dask worker runs delagd .*, not 0\.0\.1"):

@@ -1,3 +1,4 @@
+import logging
 import os
 import sys
 from functools import partial
@@ -60,3 +61,10 @@ def test_busy_workers_end_when_their_parent_is_killed(tmp_path):
         parent.kill()
 
         eventually(lambda: all(map(has_ended, children)), "the workers to end")
+
+
+def test_what_a_worker_logs_reaches_this_log_at_its_level(caplog):
+    caplog.set_level(logging.INFO, "delagd")
+
+    assert list(LocalExecutor(2).map(tasks.log_twice, [1, 2])) == [1, 2]
+    assert caplog.messages == ["task 1%", "task 2%"]

@@ -1,5 +1,6 @@
 """Tasks for executor tests, in a module that worker processes can import."""
 
+import logging
 import os
 import time
 from contextlib import suppress
@@ -43,3 +44,9 @@ class DyingOnce:
 
     def map(self, function, tasks):
         return self._executor.map(partial(dying_once, self._marker, function), tasks)
+
+
+def log_twice(number):
+    logging.getLogger("delagd.task").info("task %d%%", number)
+    logging.getLogger("delagd.task").debug("detail")
+    return number

@@ -18,6 +18,7 @@ from delagd.sources.cluster.listing import Stretch, in_pages, plan_listing
 from delagd.sources.cluster.queries import Query, all_of, any_of, none_of, terms
 from delagd.sources.cluster.search import Searcher
 from delagd.sources.cluster.selection import Selection
+from delagd.sources.progress import Progress
 from delagd.sources.sampling import Request
 from delagd.traces.batch import Ids, SpanBatch
 from delagd.traces.roots import Root, list_roots, trace_key
@@ -58,6 +59,7 @@ class _Lister:
         self._searcher, self._selection, self._layout = searcher, selection, selection.layout
         self._window, self._most, self._slo_ms = window, most, slo_ms
         self._rules = searcher.rules
+        self._progress = Progress("looked for roots among {:,} spans")
         self._strict, self._lenient = (msgspec.structs.replace(self._rules, orphan_roots=on) for on in (False, True))
 
     def requests(self) -> list[Request]:
@@ -98,6 +100,7 @@ class _Lister:
         for part in plan_listing(count, stretch_of(self._window), total, target):
             for page in in_pages(count, part, self._searcher.page_size):
                 for batch in self._searcher.pages(self._within(clauses, page.stretches), expected=page.spans):
+                    self._progress.advance(len(batch))
                     yield batch, part.weight
 
     def _requests_in(self, batch: SpanBatch, weight: float) -> list[Request]:

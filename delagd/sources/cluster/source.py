@@ -1,8 +1,5 @@
 """Reads a class's window from a cluster: list the roots, choose among them, and fetch their traces whole."""
 
-import logging
-import time
-from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from math import ceil
@@ -15,20 +12,18 @@ from delagd.execution.base import Executor
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.sources.cluster.client import Client
-from delagd.sources.cluster.fetching import Fetched, Slice, read_slice
+from delagd.sources.cluster.fetching import Slice, read_slice
 from delagd.sources.cluster.layouts import Layout, stretch_of
 from delagd.sources.cluster.roots import layout_in_use, list_requests
 from delagd.sources.cluster.search import Searcher
+from delagd.sources.progress import Progress
 from delagd.sources.sampling import Request, choose
 from delagd.traces.account import DROPPED
 from delagd.traces.build import build_readings, merge_readings
 
-log = logging.getLogger(__name__)
-
 _PAGES_A_SLICE = 20
 _SIZED_TRACES = 300
 _MOST_ORPHANS = 1000
-_SECONDS_BETWEEN_REPORTS = 10
 _SILENCE = "No {} span of any service starts in the window; try `delagd check --connect`."
 
 
@@ -45,7 +40,11 @@ class ClusterSource:
         if not slices:
             (nothing,) = build_readings([], self.rules, root=request_class.root).values()
             return nothing if layout else replace(nothing, warnings=[_SILENCE.format(self.settings.format)])
-        fetched = list(_reporting(executor.map(read_slice, slices), slices, request_class.name))
+        traces = sum(len(task.trace_ids) for task in slices)
+        fetched, progress = [], Progress(f"read {{:,}} of {traces:,} traces", request_class.name)
+        for outcome, task in zip(executor.map(read_slice, slices), slices, strict=True):
+            fetched.append(outcome)
+            progress.advance(len(task.trace_ids))
         reading = merge_readings([each.reading for each in fetched])
         return _with_skipped(reading, "trace_too_large", sum(each.too_large for each in fetched))
 
@@ -74,16 +73,6 @@ class ClusterSource:
         task = partial(Slice, settings, self.rules, request_class.root, window, layout, spans_per_trace)
         parts = (slice(first, first + length) for first in range(0, len(ids), length))
         return [task(ids[part], weights[part] if sampled else None) for part in parts]
-
-
-def _reporting(fetched: Iterable[Fetched], slices: Sequence[Slice], name: str) -> Iterator[Fetched]:
-    done, total, reported = 0, sum(len(task.trace_ids) for task in slices), time.monotonic()
-    for outcome, task in zip(fetched, slices, strict=True):
-        done += len(task.trace_ids)
-        if done < total and time.monotonic() - reported >= _SECONDS_BETWEEN_REPORTS:
-            log.info("read %d of %d traces", done, total, extra={"request_class": name})
-            reported = time.monotonic()
-        yield outcome
 
 
 def _with_skipped(reading: Reading, reason: str, traces: int) -> Reading:
