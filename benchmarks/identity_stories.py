@@ -77,4 +77,62 @@ STORIES = {
         ]
     ),
     "a heavy tail": Story([shares(Fault({"pricing:quote": 200}, 0, spread=1), (0.1,) * 6, "Nkkkkk")]),
+    "a second cause in the same RPC outlasts the first": Story(
+        [
+            shares(PRICING, (0.1, 0.1, 0.1, 0.1, 0, 0, 0), "NkkkIIx"),
+            shares(Fault({"pricing:quote": 900}, 0), (0, 0, 0.1, 0.1, 0.1, 0.1, 0.1), r"\.\.Nkkkk"),
+        ]
+    ),
+    "a small, far slower cause joins it in the same RPC": Story(
+        [
+            shares(PRICING, (0.25,) * 4, "Nkkk"),
+            shares(Fault({"pricing:quote": 2000}, 0), (0, 0, 0.04, 0.04), r"\.\.Nk"),
+        ]
+    ),
+    "an outage elsewhere hides it": Story(
+        [
+            shares(PRICING, (0.1,) * 7, "Nkkkkkk"),
+            shares(replace(RENDER, independent=True), (0, 0.2, 1, 1, 1, 1, 0), r"\.NRkkkI"),
+        ]
+    ),
+    "its delay shrinks until it does no harm": Story([delays("pricing:quote", (300, 300, 30, 30, 30, 300), "NkIIxR")]),
+    "it comes every other hour": Story([shares(PRICING, (0.1, 0, 0.1, 0, 0.1, 0, 0.1), "N[Ik]+")]),
+    "a rare cause beside a common one": Story(
+        [shares(PRICING, (0.02,) * 6, "Nkkkkk"), shares(RENDER, (0.3,) * 6, "Nkkkkk")]
+    ),
+    "the network takes over from the callee": Story(
+        [
+            shares(Fault({"cart:get": 200}, 0), (0.1, 0.1, 0, 0, 0), "NkIIx"),
+            shares(Fault({"cart:get": 200}, 0, "network"), (0, 0, 0.1, 0.1, 0.1), r"\.\.Nkk"),
+        ]
+    ),
+    "the number of extra queries drifts": Story(
+        [Course([Fault({"db:query": extra}, 0.1, "calls") for extra in (90, 50, 35, 70)], "Nkkk")]
+    ),
+    "it retreats to one pod": Story(
+        [Course([Fault({"cart:get": 200}, 0.5, pod=each) for each in (None, None, 2, 2)], "NkIk")]
+    ),
+    "it spreads from pod to version": Story(
+        [Course([Fault({"cart:get": 200}, 1, pod=each, version="2.3") for each in (4, 4, None, None)], "NkRk")]
+    ),
+    "the root itself, which grows as another goes": Story(
+        [
+            shares(Fault({"web:GET /": 200}, 0), (0.05, 0.05, 0.2, 0.2, 0.2), "NkRkk"),
+            shares(PRICING, (0.15, 0.15, 0, 0, 0), "NkIIx"),
+        ]
+    ),
+    "two RPCs that violate only together": Story(
+        [
+            shares(Fault({"pricing:quote": 70, "web:render": 70}, 0), (0.1, 0.1, 0.1, 0.3, 0.3), "NkkRk"),
+        ]
+    ),
+    "one of five goes": Story(
+        [
+            *(
+                shares(Fault({rpc: 250}, 0), (0.06,) * 5, "Nkkkk")
+                for rpc in ("sessions:get", "catalog:list", "cart:get", "web:render")
+            ),
+            shares(PRICING, (0.06, 0.06, 0, 0, 0), "NkIIx"),
+        ]
+    ),
 }

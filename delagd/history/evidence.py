@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from delagd.analysis.scores import score, share
-from delagd.history.states import Evidence, Level
+from delagd.history.states import Evidence, Level, Usual
 from delagd.model.table import Mask, RequestTable
 
 FEWEST_HEALTHY = 10
 """With fewer healthy rows than this, there is nothing to compare a pattern with."""
+_NOTICEABLE = 0.1
 
 
 def measure(table: RequestTable, slo_ms: float, rows: Mask, found: Sequence[Mask]) -> Evidence:
@@ -38,6 +39,20 @@ def measure_missed(
     return _evidence(table, slo_ms, rows, unclaimed, usual_precision)
 
 
+def is_rebased(table: RequestTable, former_rows: Mask, normal: Usual, now: Evidence) -> bool:
+    """For a pattern with a new wording: whether that alone has moved its impact.
+
+    So it is if the former wording shows no change, and the class's violations have not moved with the new one.
+    """
+    former = score(table, now.slo_ms, former_rows)
+    moved = now.impact.share - former.impact
+    return (
+        abs(moved) > _NOTICEABLE * former.impact
+        and normal.holds(former.impact, former.precision, len(table))
+        and (now.violating - normal.violating) / moved < 0.5
+    )
+
+
 def _evidence(table: RequestTable, slo_ms: float, rows: Mask, among: Mask, usual_precision: float) -> Evidence:
     violating = table.latency > slo_ms
     scores = score(table, slo_ms, rows)
@@ -53,8 +68,9 @@ def _evidence(table: RequestTable, slo_ms: float, rows: Mask, among: Mask, usual
     own_impact = min(scores.impact, harm * share(table.count(matched), table.count(among)))
     weight = _typical_weight(table, rows & violating, violating)
     impact_level = Level(scores.impact, round(table.count() / weight))
+    own_level = Level(own_impact, round(table.count(among) / weight))
     return Evidence(
-        False, impact_level, Level(own_impact, round(table.count(among) / weight)), scores.precision, slo_ms
+        False, impact_level, own_level, scores.precision, slo_ms, share(table.count(violating), table.count())
     )
 
 

@@ -7,12 +7,12 @@ from delagd.analysis.analyze import analyze, evaluate
 from delagd.analysis.scores import Scores, score
 from delagd.config.classes import RequestClass
 from delagd.config.settings import DetectionSettings
-from delagd.history.evidence import measure, measure_missed
+from delagd.history.evidence import is_rebased, measure, measure_missed
 from delagd.history.identity import Cause, Tracked, identify
 from delagd.history.states import Evidence
 from delagd.model.predicates import matching_rows
 from delagd.model.results import Pattern, Result
-from delagd.model.table import RequestTable
+from delagd.model.table import Mask, RequestTable
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ def examine(question: Question) -> Findings:
         result, causes = evaluate(table, slo_ms, [], name=name), []
     found = [matching_rows(cause.predicates, table) for cause in causes]
     active = [
-        (cause, score(table, slo_ms, rows), measure(table, slo_ms, rows, found))
+        (cause, score(table, slo_ms, rows), _measure_found(question, cause, rows, found))
         for cause, rows in zip(causes, found, strict=True)
     ]
     sightings = []
@@ -77,3 +77,12 @@ def examine(question: Question) -> Findings:
     for (cause, scores, evidence), pattern in zip(active, result.patterns, strict=True):
         sightings.append(Sighting(cause.id, scores, evidence, pattern if enough_traffic else None))
     return Findings(result, enough_traffic, sightings)
+
+
+def _measure_found(question: Question, cause: Cause, rows: Mask, found: Sequence[Mask]) -> Evidence:
+    evidence = measure(question.table, question.request_class.slo.ms, rows, found)
+    for tracked in question.stored:
+        if tracked.id == cause.id and tracked.open and tracked.pattern.predicates != cause.predicates:
+            former_rows = matching_rows(tracked.pattern.predicates, question.table)
+            return evidence._replace(rebased=is_rebased(question.table, former_rows, tracked.usual, evidence))
+    return evidence

@@ -4,24 +4,25 @@ Two patterns are the same cause when they match the same violations in this wind
 wording stays for as long as it does as well as the search's, so that descriptions and trends hold still.
 """
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
-from math import log1p
 
 import numpy as np
 
 from delagd.analysis.scores import share
 from delagd.history.evidence import FEWEST_HEALTHY
+from delagd.history.resemblance import distance, is_far_slower, subjects, tags
 from delagd.history.states import Usual
-from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
+from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.results import Pattern
 from delagd.model.table import Mask, RequestTable
 
-_HALF, _MOST, _NEARLY_ALL = 0.5, 0.75, 0.9
+_SOME, _HALF, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.75, 0.9
 _OPEN_ADVANTAGE = 0.2
 """A resolved pattern must be this much more alike than an open one to be preferred."""
 _GROWTH = 1.3
+_SHARED = 0.4
 
 
 @dataclass(frozen=True)
@@ -44,12 +45,14 @@ class Cause:
 def identify(table: RequestTable, slo_ms: float, found: Sequence[Pattern], stored: Sequence[Tracked]) -> list[Cause]:
     """The causes in this window. There may be more than were found, or fewer: the search can merge and split them."""
     matching = _Matching(table, slo_ms, found, stored)
+    matching.set_aside_other_cuts()
     matching.undo_merges()
     matching.settle_splits()
     matching.pair_by_requests()
     matching.pair_by_unclaimed_requests()
     matching.pair_by_wording()
     matching.recognise_in_outage()
+    matching.credit_other_cuts()
     return matching.causes + [Cause(None, each.pattern.predicates) for each in matching.found]
 
 
@@ -64,6 +67,8 @@ class _Candidate:
     open: bool = False
     at_work: bool = False
     """Stored, open, and still matching about as many violations as it used to."""
+    steady: bool = False
+    """At work, and neither its impact nor its precision has moved."""
     selective: bool = True
     """False when drift has made it match most healthy requests too, so that it would agree with anything."""
 
@@ -80,6 +85,29 @@ class _Matching:
         self._all_found = tuple(self.found)
         self.stored = [self._candidate(tracked.pattern, tracked) for tracked in stored]
         self.causes: list[Cause] = []
+        self._other_cuts: list[_Candidate] = []
+
+    def set_aside_other_cuts(self) -> None:
+        """A tail with no sharp cause can be cut in many ways, and the search takes another in each window.
+
+        While the stored patterns are steady, a found one that cuts across their violations is no news.
+        """
+        steady = [old for old in self.stored if old.steady]
+        for new in self.found:
+            around = [old for old in steady if not is_far_slower(new.pattern, old.pattern)]
+            covered = self._union(around)
+            # A cause of its own would strike their requests too, by chance.
+            chance = share(self._count(covered), self._table.count())
+            beyond_chance = self._within(new, covered) - chance > _SHARED * (1 - chance)
+            if beyond_chance and not any(self._refines(new, old) for old in around):
+                self._other_cuts.append(new)
+        self.found = [new for new in self.found if new not in self._other_cuts]
+
+    def credit_other_cuts(self) -> None:
+        """The search has found these stored patterns again, in other words."""
+        for old in tuple(self.stored):
+            if old.steady and any(self._overlap(old, cut) >= _SOME for cut in self._other_cuts):
+                self._settle(old, old)
 
     def undo_merges(self) -> None:
         """One found pattern that is just several open ones together leaves them as they are."""
@@ -100,8 +128,8 @@ class _Matching:
             if len(parts) < 2:
                 continue
             grown = old.size > _GROWTH * old.pattern.impact * self._table.count()
-            if grown:
-                heir = min(parts, key=lambda part: _distance(old.pattern, part.pattern))
+            if grown or len({is_far_slower(part.pattern, old.pattern) for part in parts}) > 1:
+                heir = min(parts, key=lambda part: distance(old.pattern, part.pattern))
                 self._settle(old, heir, heir)
             elif len({part.pattern.culprits[:1] for part in parts}) == 1:
                 self._settle(old, old, *parts)
@@ -129,7 +157,7 @@ class _Matching:
         for new in tuple(self.found):
             alike = [old for old in self.stored if self._is_same_subject(old, new)]
             if alike:
-                self._settle(min(alike, key=lambda old: (not old.open, _distance(old.pattern, new.pattern))), new, new)
+                self._settle(min(alike, key=lambda old: (not old.open, distance(old.pattern, new.pattern))), new, new)
 
     def recognise_in_outage(self) -> None:
         """With nothing but violations the search is blind, but a stored pattern that matches most of them is back."""
@@ -144,11 +172,13 @@ class _Matching:
         rows = matching_rows(pattern.predicates, self._table)
         hits, matched = rows[self._violating], self._table.count(rows)
         size = self._count(hits)
+        impact, precision = share(size, self._table.count()), share(size, matched)
         if tracked is None:
-            return _Candidate(pattern, hits, size, share(size, matched))
+            return _Candidate(pattern, hits, size, precision)
         selective = self._outage or matched - size < _HALF * self._table.count(~self._violating)
-        at_work = tracked.open and selective and tracked.usual.reached_by(share(size, self._table.count()))
-        return _Candidate(pattern, hits, size, share(size, matched), tracked.id, tracked.open, at_work, selective)
+        at_work = tracked.open and selective and tracked.usual.reached_by(impact)
+        steady = at_work and tracked.usual.holds(impact, precision, len(self._table))
+        return _Candidate(pattern, hits, size, precision, tracked.id, tracked.open, at_work, steady, selective)
 
     def _settle(self, old: _Candidate, wording: _Candidate, *found: _Candidate) -> None:
         self.causes.append(Cause(old.id, wording.pattern.predicates))
@@ -164,12 +194,23 @@ class _Matching:
         return homes
 
     def _is_same_subject(self, old: _Candidate, new: _Candidate) -> bool:
-        nested = max(self._within(old, new.hits), self._within(new, old.hits)) >= _HALF
-        if old.at_work and not nested:
+        nested = self._overlap(old, new) >= _HALF
+        lives_on = self._within(old, new.hits) < _HALF and is_far_slower(new.pattern, old.pattern)
+        if old.at_work and (lives_on or not nested):
             return False
         # A cause may spread from one version or pod to the others, or retreat to one.
-        same_tags = _tags(old.pattern) == _tags(new.pattern)
-        return (same_tags or (old.open and nested)) and not _subjects(old.pattern).isdisjoint(_subjects(new.pattern))
+        same_tags = tags(old.pattern) == tags(new.pattern)
+        return (same_tags or (old.open and nested)) and not subjects(old.pattern).isdisjoint(subjects(new.pattern))
+
+    def _refines(self, new: _Candidate, old: _Candidate) -> bool:
+        """It is the same pattern, a wider one that leaves the others alone, or one of the parts that make it up."""
+        if self._within(old, new.hits) >= _NEARLY_ALL:
+            others = self._union([other for other in self.stored if other.steady]) & ~old.hits
+            return self._within(new, others) < _SOME
+        parts = [part for part in self.found if self._within(part, old.hits) >= _NEARLY_ALL]
+        return self._likeness(old, new) >= _MOST or (
+            new in parts and self._within(old, self._union(parts)) >= _NEARLY_ALL
+        )
 
     def _does_as_well(self, old: _Candidate, new: _Candidate) -> bool:
         """It covers the found pattern, as precisely, and does not reach into the others."""
@@ -184,6 +225,10 @@ class _Matching:
         """The Jaccard index of their violations."""
         return share(self._count(one.hits & other.hits & among), self._count((one.hits | other.hits) & among))
 
+    def _overlap(self, one: _Candidate, other: _Candidate) -> float:
+        """How much of the smaller lies in the larger."""
+        return max(self._within(one, other.hits), self._within(other, one.hits))
+
     def _within(self, candidate: _Candidate, hits: Mask) -> float:
         return share(self._count(candidate.hits & hits), candidate.size)
 
@@ -192,23 +237,3 @@ class _Matching:
 
     def _count(self, hits: Mask) -> float:
         return float(self._weights @ hits)
-
-
-def _tags(pattern: Pattern) -> set[Predicate]:
-    return {each for each in pattern.predicates if isinstance(each, AttributePredicate)}
-
-
-def _subjects(pattern: Pattern) -> set[Hashable]:
-    """What a pattern is about, whatever its bounds: the measures that it finds high, or the place that it blames."""
-    ranges = [each for each in pattern.predicates if not isinstance(each, AttributePredicate)]
-    high = frozenset((each.rpc, each.measure) for each in ranges if each.min is not None)
-    subjects: set[Hashable] = {high} if high else set()
-    if pattern.culprits and pattern.explanation and pattern.explanation.location != "unknown":
-        subjects.add((pattern.culprits[0], pattern.explanation.location))
-    return subjects
-
-
-def _distance(old: Pattern, new: Pattern) -> tuple[bool, float, float]:
-    """Sorts first the pattern that blames the same RPC, then the one that adds the most similar delay."""
-    delays = [log1p(max(0.0, each.explanation.added_latency_ms)) if each.explanation else 0.0 for each in (old, new)]
-    return old.culprits[:1] != new.culprits[:1], round(abs(delays[0] - delays[1]), 1), abs(old.impact - new.impact)

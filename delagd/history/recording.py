@@ -85,7 +85,7 @@ def _store_window(connection: sqlite3.Connection, owner: int | None, run: Run) -
 
 def _store_sighting(connection: sqlite3.Connection, pattern_id: int, end: int, sighting: Sighting) -> None:
     scores, evidence = sighting.scores, sighting.evidence
-    counts = (evidence.found, scores.requests, scores.violations)
+    counts = (evidence.found, evidence.rebased, scores.requests, scores.violations)
     levels = (scores.precision, scores.recall, scores.f1, *evidence.impact, *evidence.own_impact)
     _insert(connection, "observations", pattern_id, end, "known", *counts, *levels)
     connection.execute("UPDATE patterns SET first_seen = ? WHERE id = ? AND first_seen > ?", (end, pattern_id, end))

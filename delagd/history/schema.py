@@ -47,6 +47,7 @@ _VERSION_1 = (
         window_end INTEGER NOT NULL,
         state TEXT NOT NULL,
         found INTEGER NOT NULL,  -- Whether the search found it, or it was only scored.
+        rebased INTEGER NOT NULL,  -- Whether another wording alone moved its impact.
         requests INTEGER NOT NULL,
         violations INTEGER NOT NULL,
         precision REAL NOT NULL,

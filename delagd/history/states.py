@@ -14,8 +14,10 @@ MEMORY = 100
 
 _QUIET_SHARE = 0.5
 """A pattern that the search misses is quiet below this share of its usual impact."""
-_SHORTFALL_TO_RESOLVE = 3
-"""In standard deviations: nine violations expected and none seen is just enough."""
+_STEADY_SHARE = 0.75
+"""Of two levels that count as the same, the lower is at least this share of the higher, or within noise of it."""
+_DEVIATIONS = 3
+"""What is beyond noise in a count: nine violations expected and none seen is just enough."""
 _STEPS_FOR_SPREAD = 5
 _MEDIAN_DEVIATION = 0.6745
 """Of a standard normal variable."""
@@ -37,6 +39,10 @@ class Evidence(NamedTuple):
     """Less the violations that other causes would have brought about anyway."""
     precision: float
     slo_ms: float
+    violating: float
+    """The share of all requests that violate, whatever the cause."""
+    rebased: bool = False
+    """Another wording has moved the impact, though the cause is as it was. Earlier windows no longer compare."""
 
 
 class Step(NamedTuple):
@@ -50,6 +56,12 @@ class Usual(NamedTuple):
     impact: float
     own_impact: float
     precision: float
+    violating: float
+
+    def holds(self, impact: float, precision: float, rows: int) -> bool:
+        low, high = sorted((impact, self.impact))
+        alike = low >= _STEADY_SHARE * high or high - low < _DEVIATIONS * sqrt(self.impact / rows)
+        return alike and precision >= _STEADY_SHARE * self.precision
 
     def reached_by(self, impact: float) -> bool:
         return impact > _QUIET_SHARE * self.impact
@@ -60,9 +72,9 @@ class Usual(NamedTuple):
 
 
 def usual(past: Sequence[Step], rules: TrendSettings) -> Usual:
-    seen = [step.evidence for step in past]
+    seen = [step.evidence for step in _since_rebased(past)]
     found = [evidence for evidence in seen if evidence.found][-rules.baseline_windows :] or seen
-    rows = [(evidence.impact.share, evidence.own_impact.share, evidence.precision) for evidence in found]
+    rows = [(each.impact.share, each.own_impact.share, each.precision, each.violating) for each in found]
     return Usual(*map(median, zip(*rows, strict=True)))
 
 
@@ -71,7 +83,10 @@ def next_state(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> Sta
     if not past:
         return "new" if now.found else "known"
     if past[-1].state == "resolved":
-        return "regressed" if _is_back(past, now, rules) else "resolved"
+        return _after_resolved(past, now, rules)
+    if now.rebased:
+        return "known"
+    past = _since_rebased(past)
     normal = usual(past, rules)
     if _is_gone(past, now, normal, rules):
         return "resolved"
@@ -84,10 +99,22 @@ def next_state(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> Sta
     return "improved" if direction < 0 or still_fading else "known"
 
 
-def _is_back(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> bool:
+def _since_rebased(past: Sequence[Step]) -> Sequence[Step]:
+    return past[max((index for index, step in enumerate(past) if step.evidence.rebased), default=0) :]
+
+
+def _after_resolved(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> State:
     """The search may pick up a fixed cause's few chance violations once. It takes a rise, or a second find."""
-    quiet = [step.evidence.own_impact for step in past if not step.evidence.found][-rules.resolve_after :]
-    return now.found and (past[-1].evidence.found or _shift(quiet, now.own_impact, rules) > 0)
+    quiet = [step.evidence for step in past if not step.evidence.found][-rules.resolve_after :]
+    has_risen = _shift([each.own_impact for each in quiet], now.own_impact, rules) > 0
+    if not (now.found and (has_risen or past[-1].evidence.found)):
+        return "resolved"
+    # It resolved because other patterns accounted for its requests, and they are as slow as ever.
+    never_left = bool(quiet) and (
+        _pooled([each.impact for each in quiet]).share > _QUIET_SHARE * now.impact.share
+        and now.violating - median(each.violating for each in quiet) < now.own_impact.share / 2
+    )
+    return "known" if never_left else "regressed"
 
 
 def _is_gone(past: Sequence[Step], now: Evidence, normal: Usual, rules: TrendSettings) -> bool:
@@ -107,7 +134,7 @@ def _is_gone(past: Sequence[Step], now: Evidence, normal: Usual, rules: TrendSet
 
 def _falls_short(level: Level, usual_share: float) -> bool:
     shortfall, expected = (usual_share - level.share) * level.trials, usual_share * level.trials
-    return level.share < _QUIET_SHARE * usual_share and shortfall > _SHORTFALL_TO_RESOLVE * sqrt(expected)
+    return level.share < _QUIET_SHARE * usual_share and shortfall > _DEVIATIONS * sqrt(expected)
 
 
 def _direction(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> int:

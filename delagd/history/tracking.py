@@ -15,8 +15,8 @@ from delagd.model.results import Pattern
 from delagd.model.window import Window
 
 _STEPS = (
-    "SELECT o.window_end, enough_traffic, state, found, impact, trials, own_impact, own_trials, o.precision, slo_ms"
-    f" FROM {OBSERVED} WHERE pattern_id = ?"
+    "SELECT o.window_end, enough_traffic, state, found, impact, trials, own_impact, own_trials, o.precision, slo_ms,"
+    f" 1.0 * w.violations / max(w.requests, 1), rebased FROM {OBSERVED} WHERE pattern_id = ?"
 )
 
 
@@ -45,7 +45,9 @@ def tracked_patterns(
         past = steps_before(connection, row_id, to_seconds(window.end))
         # A resolved pattern that was just found is watched for one more window, to tell a return from a fluke.
         is_open = bool(past) and (past[-1].state != "resolved" or past[-1].evidence.found)
-        normal = usual(past, rules) if is_open else Usual(pattern.impact, pattern.impact, pattern.precision)
+        normal = (
+            usual(past, rules) if is_open else Usual(pattern.impact, pattern.impact, pattern.precision, pattern.impact)
+        )
         tracked.append(Tracked(public_id, pattern, is_open, normal))
     return tracked
 
@@ -63,5 +65,6 @@ def steps_from(connection: sqlite3.Connection, pattern_id: int, window_end: int)
 
 
 def _step(*columns: Any) -> Step:
-    state, found, impact, trials, own_impact, own_trials, precision, slo_ms = columns
-    return Step(Evidence(bool(found), Level(impact, trials), Level(own_impact, own_trials), precision, slo_ms), state)
+    state, found, impact, trials, own_impact, own_trials, precision, slo_ms, violating, rebased = columns
+    levels = Level(impact, trials), Level(own_impact, own_trials)
+    return Step(Evidence(bool(found), *levels, precision, slo_ms, violating, bool(rebased)), state)

@@ -30,7 +30,12 @@ def causes(before, stored, now, found, resolved=()):
     """By id, or under None if new, the wording that each cause goes on with."""
     earlier = evaluate(before, SLO_MS, list(stored.values())).patterns
     tracked = [
-        Tracked(name, pattern, name not in resolved, Usual(pattern.impact, pattern.impact, pattern.precision))
+        Tracked(
+            name,
+            pattern,
+            name not in resolved,
+            Usual(pattern.impact, pattern.impact, pattern.precision, pattern.impact),
+        )
         for name, pattern in zip(stored, earlier, strict=True)
     ]
     return [

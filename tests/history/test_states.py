@@ -14,7 +14,7 @@ def story(impacts, requests=2000, **rules):
     past = []
     for impact in impacts:
         level = Level(impact, requests)
-        evidence = Evidence(impact > 0, level, level, 1.0, 450)
+        evidence = Evidence(impact > 0, level, level, 1.0, 450, impact)
         past.append(Step(evidence, next_state(past, evidence, TrendSettings(**rules))))
     return "".join(LETTERS[step.state] for step in past)
 
