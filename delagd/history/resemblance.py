@@ -1,0 +1,37 @@
+"""Compares two patterns by what they say, for when the requests that they match cannot tell."""
+
+from collections.abc import Hashable
+from math import log1p
+
+from delagd.model.predicates import AttributePredicate, Predicate
+from delagd.model.results import Pattern
+
+_FAR_SLOWER = 2.5
+
+
+def tags(pattern: Pattern) -> set[Predicate]:
+    return {each for each in pattern.predicates if isinstance(each, AttributePredicate)}
+
+
+def subjects(pattern: Pattern) -> set[Hashable]:
+    """What a pattern is about, whatever its bounds: the measures that it finds high, or the place that it blames."""
+    ranges = [each for each in pattern.predicates if not isinstance(each, AttributePredicate)]
+    high = frozenset((each.rpc, each.measure) for each in ranges if each.min is not None)
+    about: set[Hashable] = {high} if high else set()
+    if pattern.culprits and pattern.explanation and pattern.explanation.location != "unknown":
+        about.add((pattern.culprits[0], pattern.explanation.location))
+    return about
+
+
+def distance(old: Pattern, new: Pattern) -> tuple[bool, float, float]:
+    """Sorts first the pattern that blames the same RPC, then the one that adds the most similar delay."""
+    delays = round(abs(log1p(_delay(old)) - log1p(_delay(new))), 1)
+    return old.culprits[:1] != new.culprits[:1], delays, abs(old.impact - new.impact)
+
+
+def is_far_slower(new: Pattern, old: Pattern) -> bool:
+    return _delay(new) > _FAR_SLOWER * _delay(old)
+
+
+def _delay(pattern: Pattern) -> float:
+    return max(0.0, pattern.explanation.added_latency_ms) if pattern.explanation else 0.0
