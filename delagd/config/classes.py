@@ -1,6 +1,7 @@
 """Request classes: which requests belong together, and their SLO."""
 
 import re
+import unicodedata
 
 from delagd.config.section import Section
 from delagd.config.spans import RootSelector
@@ -21,8 +22,11 @@ class RequestClass(Section, frozen=True, kw_only=True):
     """Carried into metrics and alerts."""
 
     def __post_init__(self) -> None:
-        if not self.name.strip() or not self.name.isprintable() or len(self.name) > _LONGEST_NAME:
+        if not self.name.strip() or len(self.name) > _LONGEST_NAME:
             raise ValueError(f"name must be 1 to {_LONGEST_NAME} printable characters")
+        if hidden := next((character for character in self.name if not character.isprintable()), None):
+            described = f"{hidden!r} {unicodedata.name(hidden, '')}".strip()
+            raise ValueError(f"name must be printable characters, but holds {described}")
         if not self.slo:
             raise ValueError("slo must be longer than 0s")
         for label in self.labels:

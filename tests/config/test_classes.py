@@ -10,6 +10,7 @@ from delagd.model.duration import Duration
     [
         ({"name": " "}, "name must be"),
         ({"name": "two\nlines"}, "name must be"),
+        ({"name": "my\xa0home"}, r"holds .\\xa0. NO-BREAK SPACE"),
         ({"slo": Duration()}, "slo must be longer"),
         ({"labels": {"my-team": "a"}}, "not a Prometheus label name"),
         ({"labels": {"__name__": "a"}}, "not a Prometheus label name"),

@@ -5,12 +5,14 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
+from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import Limits, Rewrite, RootSelector, SpanRules
 from delagd.errors import RunError
 from delagd.model.duration import Duration
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
+from delagd.sources.survey import survey
 from tests.support.proxy import proxying, status
 from tests.support.reads import END_US, START_US, WINDOW, contents, documents, read, span, trace_numbers, traffic
 from tests.support.servers import span_store
@@ -46,11 +48,13 @@ def test_a_request_belongs_to_the_window_of_its_root_and_is_fetched_whole(store)
     assert not read(store.url, index, trace_margin=Duration(hours=1)).table.time
 
 
-def test_more_than_ten_thousand_roots_with_one_start_are_each_read_once(tmp_path):
+def test_more_than_ten_thousand_roots_with_one_start_are_each_listed_once(tmp_path):
     with span_store("noida", tmp_path) as store:
-        reading = read(store.url, store.load("jaeger", [span(trace, 1) for trace in range(1, 10_051)]))
+        index = store.load("jaeger", [span(trace, 1, ms=trace) for trace in range(1, 10_051)])
 
-    assert trace_numbers(reading) == list(range(1, 10_051))
+        (root,) = survey(ElasticsearchSettings(urls=(store.url,), index=index), SpanRules(), WINDOW).roots
+
+    assert sorted(root.latency) == list(range(1, 10_051))
 
 
 def test_a_trace_longer_than_a_page_is_read_whole(store):
