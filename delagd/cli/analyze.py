@@ -2,7 +2,6 @@
 
 import json
 import re
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import get_args
@@ -105,8 +104,7 @@ def command(inputs: Inputs, slo_text: str, method: Method, seed: int, output: st
     results.sort(key=_harm, reverse=True)
     account, percentile = Account.of(readings.values()), slo.rank if isinstance(slo, _Percentile) else None
     if output == "text":
-        report = text_report(_titled(results), account, trace_url, percentile)
-        click.echo(report.encode(sys.stdout.encoding, "backslashreplace"), nl=False)
+        click.echo(text_report(_titled(results), account, trace_url, percentile), nl=False)
         return
     # Other output goes to a file or a program, where nobody would see a warning.
     for warning in account.warnings:

@@ -43,9 +43,7 @@ def slo(value: float) -> str:
 
 
 def amount(value: float, measure: Measure) -> str:
-    if measure == "calls":
-        return "1 call" if value == 1 else f"{rounded(value)} calls"
-    return milliseconds(value)
+    return rounded(value) if measure == "calls" else milliseconds(value)
 
 
 def moment(time: datetime) -> str:

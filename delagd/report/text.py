@@ -71,7 +71,7 @@ def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[st
         return
     yield from _field("Culprit", *pattern.culprits[:1])
     yield from _field("Suspects", ", ".join(pattern.culprits[1:]))
-    yield from _field("Medians", *(f"{wording.subject(c)} {wording.contrast(c)}" for c in explanation.comparisons))
+    yield from _field("Medians", *(f"{wording.subject(c)}: {wording.contrast(c)}" for c in explanation.comparisons))
     fewer, faster = counted(explanation.avoidable_violations, "fewer violation"), explanation.added_latency_ms
     yield from _field("If fixed", f"{fewer}; these requests typically {milliseconds(faster)} faster")
     yield from _field("Slow", *(_example(trace, trace_url) for trace in explanation.examples[:_EXAMPLES]))

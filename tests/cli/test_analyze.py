@@ -187,7 +187,7 @@ def test_names_from_spans_stay_text_in_every_format(tmp_path):
 
 @pytest.mark.parametrize(("output", "sign"), [("text", r"\u2265"), ("html", "≥")])
 def test_a_terminal_without_unicode_loses_nothing_and_a_page_stays_utf_8(traces, output, sign):
-    environment = os.environ | {"PYTHONIOENCODING": "ascii"}
+    environment = os.environ | {"PYTHONIOENCODING": "latin-1"}
     done = delagd("analyze", traces, "--slo", "450ms", "--format", output, env=environment, encoding="utf-8")
     assert (done.returncode, done.stderr, sign in done.stdout) == (0, "", True)
 

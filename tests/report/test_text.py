@@ -19,7 +19,7 @@ def test_a_pattern_is_told_in_a_few_lines():
         "   When      cart:get time ≥ 300 ms\n"
         "   Impact    20% of requests (200 violations); precision 1.00, recall 0.80, F1 0.89\n"
         "   Culprit   cart:get\n"
-        "   Medians   cart:get time 422 ms, against 12 ms in healthy requests\n"
+        "   Medians   cart:get time: 422 ms, against 12 ms in healthy requests\n"
         "   If fixed  200 fewer violations; these requests typically 410 ms faster\n"
         "   Slow      http://jaeger/trace/4bf92f35 (612 ms)\n"
         "   Healthy   http://jaeger/trace/00f067aa (180 ms)\n"
