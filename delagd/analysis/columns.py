@@ -2,45 +2,34 @@
 
 from collections.abc import Sequence
 from math import isinf
-from typing import overload
 
 import numpy as np
 
 from delagd.analysis.callgraph import CallGraph
 from delagd.detection.default.checks import Tally
 from delagd.detection.default.evidence import evidence, fewest_hits, needed_evidence
-from delagd.detection.problem import Bounds, Box, Problem
+from delagd.detection.problem import Bounds, Box, LazyColumns, Problem
 from delagd.model.predicates import RANGE_TYPES, AttributePredicate, Predicate
 from delagd.model.table import Attribute, Floats, Measure, RequestTable
 
 _MOST_ATTRIBUTES = 24
 
 
-class Columns(Sequence[Floats]):
-    """Builds a column when it is asked for, as a wide table is stored sparsely."""
-
+class Columns:
     def __init__(self, table: RequestTable, measured: Sequence[tuple[str, Measure]], tags: Sequence[Attribute] = ()):
         self._table = table
         self._measured = measured
         self._tags = tags
 
-    def __len__(self) -> int:
-        return len(self._measured) + len(self._tags)
+    def problem(self, slo_ms: float) -> Problem:
+        table, flags = self._table, range(len(self._measured), len(self._measured) + len(self._tags))
+        columns = LazyColumns(flags.stop, self._column)
+        return Problem(columns, table.latency, slo_ms, table.weights, flags, len(table.attributes) - len(flags))
 
-    @overload
-    def __getitem__(self, column: int) -> Floats: ...
-    @overload
-    def __getitem__(self, column: slice) -> Sequence[Floats]: ...
-    def __getitem__(self, column: int | slice) -> Floats | Sequence[Floats]:
-        if isinstance(column, slice):
-            return [self[each] for each in range(len(self))[column]]
+    def _column(self, column: int) -> Floats:
         if column < len(self._measured):
             return self._table.column(*self._measured[column])
         return AttributePredicate(*self._tags[column - len(self._measured)]).matches(self._table).astype(np.float64)
-
-    def problem(self, slo_ms: float) -> Problem:
-        table, flags = self._table, range(len(self._measured), len(self))
-        return Problem(self, table.latency, slo_ms, table.weights, flags, len(table.attributes) - len(flags))
 
     def predicates(self, box: Box) -> list[Predicate]:
         """What is slow comes before what is not."""

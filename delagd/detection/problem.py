@@ -1,6 +1,6 @@
 """What a detector is given, and what it returns."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -9,11 +9,28 @@ from delagd.model.table import Floats, Mask
 
 
 @dataclass(frozen=True)
+class LazyColumns:
+    """Builds a column each time that it is asked for, as a wide table is stored sparsely."""
+
+    count: int
+    build: Callable[[int], Floats]
+
+    def __len__(self) -> int:
+        return self.count
+
+    def __getitem__(self, column: int) -> Floats:
+        return self.build(column)
+
+    def __iter__(self) -> Iterator[Floats]:
+        return map(self.build, range(self.count))
+
+
+@dataclass(frozen=True)
 class Problem:
     """Nameless columns, a latency and an SLO. Some requests violate it, and some do not."""
 
-    columns: Sequence[Floats]
-    """NaN is an unknown value. The sequence may build a column each time that it is asked."""
+    columns: LazyColumns | list[Floats]
+    """NaN is an unknown value."""
     latency: Floats
     slo: float
     weights: Floats | None = None

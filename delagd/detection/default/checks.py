@@ -10,10 +10,15 @@ import gmpy2
 import numpy as np
 
 from delagd.detection.bitsets import Bits, pack, unpack
+from delagd.detection.default.breaks import known_sorted
 from delagd.detection.problem import Bounds, Box, Problem
 from delagd.model.table import Floats
 
 _CACHED_BYTES = 128 * 2**20
+_SUMMARY_ROWS = 512
+
+LATENCY = -1
+"""Stands for a column where a summary of the latency is asked for."""
 
 
 class Limit(NamedTuple):
@@ -41,6 +46,13 @@ class Tally(NamedTuple):
         return Tally(self.hits - part.hits, self.rows - part.rows)
 
 
+class Summary(NamedTuple):
+    middle: float
+    """The mean of the central half: as robust as the median, and finer on whole milliseconds."""
+    spread: float
+    """The range between the quartiles."""
+
+
 class Checks:
     """Bit `i` of every set stands for row `i`. A check is computed when first asked for."""
 
@@ -55,6 +67,17 @@ class Checks:
         )
         self._indices = lru_cache(8)(lambda rows: np.flatnonzero(unpack(rows, self.length)))
         self.within = lru_cache(max(64, _CACHED_BYTES * 8 // self.length))(self._within)
+        self.summary = lru_cache(1024)(self._summary)
+        self._summary_rows = lru_cache(256)(lambda rows: self.indices(rows, _SUMMARY_ROWS).copy())
+
+    def _summary(self, column: int, rows: Bits) -> Summary:
+        values = self.problem.latency if column == LATENCY else self.values(column)
+        known = known_sorted(values[self._summary_rows(rows)])
+        if not len(known):
+            return Summary(0.0, 0.0)
+        quarter = len(known) // 4
+        central = known[quarter : len(known) - quarter]
+        return Summary(float(central.sum()) / len(central), float(central[-1] - central[0]))
 
     def _within(self, limit: Limit) -> Bits:
         values = self.values(limit.column)

@@ -33,7 +33,8 @@ class Judge:
         for rule in ranked:
             if self._is_distinct(rule, checks.outside(self._rivals(rule, chosen))):
                 chosen.append(without_others(checks, rule, chosen))
-        return self.sift(chosen, distinct=True)
+        kept = self.sift(chosen, distinct=True)
+        return [rule for rule in kept if not any(self._is_piece(rule, other) for other in kept)]
 
     def sift(self, rules: Sequence[Rule], *, distinct: bool = False) -> list[Rule]:
         """Drops, from the last, each pattern that does not stand without the rows of those before it."""
@@ -46,6 +47,17 @@ class Judge:
             ):
                 del kept[place]
         return kept
+
+    def _is_piece(self, rule: Rule, whole: Rule) -> bool:
+        """Its requests lie within those of a pattern on the same slow RPCs, whose other requests violate as well."""
+        rows, whole_rows = self.checks.rows(rule), self.checks.rows(whole)
+        piece, outside, beyond = map(self.checks.tally, (rows, rows & ~whole_rows, whole_rows & ~rows))
+        return (
+            _slow_columns(whole) <= _slow_columns(rule)
+            and outside.rows <= piece.rows / 10
+            and beyond.rows > outside.rows
+            and beyond.rate >= 0.9 * piece.rate
+        )
 
     def _rivals(self, rule: Rule, others: Sequence[Rule]) -> list[Rule]:
         """A far less precise pattern takes no rows from it."""
@@ -67,3 +79,7 @@ class Judge:
         return any(
             self.landscape.tells(limit, rows & self.checks.rows(rule - {limit})) for limit in rule if limit.at_least
         )
+
+
+def _slow_columns(rule: Rule) -> set[int]:
+    return {limit.column for limit in rule if limit.at_least}

@@ -14,12 +14,14 @@ from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts
 from delagd.detection.default.search import evolve
 from delagd.detection.default.tails import find_tails
+from delagd.detection.default.thinning import thinned
 from delagd.detection.problem import Box, Problem
 
 _ALL_PARTS = Parts()
 
 
 def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Box]:
+    problem = thinned(problem)
     order = _content_order(problem)
     checks = Checks(problem, order)
     landscape = Landscape(checks)

@@ -30,7 +30,7 @@ def entropy(hits: int, rows: int) -> float:
 
 
 def needed_evidence(limits: int, choices: int) -> float:
-    """By chance a given pattern reaches `e` nats about once in `exp(e)` tries, and the search tries `choices**limits`."""
+    """By chance a pattern reaches `e` nats about once in `exp(e)` tries, and the search tries `choices**limits`."""
     return limits * log(2 * max(choices, 1)) - log(FALSE_ALARM_RATE)
 
 

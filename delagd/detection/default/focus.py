@@ -1,13 +1,11 @@
 """Tells a slow RPC from a slow request. Under load every RPC is somewhat slow, and none of them is the cause."""
 
 from delagd.detection.bitsets import Bits
-from delagd.detection.default.breaks import known_sorted
-from delagd.detection.default.checks import Checks
-from delagd.model.table import Floats
+from delagd.detection.default.checks import LATENCY, Checks
 
-_SAMPLE = 512
 _FAR_OUT = 3.0
 _MAJOR_SHARE, _MINOR_SHARE, _TRACE_SHARE = 0.4, 0.2, 0.15
+_NARROW = 0.6
 _MANIFOLD = 2.5
 
 
@@ -20,8 +18,8 @@ def stands_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -
         return True
     if not slow_rows or not usual_rows:
         return False
-    usual, slow = _middles(checks, checks.values(column), usual_rows, slow_rows)
-    usual_latency, slow_latency = _middles(checks, checks.problem.latency, usual_rows, slow_rows)
+    usual, slow = _middles(checks, column, usual_rows, slow_rows)
+    usual_latency, slow_latency = _middles(checks, LATENCY, usual_rows, slow_rows)
     added, delay = slow - usual, slow_latency - usual_latency
     least_share = _MINOR_SHARE if slow >= _MANIFOLD * usual else _MAJOR_SHARE
     if not added > max(0.0, least_share * delay):
@@ -31,48 +29,33 @@ def stands_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -
 
 def holds_time(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
     """Some requests are far apart in a call of a millisecond. That says nothing of a delay of a second."""
-    usual, slow = _middles(checks, checks.values(column), usual_rows, slow_rows)
-    usual_latency, slow_latency = _middles(checks, checks.problem.latency, usual_rows, slow_rows)
+    usual, slow = _middles(checks, column, usual_rows, slow_rows)
+    usual_latency, slow_latency = _middles(checks, LATENCY, usual_rows, slow_rows)
     return slow - usual >= _TRACE_SHARE * (slow_latency - usual_latency)
 
 
 def is_slower(checks: Checks, slow_rows: Bits, usual_rows: Bits) -> bool:
     """By more than usual requests differ among themselves: the range between their quartiles."""
-    return _exceeds(checks, checks.problem.latency, slow_rows, usual_rows, 1.0)
+    return _exceeds(checks, LATENCY, slow_rows, usual_rows, 1.0)
 
 
 def is_far_out(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
     """Further than the slowest few percent of an undisturbed RPC's calls are."""
-    return _exceeds(checks, checks.values(column), slow_rows, usual_rows, _FAR_OUT)
+    return _exceeds(checks, column, slow_rows, usual_rows, _FAR_OUT)
 
 
 def is_set_delay(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits) -> bool:
     """The RPC and the latency move by about the same amount in every request, rather than spreading out."""
-    values, latency = checks.values(column), checks.problem.latency
-    usual, slow = _middles(checks, values, usual_rows, slow_rows)
-    usual_latency, slow_latency = _middles(checks, latency, usual_rows, slow_rows)
-    widening = _quartile_range(checks, latency, slow_rows) - _quartile_range(checks, latency, usual_rows)
-    return _quartile_range(checks, values, slow_rows) <= 0.6 * (slow - usual) and widening <= 0.6 * (
-        slow_latency - usual_latency
-    )
+    usual, slow = checks.summary(column, usual_rows), checks.summary(column, slow_rows)
+    usual_latency, slow_latency = checks.summary(LATENCY, usual_rows), checks.summary(LATENCY, slow_rows)
+    widening, delay = slow_latency.spread - usual_latency.spread, slow_latency.middle - usual_latency.middle
+    return slow.spread <= _NARROW * (slow.middle - usual.middle) and widening <= _NARROW * delay
 
 
-def _exceeds(checks: Checks, values: Floats, slow_rows: Bits, usual_rows: Bits, quartile_ranges: float) -> bool:
-    usual, slow = _middles(checks, values, usual_rows, slow_rows)
-    return slow > usual and slow - usual >= quartile_ranges * _quartile_range(checks, values, usual_rows)
+def _exceeds(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits, spreads: float) -> bool:
+    usual, slow = checks.summary(column, usual_rows), checks.summary(column, slow_rows)
+    return slow.middle > usual.middle and slow.middle - usual.middle >= spreads * usual.spread
 
 
-def _quartile_range(checks: Checks, values: Floats, rows: Bits) -> float:
-    known = known_sorted(values[checks.indices(rows, _SAMPLE)])
-    return float(known[len(known) * 3 // 4] - known[len(known) // 4]) if len(known) else 0.0
-
-
-def _middles(checks: Checks, values: Floats, *sides: Bits) -> list[float]:
-    return [_middle(values[checks.indices(rows, _SAMPLE)]) for rows in sides]
-
-
-def _middle(values: Floats) -> float:
-    """The mean of the central half: as robust as the median, and finer on whole milliseconds."""
-    known = known_sorted(values)
-    quarter = len(known) // 4
-    return float(known[quarter : len(known) - quarter].mean()) if len(known) else 0.0
+def _middles(checks: Checks, column: int, usual_rows: Bits, slow_rows: Bits) -> tuple[float, float]:
+    return checks.summary(column, usual_rows).middle, checks.summary(column, slow_rows).middle

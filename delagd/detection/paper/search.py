@@ -17,7 +17,7 @@ _GENERATIONS = 300
 
 
 def find_patterns(problem: Problem, seed: int) -> list[Box]:
-    thresholds = [mean_shift_thresholds(values, problem.violations, seed % 2**32) for values in problem.columns]
+    thresholds = [mean_shift_thresholds(values, problem.violations) for values in problem.columns]
     operators = Operators([len(cuts) for cuts in thresholds], Random(seed))
     if not operators.can_search:
         return []

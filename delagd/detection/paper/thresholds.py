@@ -10,14 +10,13 @@ RARE_SHARE = 0.05
 """Of the violations: a smaller cluster is dropped, and so is a pattern that recalls no more."""
 
 _BANDWIDTH_QUANTILE = 0.1
-# The bandwidth estimate is quadratic, and each step of mean shift linear for every seed: samples bound both.
-_BANDWIDTH_ROWS = 1_000
 _MEAN_SHIFT_ROWS = 10_000
+"""Each step of mean shift is linear in the rows for every seed, so a sample bounds its time."""
 
 
-def mean_shift_thresholds(values: Floats, violations: int, seed: int) -> Floats:
+def mean_shift_thresholds(values: Floats, violations: int) -> Floats:
     """Each cluster's smallest value, ascending, then one above the maximum."""
-    from sklearn.cluster import MeanShift, estimate_bandwidth  # takes a second to import
+    from sklearn.cluster import MeanShift  # takes a second to import
 
     known = np.sort(values[~np.isnan(values)])
     if not len(known):
@@ -25,7 +24,7 @@ def mean_shift_thresholds(values: Floats, violations: int, seed: int) -> Floats:
     ends = np.array([known[0], np.nextafter(known[-1] + 1, np.inf)])
     # Evenly spaced ranks keep the shape of the distribution better than a random sample does.
     sample = known[np.linspace(0, len(known) - 1, min(len(known), _MEAN_SHIFT_ROWS)).round().astype(int), None]
-    bandwidth = estimate_bandwidth(sample, quantile=_BANDWIDTH_QUANTILE, n_samples=_BANDWIDTH_ROWS, random_state=seed)
+    bandwidth = bandwidth_of(known)
     if bandwidth <= 0:
         return ends
     smallest_bin = max(1, int(RARE_SHARE * violations * len(sample) / len(known)))
@@ -38,3 +37,11 @@ def mean_shift_thresholds(values: Floats, violations: int, seed: int) -> Floats:
     # A value belongs to the nearest centre, so a cluster begins just past the midpoint.
     firsts = np.searchsorted(known, (centres[:-1] + centres[1:]) / 2, side="right")
     return np.unique(np.concatenate([ends, known[firsts[firsts < len(known)]]]))
+
+
+def bandwidth_of(ordered: Floats) -> float:
+    """What scikit-learn's quadratic `estimate_bandwidth` returns: in one dimension the neighbours are a run of ranks."""
+    neighbours = max(1, int(len(ordered) * _BANDWIDTH_QUANTILE))
+    # A value's run moves up by one rank each time that it passes the midpoint of the run's ends.
+    first = np.searchsorted((ordered[:-neighbours] + ordered[neighbours:]) / 2, ordered)
+    return float(np.maximum(ordered - ordered[first], ordered[first + neighbours - 1] - ordered).mean())
