@@ -105,7 +105,7 @@ def growth():
     for requests, own_pods in ((10_000, False), (100_000, False), (100_000, True)):
         seconds, mib = np.median([fresh(read_replay, requests, own_pods) for _ in range(1 if first else 3)], axis=0)
         first = first or seconds
-        pods = f"{requests:,} of one service" if own_pods else "6 a service"
+        pods = f"{requests:,} in every service" if own_pods else "6 a service"
         print(f"| {requests:,} | {pods} | {seconds:.1f} s | {seconds / first:.1f}x | {mib:.0f} MiB |", flush=True)
 
 

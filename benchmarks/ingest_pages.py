@@ -40,12 +40,12 @@ def pages(stored, requests, *, varied=False):
 
 
 def replayed(requests, *, own_pods):
-    """Jaeger pages of a hundred requests each, which differ in their trace ids and, if asked, the root's pod."""
+    """Jaeger pages of a hundred requests each, which differ in their trace ids and, if asked, in every span's pod."""
     _, (body,) = pages("jaeger", 100)
     body = re.sub(rb'(?<="traceID":")[0-9a-f]{8}', b"########", body)
     if own_pods:
-        owner = re.compile(rb'("traceID":"########(\w{4})\w*","spanID"(?:(?!"_source").)*?"value":"web-)\d')
-        body = owner.sub(rb"\1########\2", body)
+        pod = re.compile(rb'("traceID":"########(\w{6})\w*","spanID".*?"k8s.pod.name","value":")[^"]*')
+        body = pod.sub(rb"\1########\2", body)
     parts = body.split(b"########")
     for turn in range(requests // 100):
         yield (b"%08x" % (turn + 1)).join(parts)

@@ -35,14 +35,19 @@ def distinct(*columns: NDArray[Any]) -> tuple[Integers, list[tuple[int, ...]]]:
     for column, size in zip(columns[1:], sizes[1:], strict=True):
         keys *= size
         keys += column
-    if keys.max(initial=0) < _SMALL_RANGE:
-        present = np.flatnonzero(np.bincount(keys))
-        places = np.empty(present.max(initial=0) + 1, dtype=np.int64)
-        places[present] = np.arange(len(present))
-        numbers = places[keys]
-    else:
-        present, numbers = np.unique(keys, return_inverse=True)
+    numbers, present = distinct_keys(keys)
     return numbers, list(zip(*(part.tolist() for part in np.unravel_index(present, sizes)), strict=True))
+
+
+def distinct_keys(keys: NDArray[Any]) -> tuple[Integers, Integers]:
+    """For natural numbers: each one's place among the distinct ones, and those, rising."""
+    if keys.max(initial=0) >= min(_SMALL_RANGE, 64 * len(keys)):
+        present, numbers = np.unique(keys, return_inverse=True)
+        return numbers, present
+    present = np.flatnonzero(np.bincount(keys))
+    places = np.empty(present[-1] + 1, dtype=np.int64)
+    places[present] = np.arange(len(present))
+    return places[keys], present
 
 
 def stable_order(values: NDArray[Any]) -> Integers:

@@ -4,16 +4,17 @@ import heapq
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from itertools import pairwise
 
 import numpy as np
 
 from delagd.config.spans import Limits, RootSelector
-from delagd.model.table import CLIENT_SUFFIX, Attribute, Reading, RequestTable
+from delagd.model.table import CLIENT_SUFFIX, Attribute, Reading, RequestTable, Rows
 from delagd.traces.account import DROPPED, REPAIRED
-from delagd.traces.blocks import ROOT, Rpc, stretches
-from delagd.traces.columns import AttributeRows, Columns, Part, Piece
-from delagd.traces.naming import OTHER, rpc_name
+from delagd.traces.blocks import ROOT, Rpc
+from delagd.traces.columns import Columns, Part, Piece
+from delagd.traces.marks import commonest
+from delagd.traces.naming import OTHER, UNKNOWN, rpc_name
 from delagd.traces.warnings import explain, no_such_root
 
 
@@ -45,7 +46,7 @@ def assemble(material: Material) -> Reading:
         latency[places], trace_ids[places] = block.latency_us / 1000, block.trace_ids
     root = _root(material)
     pieces, names, counts["rare_rpc"] = _cells(parts, root, material.limits.rpcs)
-    attributes, counts["rare_attribute_value"] = _marks(parts, material.limits.attribute_values)
+    attributes, counts["rare_attribute_value"] = _attributes(parts, material.limits.attribute_values)
     called = {name: found for name, found in pieces.items() if name != root.name}
     reached = {name: found for name, found in pieces.items() if any(_total("transit_time", each) for each in found)}
     edges: Counter[tuple[str, str]] = Counter()
@@ -60,7 +61,7 @@ def assemble(material: Material) -> Reading:
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),
         transit_time=Columns("transit_time", reached, rows),
-        attributes=AttributeRows(attributes),
+        attributes=attributes,
         edges=dict(sorted(edges.items())),
         services=dict(sorted(names.values())),
         trace_ids=trace_ids.tolist(),
@@ -88,7 +89,7 @@ def _cells(parts: Sequence[Part], root: Rpc, most: int) -> tuple[dict[str, list[
     """The pieces of each column, the column of each RPC, and the number of spans whose RPC has none of its own."""
     found: defaultdict[Rpc, list[Piece]] = defaultdict(list)
     for part in parts:
-        for rpc, (first, end) in zip(part.block.rpcs, stretches(part.block.cell_bounds), strict=True):
+        for rpc, (first, end) in zip(part.block.rpcs, pairwise(part.block.cell_bounds.tolist()), strict=True):
             if first < end:
                 found[rpc].append(Piece(part, first, end))
     names = {rpc: rpc for rpc in found} | {ROOT: root}
@@ -110,20 +111,18 @@ def _total(measure: str, piece: Piece) -> int:
     return int(piece.part.block.cells[measure][piece.first : piece.end].sum(dtype=np.float64))
 
 
-def _marks(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, list[Piece]], int]:
-    """The pieces of the commonest values of each key, and how many values that leaves out."""
-    by_key: defaultdict[tuple[str, str], defaultdict[Attribute, list[Piece]]] = defaultdict(lambda: defaultdict(list))
-    for part in parts:
-        for attribute, (first, end) in zip(part.block.attributes, stretches(part.block.mark_bounds), strict=True):
-            by_key[attribute[:2]][attribute].append(Piece(part, first, end))
-    kept: dict[Attribute, list[Piece]] = {}
-    for found in by_key.values():
-        rare = _rarest(found, most)
-        kept |= {attribute: pieces for attribute, pieces in found.items() if attribute not in rare}
-    return {attribute: kept[attribute] for attribute in sorted(kept)}, sum(map(len, by_key.values())) - len(kept)
+def _attributes(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, Rows], int]:
+    """The rows of the commonest values of each key, and how many values that leaves out."""
+    kept: dict[Attribute, Rows] = {}
+    rare = 0
+    for place in {place for block, _ in parts for place in block.marks}:
+        found, others = commonest([(block.marks[place], rows) for block, rows in parts if place in block.marks], most)
+        kept |= {name._replace(service=name.service or UNKNOWN): rows for name, rows in found.items()}
+        rare += others
+    return {attribute: kept[attribute] for attribute in sorted(kept)}, rare
 
 
-def _rarest(found: dict[Any, list[Piece]], most: int) -> set[Any]:
+def _rarest(found: dict[Rpc, list[Piece]], most: int) -> set[Rpc]:
     """All but the `most` that occur in the most requests."""
     if len(found) <= most:
         return set()

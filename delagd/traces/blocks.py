@@ -3,16 +3,16 @@
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.model.table import Attribute, Floats
+from delagd.model.table import Floats
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
-from delagd.traces.batch import KEY_END, Integers
+from delagd.traces.batch import Coded, Integers
 from delagd.traces.intake import Intake
+from delagd.traces.marks import Marks, mark
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
 from delagd.traces.timing import Timing
 
@@ -28,7 +28,7 @@ ROOT = Rpc("", "")
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """There is a cell for each RPC that a request called. Cells lie RPC by RPC, and marks attribute by attribute."""
+    """There is a cell for each RPC that a request called. Cells lie RPC by RPC."""
 
     trace_ids: list[str]
     start: Floats
@@ -41,9 +41,8 @@ class Block:
     """By measure; times are in microseconds."""
     edges: list[tuple[int, int, int]]
     """The places in `rpcs` of a parent and a child, and how often they met."""
-    attributes: list[Attribute]
-    mark_bounds: Integers
-    mark_rows: NDArray[np.unsignedinteger[Any]]
+    marks: Mapping[int, Marks]
+    """By place in `SpanRules.attribute_keys`, for the attributes that some span has."""
 
 
 def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Block:
@@ -76,7 +75,6 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
     children = np.flatnonzero(parent >= 0)
     pair, pairs = distinct(rpc[parent[children]], rpc[children])
     meetings = np.bincount(pair, spans["calls"][children]).tolist()
-    attributes, mark_bounds, mark_rows = _marks(spans, row, intake)
     return Block(
         trace_ids=[intake.spellings.texts[code] for code in spans["spelling"][roots].tolist()],
         start=spans["start"][roots],
@@ -87,9 +85,7 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         cell_rows=sorted_row[firsts].astype(row_type),
         cells={measure: _narrowed(np.bincount(cell, values)) for measure, values in measures.items()},
         edges=[(above, below, int(count)) for (above, below), count in zip(pairs, meetings, strict=True)],
-        attributes=attributes,
-        mark_bounds=mark_bounds,
-        mark_rows=mark_rows.astype(row_type),
+        marks=_marks(spans, row, intake),
     )
 
 
@@ -99,10 +95,6 @@ def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
     only_child = np.bincount(parent[parent >= 0], minlength=len(parent))[caller] == 1
     crossing = (parent >= 0) & (parent[caller] >= 0) & only_child & (service != service[caller])
     return np.where(crossing, timing.critical_time[caller], 0)
-
-
-def stretches(bounds: Integers) -> list[tuple[int, int]]:
-    return list(pairwise(bounds.tolist()))
 
 
 def _rpcs(spans: Spans, intake: Intake) -> tuple[Integers, list[Rpc]]:
@@ -115,24 +107,13 @@ def _rpcs(spans: Spans, intake: Intake) -> tuple[Integers, list[Rpc]]:
     ]
 
 
-def _marks(spans: Spans, row: Integers, intake: Intake) -> tuple[list[Attribute], Integers, Integers]:
-    attributes: list[Attribute] = []
-    marks, rows = [np.zeros(0, dtype=np.int64)], int(row[-1]) + 1
-    for place, vocabulary in enumerate(intake.attributes):
-        if len(vocabulary.texts) == 1:
-            continue
-        values = np.ascontiguousarray(spans["attributes"][:, place])
-        having = np.flatnonzero(values)
-        numbers, combinations = distinct(spans["service"][having], values[having])
-        keys = (numbers + len(attributes)) * rows + row[having]
-        keys = np.sort(keys[run_starts(keys)])
-        marks.append(keys[run_starts(keys)])
-        attributes += [
-            Attribute(intake.services.texts[service] or UNKNOWN, *vocabulary.texts[value].split(KEY_END, 1))
-            for service, value in combinations
-        ]
-    keys = np.concatenate(marks)
-    return attributes, np.searchsorted(keys, np.arange(len(attributes) + 1) * rows), keys % rows
+def _marks(spans: Spans, row: Integers, intake: Intake) -> dict[int, Marks]:
+    service = Coded(np.ascontiguousarray(spans["service"]), intake.services.texts)
+    return {
+        place: mark(service, Coded(values, vocabulary.texts), row)
+        for place, vocabulary in enumerate(intake.attributes)
+        if len(vocabulary.texts) > 1 and (values := np.ascontiguousarray(spans["attributes"][:, place])).any()
+    }
 
 
 def _narrowed(values: NDArray[Any]) -> NDArray[np.floating[Any]]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delagd.model.table import Attribute, Floats, RequestTable, Rows
+from delagd.model.table import Floats, RequestTable, Rows
 from delagd.traces.blocks import Block
 
 
@@ -17,7 +17,7 @@ class Part(NamedTuple):
 
 
 class Piece(NamedTuple):
-    """A stretch of one block's cells or marks."""
+    """A stretch of one block's cells."""
 
     part: Part
     first: int
@@ -40,24 +40,6 @@ class Columns(Mapping[str, Floats]):
         return rpc in self.pieces
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self.pieces)
-
-    def __len__(self) -> int:
-        return len(self.pieces)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class AttributeRows(Mapping[Attribute, Rows]):
-    pieces: Mapping[Attribute, Sequence[Piece]]
-
-    def __getitem__(self, attribute: Attribute) -> Rows:
-        found = [rows[block.mark_rows[first:end]] for (block, rows), first, end in self.pieces[attribute]]
-        return np.sort(np.concatenate(found))
-
-    def __contains__(self, attribute: object) -> bool:
-        return attribute in self.pieces
-
-    def __iter__(self) -> Iterator[Attribute]:
         return iter(self.pieces)
 
     def __len__(self) -> int:

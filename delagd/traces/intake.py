@@ -1,6 +1,7 @@
 """Gives the texts of many batches common numbers, so that their spans become records of one size."""
 
 from collections.abc import Iterable
+from math import inf
 
 import numpy as np
 
@@ -31,12 +32,12 @@ def record_type(attributes: int) -> np.dtype[np.void]:
 class Vocabulary:
     """Numbers texts from 1. When it is full, all new ones become `overflow`."""
 
-    def __init__(self, overflow: str = "", most: int = MOST_TEXTS) -> None:
+    def __init__(self, overflow: str = "", *, bounded: bool = True) -> None:
         self.texts = list(dict.fromkeys(("", overflow)))
         self.overflowed = False
         self._numbers = {text: place for place, text in enumerate(self.texts)}
         self._overflow = self._numbers[overflow]
-        self._most = most + len(self.texts)
+        self._most = MOST_TEXTS + len(self.texts) if bounded else inf
 
     def numbers(self, texts: Iterable[str]) -> Codes:
         known = self._numbers
@@ -59,7 +60,7 @@ class Intake:
         self.services = Vocabulary(OTHER)
         self.operations = Vocabulary(OTHER)
         self.attributes = [Vocabulary() for _ in rules.attribute_keys]
-        self.spellings = Vocabulary(most=2**31)
+        self.spellings = Vocabulary(bounded=False)
         self.record = record_type(len(self.attributes))
         self._addresses = Vocabulary()
         self._traces: dict[str, int] = {}

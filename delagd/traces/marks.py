@@ -1,0 +1,105 @@
+"""Which requests carry which attributes. Values stay numbers until the rare ones, perhaps millions, are left out."""
+
+from collections.abc import Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delagd.model.table import Attribute, Rows
+from delagd.traces.arrays import distinct_keys, run_starts
+from delagd.traces.batch import KEY_END, Coded, Codes, Integers, number
+
+
+class Marks(NamedTuple):
+    """For one attribute in one block: each pair of a service and a value, and the rows that carry it."""
+
+    service: Coded
+    value: Coded
+    """Both share their texts with the other blocks."""
+    sizes: NDArray[np.unsignedinteger[Any]]
+    rows: NDArray[np.unsignedinteger[Any]]
+    """Pair after pair."""
+
+
+def mark(service: Coded, value: Coded, row: Integers) -> Marks:
+    """Takes columns of spans whose rows rise."""
+    having, rows, values = np.flatnonzero(value.codes), int(row[-1]) + 1, len(value.texts)
+    numbers, pairs = distinct_keys(service.codes[having].astype(np.int64) * values + value.codes[having])
+    keys = numbers * rows + row[having]
+    keys = np.sort(keys[run_starts(keys)])
+    pair, carriers = np.divmod(keys[run_starts(keys)], rows)
+    services, codes = (part.astype(np.int32) for part in np.divmod(pairs, values))
+    small = np.min_scalar_type(rows)
+    return Marks(
+        Coded(services, service.texts),
+        Coded(codes, value.texts),
+        np.bincount(pair).astype(small),
+        carriers.astype(small),
+    )
+
+
+def commonest(blocks: Sequence[tuple[Marks, Rows]], most: int) -> tuple[dict[Attribute, Rows], int]:
+    """The table's rows for the `most` commonest values of each service and key, and how many that leaves out.
+
+    Each block's marks come with the places of its rows in the table.
+    """
+    pair, service, value = _pairs([marks for marks, _ in blocks])
+    counts = np.bincount(pair, np.concatenate([marks.sizes for marks, _ in blocks])).astype(np.int32)
+    keys, _ = number([text.partition(KEY_END)[0] for text in value.texts])
+    kept = _leaders(service.codes * (int(keys.max()) + 1) + keys[value.codes], counts, most)
+    place = np.full(len(counts), -1, dtype=np.int32)
+    place[kept] = np.arange(len(kept))
+    attributes = [
+        Attribute(service.texts[owner], *value.texts[text].split(KEY_END, 1))
+        for owner, text in zip(service.codes[kept].tolist(), value.codes[kept].tolist(), strict=True)
+    ]
+    return dict(zip(attributes, _carriers(blocks, place[pair], counts[kept]), strict=True)), len(counts) - len(kept)
+
+
+def _pairs(blocks: Sequence[Marks]) -> tuple[Codes, Coded, Coded]:
+    """Numbers the pairs of all blocks alike, in the order of their texts: the numbers, and what each stands for."""
+    service, value = _joined([marks.service for marks in blocks]), _joined([marks.value for marks in blocks])
+    keys = service.codes.astype(np.int64) * len(value.texts) + value.codes
+    pairs = np.sort(keys)
+    pairs = pairs[run_starts(pairs)]
+    services, values = (part.astype(np.int32) for part in np.divmod(pairs, len(value.texts)))
+    return np.searchsorted(pairs, keys).astype(np.int32), Coded(services, service.texts), Coded(values, value.texts)
+
+
+def _joined(columns: Sequence[Coded]) -> Coded:
+    """One column with only the texts in use, sorted. Blocks from different slices number theirs differently."""
+    stretches = []
+    for _, sharing in groupby(columns, lambda column: id(column.texts)):
+        alike = list(sharing)
+        numbers, used = distinct_keys(np.concatenate([column.codes for column in alike]))
+        stretches.append((numbers, [alike[0].texts[code] for code in used.tolist()]))
+    texts = sorted({text for _, used_texts in stretches for text in used_texts})
+    places = {text: place for place, text in enumerate(texts)}
+    codes = [np.array([places[text] for text in own], dtype=np.int32)[numbers] for numbers, own in stretches]
+    return Coded(np.concatenate(codes), texts)
+
+
+def _leaders(group: Codes, counts: Codes, most: int) -> Integers:
+    """The places of the `most` greatest counts in each group. Groups lie one after another."""
+    firsts = np.flatnonzero(run_starts(group))
+    stretches = zip(firsts.tolist(), np.split(counts, firsts[1:]), strict=True)
+    return np.concatenate([first + np.argsort(-each, kind="stable")[:most] for first, each in stretches])
+
+
+def _carriers(blocks: Sequence[tuple[Marks, Rows]], places: Codes, counts: Codes) -> list[Rows]:
+    """`places` tells, for each pair of each block, which of `counts` it adds to; -1 for none."""
+    ends = np.cumsum(counts)
+    free, carriers = ends - counts, np.empty(ends[-1], dtype=np.int32)
+    by_block = np.split(places, np.cumsum([len(marks.sizes) for marks, _ in blocks])[:-1])
+    for (marks, rows), place in zip(blocks, by_block, strict=True):
+        sizes, kept = marks.sizes.astype(np.int64), place >= 0
+        targets = np.repeat(free[place] - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(marks.rows))
+        wanted = np.repeat(kept, sizes)
+        carriers[targets[wanted]] = rows[marks.rows[wanted]]
+        free[place[kept]] += sizes[kept]
+    stretches = np.split(carriers, ends[:-1])
+    for stretch in stretches:
+        stretch.sort()
+    return stretches
