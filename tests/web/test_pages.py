@@ -28,7 +28,8 @@ def test_the_first_row_says_which_class_why_and_since_when_and_leads_to_the_evid
             row = page.locator(".classes tbody tr").first
             assert page.inner_text("h1") == "home is missing its SLO"
             assert "20% over 450 ms" in row.inner_text()
-            assert "Since 7 Mar 10:00 UTC (2 h ago)" in row.inner_text()
+            assert "20% of requests, since 2 h ago" in row.inner_text()
+            assert "Since 7 Mar 10:00 UTC (2 h ago)" in page.inner_text(".pattern")
             row.get_by_role("link", name="cart:get").click()
             assert page.locator(".trend").first.locator("title").all_text_contents() == [
                 "Window to 7 Mar 11:00 UTC: 20%, new",
@@ -81,6 +82,13 @@ def test_a_pattern_does_not_hide_the_violations_that_it_leaves_unexplained(site,
     page = site.get("/").text
     assert "cart:get" in page
     assert ["of the violations are unexplained" in page, "of all requests</summary>" in page] == [said, said]
+
+
+def test_a_pattern_that_has_stopped_still_says_what_it_was(site):
+    site.run(Requests(0.2))
+    sentence = site.status.classes()[0].patterns[0].pattern.explanation.summary
+    site.run(Requests())
+    assert sentence in site.get(f"/patterns/{site.first_pattern()}").text.partition("when it was last seen")[2]
 
 
 def test_an_old_result_says_how_old_it_is(site):
