@@ -21,6 +21,7 @@ from delagd.traces.batch import (
     SpanBatch,
     number,
 )
+from delagd.traces.naming import tidy
 
 _KINDS = {spelling: kind for kind in Kind for spelling in (kind.name, f"SPAN_KIND_{kind.name}", str(kind.value))}
 _LATEST_START_US = 2**53
@@ -78,7 +79,7 @@ def make_batch(
         calls=np.full(len(valid), calls, dtype=np.int32)[rows],
         kind=kinds[rows],
         flags=(flags | impossible * BAD_DURATION).astype(np.uint8)[rows],
-        service=Coded(service.codes[rows], [text[:_LONGEST_SERVICE] for text in service.texts]),
+        service=Coded(service.codes[rows], [tidy(text[:_LONGEST_SERVICE]) for text in service.texts]),
         operation=column(operation),
         route=column(tags["http.route"]),
         address=column(tags["ip"]),

@@ -1,12 +1,18 @@
 """The cells of a CSV table, as people and spreadsheets write them."""
 
 import re
-from math import isinf, nan
+from math import nan
 from typing import NamedTuple
 
 from delagd.model.text import printable
 
-_FORMULA = re.compile(r"'*\s*[=+\-@\uff1d\uff0b\uff0d\uff20]")
+ENDLESS_MS = 1e12
+"""Over thirty years: such a number is a date, or a mistake."""
+
+# Where decimals take commas, a spreadsheet starts a new cell after each semicolon.
+_FORMULA = r"""(?=['"\s]*[=+\-@\uff1d\uff0b\uff0d\uff20])"""
+_LIVE = re.compile(f"(^|;){_FORMULA}")
+_DEFUSED = re.compile(f"(^|;)'{_FORMULA}")
 _UNKNOWN = frozenset(("", "-", "na", "n/a", "#n/a", "nan", "null", "none"))
 _SPACED = re.compile(r"(?<=\d)[ \u00a0\u202f\u2009'\u2019](?=\d{3}(?!\d))")
 _PLAIN = re.compile(r"\+?(?:\d+([.,])?\d*|([.,])\d+)(?:e[+-]?\d+)?", re.ASCII)
@@ -24,14 +30,13 @@ class Number(NamedTuple):
 
 def inert(text: str) -> str:
     """So that neither a spreadsheet nor a terminal acts on it."""
-    text = printable(text)
-    return f"'{text}" if _FORMULA.match(text) else text
+    return _LIVE.sub(r"\1'", printable(text))
 
 
 def original(cell: str) -> str:
     """Undoes `inert`."""
     text = cell.strip()
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    return _DEFUSED.sub(r"\1", text) if "'" in text else text
 
 
 def milliseconds(cell: str) -> Number | None:
@@ -48,7 +53,7 @@ def milliseconds(cell: str) -> Number | None:
         number = Number(float(text.replace(grouped[1], "").replace(",", ".")), other_mark(grouped[1]))
     else:
         return None
-    return None if isinf(number.value) else number
+    return None if number.value >= ENDLESS_MS else number
 
 
 def other_mark(mark: str) -> str:

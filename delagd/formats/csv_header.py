@@ -37,7 +37,9 @@ class Header:
 def find_header(lines: Iterator[str], ignored: Collection[str]) -> Header:
     """Consumes a title, a `sep=;` line and whatever else stands above it. `ignored` is in lower case."""
     alone: Header | None = None
+    start = ""
     for number, line in enumerate(islice(lines, _LINES_SEARCHED), 1):
+        start = start or line.strip()[:40]
         if alone and line.lstrip(' "')[:1].isdigit():
             raise InputError(f"line {alone.line} names only the latency; a table needs a column for each RPC too")
         if "latency" not in line.lower():
@@ -49,7 +51,9 @@ def find_header(lines: Iterator[str], ignored: Collection[str]) -> Header:
                 if sum(map(bool, names)) > 1:
                     return header
                 alone = header
-    raise NotATableError("is neither JSON nor a CSV table with a column named Latency (in milliseconds)")
+    raise NotATableError(
+        f"is neither JSON nor a CSV table with a column named Latency (in milliseconds): it starts with {start!r}"
+    )
 
 
 def _classify(line: int, delimiter: str, names: list[str], ignored: Collection[str]) -> Header:

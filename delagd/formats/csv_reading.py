@@ -2,14 +2,15 @@
 
 import csv
 import io
+import re
 from collections.abc import Collection, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain, islice
 
 import numpy as np
 
 from delagd.errors import InputError
-from delagd.formats.cells import Number, milliseconds, original, other_mark
+from delagd.formats.cells import ENDLESS_MS, Number, milliseconds, original, other_mark
 from delagd.formats.csv_header import Header, find_header
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import number
@@ -18,6 +19,8 @@ LONGEST_LINE_MIB = 16
 MOST_CELLS = 100_000_000
 
 _STRETCH_CELLS = 200_000
+_NUMERIC = re.compile(r"\W*\d")
+_SUMMARIES = frozenset(("total", "totals", "grand total", "subtotal", "sum", "average", "mean", "median"))
 
 
 @dataclass(frozen=True)
@@ -28,21 +31,44 @@ class Sheet:
     times: dict[str, Floats]
     trace_ids: list[str] | None
     roots: list[str] | None
+    notes: list[str]
+    """Sentences on what was left out."""
 
 
 def read_sheet(blocks: Iterable[bytes], ignored: Collection[str]) -> Sheet:
     """`ignored` is in lower case."""
     lines = _lines(blocks)
     try:
-        body = _Body(header := find_header(lines, ignored))
-        while stretch := list(islice(lines, 1 + _STRETCH_CELLS // len(header.names))):
+        header = find_header(lines, ignored)
+        stretch_lines = 1 + _STRETCH_CELLS // len(header.names)
+        stretch = list(islice(lines, stretch_lines))
+        wordy = _wordy(header, stretch)
+        body = _Body(header := replace(header, numeric=[place for place in header.numeric if place not in wordy]))
+        while stretch:
             body.add(stretch, lines)
+            stretch = list(islice(lines, stretch_lines))
     except csv.Error as error:
         raise InputError(f"is not a well-formed CSV table: {error}") from None
     latency, *times = body.columns()
     trace_ids, roots = (None if place is None else body.texts[place] for place in (header.trace_id, header.root))
     rpcs = [header.names[place] for place in header.numeric[1:]]
-    return Sheet(header.names, latency, dict(zip(rpcs, times, strict=True)), trace_ids, roots)
+    notes = [f"Left out the column {header.names[place]!r}, which holds text." for place in sorted(wordy)]
+    notes += [f"Left out the row {label!r}, which sums up the others." for label in body.summaries]
+    return Sheet(header.names, latency, dict(zip(rpcs, times, strict=True)), trace_ids, roots, notes)
+
+
+def _wordy(header: Header, lines: list[str]) -> set[int]:
+    """The columns that hold words in these lines, and no number, not even one with a unit or a sign."""
+    wordy, undecided = set(), set(header.numeric[1:])
+    for row in csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True):
+        if not undecided:
+            break
+        for place in [place for place in undecided if place < len(row)]:
+            if _NUMERIC.match(row[place]):
+                undecided.remove(place)
+            elif milliseconds(row[place]) is None and row[place].strip() != header.names[place]:
+                wordy.add(place)
+    return wordy & undecided
 
 
 def _lines(blocks: Iterable[bytes]) -> Iterator[str]:
@@ -60,12 +86,19 @@ def _lines(blocks: Iterable[bytes]) -> Iterator[str]:
     return chain.from_iterable(whole_lines())
 
 
+def _is_summary(label: str) -> bool:
+    return label.strip(" :").lower() in _SUMMARIES
+
+
 class _Body:
     def __init__(self, header: Header) -> None:
         self.texts: dict[int, list[str]] = {place: [] for place in (header.trace_id, header.root) if place is not None}
+        self.summaries: dict[str, None] = {}
+        """The labels of rows such as a spreadsheet's total."""
         self._header = header
         self._line = header.line
         numeric = set(header.numeric)
+        self._labelled = 0 not in numeric and header.root != 0
         self._record = np.dtype([("", "f8" if place in numeric else "O") for place in range(len(header.names))])
         self._stretches: list[Floats] = [np.zeros((len(header.numeric), 0))]
         self._doubtful: list[tuple[str, Floats, Mask]] = []
@@ -99,8 +132,10 @@ class _Body:
             rows = np.loadtxt(lines, self._record, delimiter=header.delimiter, comments=None, quotechar='"', ndmin=1)
         except ValueError:
             return False
+        if self._labelled and any(map(_is_summary, rows["f0"].tolist())):
+            return False
         values = np.array([rows[f"f{place}"] for place in header.numeric])
-        if (values < 0).any() or np.isinf(values).any():
+        if (values < 0).any() or (values >= ENDLESS_MS).any():
             return False
         if (values % 1 > 0).any():
             self._proofs.setdefault(".", f"lines {self._line + 1} to {self._line + len(lines)} have points")
@@ -144,7 +179,9 @@ class _Body:
         for row in reader:
             latency = "".join(row[header.numeric[0] :][:1]).strip()
             repeats_header = latency == header.names[header.numeric[0]]
-            if not repeats_header and (latency or "".join(row).strip()):
+            if self._labelled and row and _is_summary(row[0]):
+                self.summaries[row[0].strip()] = None
+            elif not repeats_header and (latency or "".join(row).strip()):
                 if len(row) < width or "".join(row[len(header.names) :]).strip():
                     line = self._line + reader.line_num
                     raise InputError(f"line {line} has {len(row)} cells, but the header has {len(header.names)}")

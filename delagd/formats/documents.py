@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, Literal
@@ -18,6 +19,9 @@ Shape = Literal["jaeger", "zipkin", "otel", "apm", "jaeger_trace", "zipkin_v1", 
 UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError)
 """What sound JSON raises when it holds something else than was expected."""
 
+_BUNDLES = ("jaeger_trace", "otlp")
+"""The shapes whose documents hold many spans."""
+_SPAN_LISTS = ("scopeSpans", "instrumentationLibrarySpans", "spans")
 _ESCAPE = re.compile(rb"(\\\\|\\u[dD][89abAB]\w\w\\u[dD][c-fC-F]\w\w)|\\u[dD][89a-fA-F]\w\w")
 
 
@@ -53,29 +57,41 @@ def whole_characters(json: bytes) -> bytes:
 
 
 def decode_documents(shape: Shape, documents: Sequence[Raw], wanted: Wanted) -> SpanBatch:
-    codec = codec_of(shape, wanted)
+    codec, unfit = codec_of(shape, wanted), 0
 
     def decode(some: Sequence[Raw]) -> SpanBatch:
         return codec.to_batch(decoder_of(list[codec.document]).decode(b"[%b]" % b",".join(some)), wanted)  # type: ignore[name-defined]
 
     def fitting(some: Sequence[Raw]) -> list[Raw]:
+        nonlocal unfit
         try:
             decode(some)
         except UNFIT:
-            return [] if len(some) == 1 else fitting(some[: len(some) // 2]) + fitting(some[len(some) // 2 :])
+            if len(some) > 1:
+                return fitting(some[: len(some) // 2]) + fitting(some[len(some) // 2 :])
+            halves = _halves(some[0]) if shape in _BUNDLES else []
+            unfit += not halves
+            return [sound for half in halves for sound in fitting([half])]
         return list(some)
 
-    try:
+    with suppress(*UNFIT):
         batch = decode(documents)
         if shape != "apm" or not batch.malformed:
             return batch
-    except UNFIT:
-        pass
-    if shape == "apm":
-        documents = [_nested(document) for document in documents]
-    sound = fitting(documents)
-    batch = decode(sound)
-    return replace(batch, malformed=batch.malformed + len(documents) - len(sound))
+    batch = decode(fitting([_nested(document) for document in documents] if shape == "apm" else documents))
+    return replace(batch, malformed=batch.malformed + unfit)
+
+
+def _halves(bundle: Raw) -> list[Raw]:
+    """Two copies of a document that share out its spans; none if it has just one."""
+    with suppress(*UNFIT):
+        fields = decoder_of(dict[str, Raw]).decode(bundle)
+        for key in _SPAN_LISTS:
+            if items := decoder_of(list[Raw] | None).decode(fields.get(key, b"null")):
+                middle = len(items) // 2
+                shares = [items[:middle], items[middle:]] if middle else [[half] for half in _halves(items[0])]
+                return [Raw(msgspec.json.encode(fields | {key: share})) for share in shares]
+    return []
 
 
 def _nested(document: Raw) -> Raw:

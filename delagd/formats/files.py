@@ -22,6 +22,7 @@ from delagd.traces.columns import without_rpcs
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz"}
 _NO_SPANS = "holds JSON, but no spans of Jaeger, Zipkin, OpenTelemetry or Elastic APM"
+_PARTIAL = "A saved answer reports a time-out, failed shards or errors, so spans may be missing."
 _NAMED_FILES = 3
 
 
@@ -113,7 +114,8 @@ class _Reader:
     def warnings(self) -> Sequence[str]:
         more = len(self.skipped) - _NAMED_FILES
         passed = [f"Passed over {reason}." for reason in self.skipped[:_NAMED_FILES]]
-        return passed + [f"Passed over {more:,} more files."] * (more > 0) + self.notes
+        passed += [f"Passed over {more:,} more files."] * (more > 0)
+        return passed + [_PARTIAL] * (self.collector.partial_answers > 0) + list(dict.fromkeys(self.notes))
 
     def _read(self, blocks: Iterator[bytes]) -> Iterator[SpanBatch]:
         first = next((block for block in blocks if block.strip()), None)
@@ -121,6 +123,7 @@ class _Reader:
             raise _EmptyError
         if not _is_json(first.lstrip()):
             self.sheets.append(read_sheet(chain([first], blocks), self._ignored))
+            self.notes += self.sheets[-1].notes
             return
         understood, strangers = self.collector.understood, self.collector.strangers
         yield from self.collector.read(chain([first], blocks))

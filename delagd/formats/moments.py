@@ -1,6 +1,8 @@
 """The `@timestamp` of a document, in microseconds since 1970."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from math import nan
 
@@ -11,16 +13,16 @@ from delagd.model.table import Floats
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
 _FRACTION_DIGITS = 6
+_EXPORTED = re.compile(r"(?:[0-9]{13}\.[0-9]{1,6}+ )++")
 
 
 def moments(values: Sequence[str | float | None]) -> Floats:
     """Takes dates, and milliseconds as numbers or text; NaN for anything else."""
-    try:
-        parts = np.fromstring(" ".join(values).replace(".", " "), np.int64, sep=" ")  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        parts = np.zeros(0, dtype=np.int64)
-    if len(parts) == 2 * len(values) and parts[1::2].max(initial=0) < 10**_FRACTION_DIGITS:
-        return parts[::2] * 1000.0 + parts[1::2] // 1000
+    with suppress(TypeError):
+        if _EXPORTED.fullmatch(joined := " ".join([*values, ""])):  # type: ignore[list-item]
+            parts = np.fromstring(joined.replace(".", " "), np.int64, sep=" ")
+            if len(parts) == 2 * len(values):
+                return parts[::2] * 1000.0 + parts[1::2] // 1000
     return np.array([_moment(value) for value in values], dtype=np.float64)
 
 

@@ -12,7 +12,7 @@ from delagd.formats.tags import NULL, TagColumns, Wanted
 from delagd.model.table import Floats
 from delagd.traces.batch import SpanBatch
 
-_LARGEST_US = 2**62
+_LARGEST_NS = 2**62
 
 
 class Status(msgspec.Struct, gc=False):
@@ -25,8 +25,8 @@ class _Span(msgspec.Struct, rename="camel", gc=False):
     parent_span_id: str | None = None
     name: str | None = None
     kind: int | str | None = None
-    start_time_unix_nano: int | None = None
-    end_time_unix_nano: int | None = None
+    start_time_unix_nano: int | float | None = None
+    end_time_unix_nano: int | float | None = None
     attributes: Raw = NULL
     status: Status | None = None
 
@@ -73,7 +73,7 @@ def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
     )
 
 
-def _microseconds(nanoseconds: Sequence[int | None]) -> Floats:
+def _microseconds(nanoseconds: Sequence[float | None]) -> Floats:
     """Divides integers, as a double is too coarse for nanoseconds since 1970."""
-    whole = [None if each is None else each // 1000 if 0 <= each < _LARGEST_US else -1 for each in nanoseconds]
+    whole = [None if each is None else each // 1000 if 0 <= each < _LARGEST_NS else -1 for each in nanoseconds]
     return np.array(whole, dtype=np.float64)

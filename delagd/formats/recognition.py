@@ -18,17 +18,19 @@ from delagd.traces.batch import SpanBatch
 _ENVELOPES = ("data", "hits", "result", "resourceSpans", "batches", "trace", "traces", "responses", "docs")
 _TELLING_KEYS = (
     *("_source", "spans", "processes", "traceID", "spanID", "traceId", "id", "localEndpoint", "annotations"),
-    *("binaryAnnotations", "span_id", "name", "span", "transaction", "trace.id", "scopeSpans"),
+    *("binaryAnnotations", "span_id", "name", "duration", "span", "transaction", "trace.id", "scopeSpans"),
     *("instrumentationLibrarySpans", "resourceMetrics", "resourceLogs", "index", "create", "errors"),
+    *("timed_out", "_shards"),
 )
 _Keys = msgspec.defstruct(
     "_Keys",
     [(key.replace(".", "_").lstrip("_"), Raw, Raw()) for key in _ENVELOPES + _TELLING_KEYS],
-    rename={"source": "_source", "trace_id": "trace.id"},
+    rename={"source": "_source", "shards": "_shards", "trace_id": "trace.id"},
     gc=False,
 )
 _VALUES = msgspec.json.Decoder(Raw)
 _ARRAY, _OBJECT, _NULL = b"[{n"
+_FAILED_SHARDS = re.compile(rb'"failed"\s*:\s*[1-9]')
 _MOST_DOCUMENTS = 20_000
 
 
@@ -40,6 +42,8 @@ class Collector:
         """How many documents, and empty lists of them, there were."""
         self.strangers = 0
         """How many other values."""
+        self.partial_answers = 0
+        """How many saved answers of a server say themselves that they lack something."""
         self._wanted = wanted
         self._documents: defaultdict[Shape, list[Raw]] = defaultdict(list)
         self._bytes = 0
@@ -90,6 +94,8 @@ class Collector:
     def _content(self, keys: Any) -> list[Raw]:
         content = keys.source or keys.spans or next(filter(None, (getattr(keys, name) for name in _ENVELOPES)), None)
         if content and memoryview(content)[0] != _NULL:
+            timed_out = bytes(keys.timed_out) == b"true"
+            self.partial_answers += bool(timed_out or _FAILED_SHARDS.search(keys.shards) or _filled(keys.errors))
             return [content]
         heads_bulk_line = keys.index or keys.create
         if (content and not _filled(keys.errors)) or keys.resourceMetrics or keys.resourceLogs or heads_bulk_line:
@@ -109,7 +115,7 @@ def _shape(keys: Any) -> Shape | None:
         return "zipkin_v1" if old else "zipkin"
     if keys.scopeSpans or keys.instrumentationLibrarySpans:
         return "otlp"
-    if keys.span_id and keys.name:
+    if keys.span_id and (keys.name or keys.duration):  # logs and events name a span too
         return "otel"
     return "apm" if keys.trace_id or (keys.trace and (keys.span or keys.transaction)) else None
 

@@ -59,12 +59,13 @@ def read_text(path: Path, largest_gib: float, progress: Callable[[int], object])
             text = block
         else:
             try:
-                text = decoder.decode(block, final=not block).encode()
+                # Files that were joined have a mark each.
+                text = decoder.decode(block, final=not block).replace("\ufeff", "").encode()
             except UnicodeError as error:
                 if isinstance(error, UnicodeDecodeError):
                     lines += error.object[: error.start].count(b"\n")
                 raise InputError(f"line {lines} is not {encoding[:6].upper()} text; save the file as UTF-8") from None
-        yield text.removeprefix(codecs.BOM_UTF8) if block is first else text
+        yield text
         lines += text.count(b"\n")
 
 

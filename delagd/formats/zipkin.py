@@ -99,18 +99,25 @@ def _sides(span: SpanV1) -> Iterator[Span]:
     if not kinds:
         endpoint = next((note.endpoint for note in (*notes, *(span.annotations or ())) if note.endpoint), None)
         yield _side(span, None, endpoint, span.timestamp, span.duration, notes)
-    for place, kind in enumerate(kinds):
-        first, last = (events.get(event, _Annotation()) for event in _SIDES[kind])
-        endpoint, start = first.endpoint or last.endpoint, first.timestamp
+    bounds = [[events.get(event, _Annotation()) for event in _SIDES[kind]] for kind in kinds]
+    endpoints = [first.endpoint or last.endpoint for first, last in bounds]
+    for place, (kind, (first, last), endpoint) in enumerate(zip(kinds, bounds, endpoints, strict=True)):
+        start = first.timestamp
         duration = last.timestamp - start if start and last.timestamp else None
         if kind == "CONSUMER":
             start = start or last.timestamp
         if place == 0:
             start, duration = span.timestamp or start, span.duration or duration
-        own = [note for note in notes if len(kinds) == 1 or note.endpoint == endpoint or not (note.endpoint or place)]
+        own = [note for note in notes if _owner(note, endpoints) == place]
         side = _side(span, kind, endpoint, start, duration, own)
         side.shared = place > 0 or (kind == "SERVER" and not span.timestamp)
         yield side
+
+
+def _owner(tag: _Annotation, sides: Sequence[_Endpoint | None]) -> int:
+    """The first side in the tag's service, as Zipkin has it, or else the very first."""
+    service = tag.endpoint and tag.endpoint.service_name
+    return next((place for place, side in enumerate(sides) if side and side.service_name == service), 0)
 
 
 def _side(

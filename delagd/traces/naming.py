@@ -1,6 +1,7 @@
 """Gives operations the names under which they are added up."""
 
 import re
+import unicodedata
 from functools import lru_cache
 
 from delagd.config.spans import SpanRules
@@ -31,21 +32,26 @@ def rpc_name(service: str, operation: str, calling: bool) -> str:
     return f"{service or UNKNOWN}:{operation or UNKNOWN}{CLIENT_SUFFIX if calling else ''}"
 
 
+def tidy(name: str) -> str:
+    """Names that look the same are the same, or a table would seem to hold one column twice."""
+    return unicodedata.normalize("NFC", name[:_LONGEST_NAME]).strip()
+
+
 class Namer:
     def __init__(self, rules: SpanRules) -> None:
         self._rules = rules
         self._rewrites = [(rule.service, re.compile(rule.pattern), rule.replacement) for rule in rules.rewrite]
 
     def rewrite(self, operation: str, service: str = "", route: str = "") -> str:
+        operation = tidy(operation)
         if not operation:
             return operation
         if route and self._rules.append_route and _METHOD.fullmatch(operation):
             operation = f"{operation} {route}"
-        operation = operation[:_LONGEST_NAME]
         for only_service, pattern, replacement in self._rewrites:
             if only_service is None or service in (only_service, only_service.lower()):
                 operation = pattern.sub(replacement, operation)
-        return _fold_ids(operation) if self._rules.fold_ids else operation
+        return (_fold_ids(operation) if self._rules.fold_ids else operation).strip()
 
 
 @lru_cache(maxsize=4096)
