@@ -1,101 +1,137 @@
-"""Whether a cause keeps its id and a steady one its state: `python -m benchmarks.identity [--seeds N]`.
-
-Labels are used only to tell which stored pattern is which cause, after each window has been stored.
-"""
+"""Whether a cause keeps its id and a steady one its state: `python -m benchmarks.identity [PART] [--seeds N]`."""
 
 import argparse
 import re
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
-import msgspec
 import numpy as np
 
-from benchmarks.identity_stories import LETTERS, STORIES, Story
-from benchmarks.replay import HOUR, START, replay_in
+from benchmarks.identity_following import Followed, Labelled, follow
+from benchmarks.identity_stories import STORIES, Story
+from benchmarks.recordings import simulated_table
+from benchmarks.replay import HOUR, START
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios
-from delagd.config.spans import SpanRules
-from delagd.formats.pages import decode_page
-from delagd.history.views import PatternView
-from delagd.model.predicates import matching_rows
-from delagd.model.table import Mask, RequestTable
-from delagd.simulation.documents import jaeger_documents
+from delagd.model.table import RequestTable
 from delagd.simulation.shop import SHOP
-from delagd.simulation.traffic import Traffic, simulate
-from delagd.traces.build import build_readings
+from delagd.simulation.system import Fault
+from delagd.simulation.traffic import simulate
 
-WINDOWS, LARGE_SCENARIOS, STORY_REQUESTS = 5, range(50), 800
+WINDOWS, LARGE_SCENARIOS, SIMULATED_REQUESTS = 5, range(50), 800
 SLOS: dict[str, Callable[[Scenario], float]] = {
-    "the paper's": lambda scenario: scenario.paper_slo,
-    "healthy p95": lambda scenario: scenario.healthy_p95,
+    "the paper's SLO": lambda scenario: scenario.paper_slo,
+    "SLO at the healthy p95": lambda scenario: scenario.healthy_p95,
 }
+EDITS = {
+    "is fixed and returns": ((1, 1, 0, 0, 0, 0, 1, 1), r"NkIIx\.Rk"),
+    "grows fourfold": ((0.25, 0.25, 0.25, 1, 1), "NkkRk"),
+    "appears": ((0, 0, 1, 1), r"\.\.Nk"),
+}
+"""What share of a scenario's first cause each window keeps, and the states expected of it."""
+EVERY_KIND = (
+    Fault({"pricing:quote": 90}, 0.08),
+    Fault({"auth:check": 120}, 0.1, "network"),
+    Fault({"web:GET /": 70}, 0.06),
+    Fault({"db:query": 20}, 0.08, "calls"),
+    Fault({"cart:get": 100}, 0.8, pod=2),
+    Fault({"sessions:get": 150}, 0.3, version="2.3"),
+)
 
 
-def follow(
-    windows: Iterable[tuple[RequestTable, Sequence[Mask]]], slo_ms: float
-) -> tuple[list[list[str | None]], tuple[PatternView, ...]]:
-    """Takes each window's table and the rows of each cause. Returns by cause its id in each window, and the history."""
-    by_window = []
-    with TemporaryDirectory() as folder, replay_in(Path(folder), slo_ms) as replay:
-        for table, causes in windows:
-            patterns = replay.play(table)
-            by_window.append([_id_of(rows, table, slo_ms, patterns) for rows in causes])
-    return [list(ids) for ids in zip(*by_window, strict=True)], patterns
-
-
-def _id_of(cause: Mask, table: RequestTable, slo_ms: float, patterns: Sequence[PatternView]) -> str | None:
-    """The open pattern whose violations are most like the cause's, if their F1 is at least a half."""
-    violating, fits = table.latency > slo_ms, {}
-    for view in patterns:
-        hits = matching_rows(view.pattern.predicates, table) & violating
-        if view.state != "resolved" and (hits & cause).any():
-            fits[view.id] = 2 * (hits & cause).sum() / (hits.sum() + (cause & violating).sum())
-    return max(fits, key=fits.get) if fits and max(fits.values()) >= 0.5 else None
-
-
-def score_scenario(scenario: Scenario, slo_ms: float) -> Counter[str]:
-    def window(rows: np.ndarray) -> tuple[RequestTable, list[Mask]]:
-        times = {rpc: values[rows] for rpc, values in scenario.times.items()}
-        return RequestTable("root", scenario.latency[rows], times), [scenario.causes[rows] == each for each in (1, 2)]
-
-    ids, patterns = follow(map(window, np.array_split(np.arange(len(scenario.latency)), WINDOWS)), slo_ms)
-    states = [each.state for view in patterns for each in view.observations[1:]]
-    named = [each for cause in ids for each in set(cause)]
+def count_steady(followed: Followed) -> Counter[str]:
+    """Of a history in which nothing changes."""
+    named = [each for cause in followed.ids for each in set(cause)]
+    later = "".join(states.lstrip(".")[1:].replace(".", "") for states in followed.states.values())
     return Counter(
-        causes=len(ids),
-        kept=sum(len(set(cause)) == 1 and cause[0] is not None and named.count(cause[0]) == 1 for cause in ids),
-        observations=len(states),
-        changed=sum(state != "known" for state in states),
-        other_ids=sum(view.id not in named for view in patterns),
+        causes=len(followed.ids),
+        kept=sum(len(set(ids)) == 1 and ids[0] is not None and named.count(ids[0]) == 1 for ids in followed.ids),
+        observations=len(later),
+        changed=later.count("R") + later.count("I"),
+        late_ids=sum(states.startswith(".") for states in followed.states.values()),
     )
 
 
-def table_from_spans(traffic: Traffic) -> RequestTable:
-    hits = [{"_source": document} for document in jaeger_documents(traffic)]
-    page = decode_page("jaeger", msgspec.json.encode({"hits": {"hits": hits}}), SpanRules())
-    (reading,) = build_readings([page.spans], SpanRules()).values()
-    return reading.table
+def follow_scenario(scenario: Scenario, slo_ms: float, kept: Sequence[float] = (1,) * WINDOWS) -> Followed:
+    """The windows are its fifths, in turn. Healthy requests take the place of those that the first cause loses."""
+    fifths, random = np.array_split(np.arange(len(scenario.latency)), WINDOWS), np.random.default_rng(0)
+
+    def window(place: int) -> Labelled:
+        rows = fifths[place % WINDOWS]
+        lost = (scenario.causes[rows] == 1) & (random.random(len(rows)) >= kept[place])
+        rows = np.where(lost, random.choice(np.flatnonzero(scenario.causes == 0), len(rows)), rows)
+        times = {rpc: values[rows] for rpc, values in scenario.times.items()}
+        return RequestTable("root", scenario.latency[rows], times), [scenario.causes[rows] == each for each in (1, 2)]
+
+    return follow(map(window, range(len(kept))), slo_ms)
+
+
+def follow_shop(faults_by_window: Iterable[Sequence[Fault]], slo_ms: float, seed: int) -> Followed:
+    """By way of spans, so with self time, calls and attributes."""
+
+    def window(place: int, faults: Sequence[Fault]) -> Labelled:
+        traffic = simulate(SHOP, SIMULATED_REQUESTS, faults=faults, seed=seed, start=START + place * HOUR)
+        return simulated_table(traffic), traffic.struck
+
+    return follow((window(*each) for each in enumerate(faults_by_window)), slo_ms)
+
+
+def healthy_latency(percentile: float) -> float:
+    return round(float(np.percentile(simulate(SHOP, 10_000).latency, percentile)))
 
 
 def tell(story: Story, seed: int) -> tuple[bool, list[str]]:
     """Whether it went as expected, and the states of each cause's first id, then those of any other id."""
-    length = len(story.courses[0].faults)
-
-    def window(place: int) -> tuple[RequestTable, list[Mask]]:
-        faults = [course.faults[place] for course in story.courses]
-        traffic = simulate(SHOP, STORY_REQUESTS, faults=faults, seed=seed, start=START + place * HOUR)
-        return table_from_spans(traffic), traffic.struck
-
-    ids, patterns = follow(map(window, range(length)), story.slo_ms)
-    letters = {}
-    for view in patterns:
-        states = {each.window_end.hour - 1: each.state for each in view.observations}
-        letters[view.id] = "".join(LETTERS[states.get(place)] for place in range(length))
-    told = [letters.pop(next(filter(None, cause), None), "." * length) for cause in ids]
+    followed = follow_shop(zip(*(course.faults for course in story.courses), strict=True), story.slo_ms, seed)
+    told, others = followed.of_causes(), followed.of_others()
     right = all(re.fullmatch(course.expected, states) for course, states in zip(story.courses, told, strict=True))
-    return right and not letters, [*told, *letters.values()]
+    return right and not others, [*told, *others]
+
+
+def print_steady(rows: Iterable[tuple[str, Iterable[Followed]]]) -> None:
+    print("| Steady traffic | Causes that keep one id | Regressed or improved | Ids after the first window |")
+    print("| --- " * 4 + "|")
+    for title, histories in rows:
+        sums = sum(map(count_steady, histories), Counter())
+        kept, changed = (
+            f"{sums[part]} of {sums[whole]} ({sums[part] / sums[whole]:.1%})" if sums[whole] else "none"
+            for part, whole in (("kept", "causes"), ("changed", "observations"))
+        )
+        print(f"| {title} | {kept} | {changed} | {sums['late_ids']} |", flush=True)
+    print("\nThe targets are at least 98% and at most 1%. A cause must have its own id in every window.")
+
+
+def print_scenarios(seeds: int) -> None:
+    print_steady(
+        (f"{name}, {slo}", (follow_scenario(each, slo_of(each)) for each in load_scenarios(system, LARGE_SCENARIOS)))
+        for system, name in SYSTEMS.items()
+        for slo, slo_of in SLOS.items()
+    )
+
+
+def print_edited(seeds: int) -> None:
+    print("| System | One cause | Its states are as expected | The other stays known |\n" + "| --- " * 4 + "|")
+    for system, name in SYSTEMS.items():
+        scenarios = list(load_scenarios(system, LARGE_SCENARIOS))
+        for title, (kept, expected) in EDITS.items():
+            told = [follow_scenario(each, each.paper_slo, kept).of_causes() for each in scenarios]
+            counts = (
+                sum(bool(re.fullmatch(wanted, states[place])) for states in told)
+                for place, wanted in enumerate((expected, "Nk+"))
+            )
+            print(f"| {name} | {title} | {' | '.join(f'{count} of {len(told)}' for count in counts)} |", flush=True)
+
+
+def print_spans(seeds: int) -> None:
+    pairs = [(one, other) for place, one in enumerate(EVERY_KIND) for other in EVERY_KIND[:place]]
+    faulty = (
+        follow_shop([pair] * WINDOWS, healthy_latency(99 if seed % 2 else 95), seed)
+        for seed, pair in enumerate(pairs * seeds)
+    )
+    tails = (
+        follow_shop([()] * 3 * WINDOWS, healthy_latency(percentile), seed)
+        for seed, percentile in enumerate((80, 90, 95) * seeds)
+    )
+    print_steady([("Two faults, of each pair of kinds", faulty), ("No fault, SLO at p80 to p95", tails)])
 
 
 def print_stories(seeds: int) -> None:
@@ -104,31 +140,18 @@ def print_stories(seeds: int) -> None:
         outcomes = [tell(story, seed) for seed in range(seeds)]
         shown = ", ".join(f"`{states}`" for states in min(outcomes)[1])
         print(f"| {title} | {sum(right for right, _ in outcomes)} of {seeds} | {shown} |", flush=True)
-    print(
-        "\nA letter a window: New, known, Regressed, Improved, x for resolved. Where a seed went wrong, it is shown.\n"
-    )
+    print("\nA letter a window: New, known, Regressed, Improved, x for resolved. Where a seed went wrong, it is shown.")
 
 
-def print_scenarios() -> None:
-    print("| System | SLO | Causes that keep one id | Steady observations that change state | Other ids |")
-    print("| --- " * 5 + "|")
-    for system, name in SYSTEMS.items():
-        scenarios = list(load_scenarios(system, LARGE_SCENARIOS))
-        for slo, slo_of in SLOS.items():
-            sums = sum((score_scenario(scenario, slo_of(scenario)) for scenario in scenarios), Counter())
-            kept, changed = (
-                f"{sums[part]} of {sums[whole]} ({sums[part] / sums[whole]:.1%})"
-                for part, whole in (("kept", "causes"), ("changed", "observations"))
-            )
-            print(f"| {name} | {slo} | {kept} | {changed} | {sums['other_ids']} |", flush=True)
-    print("\nThe targets are at least 98% and at most 1%. A cause must have its own id in all five windows.")
+PARTS = {"scenarios": print_scenarios, "edited": print_edited, "spans": print_spans, "stories": print_stories}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--seeds", type=int, default=2, help="how often to play each simulated history")
-    print_stories(parser.parse_args().seeds)
-    print_scenarios()
+    parser.add_argument("part", nargs="?", choices=PARTS, default="scenarios")
+    parser.add_argument("--seeds", type=int, default=1, help="how often to play each simulated history")
+    arguments = parser.parse_args()
+    PARTS[arguments.part](arguments.seeds)
 
 
 if __name__ == "__main__":

@@ -6,8 +6,6 @@ from dataclasses import dataclass, replace
 from delagd.simulation.shop import SHOP_SLO_MS
 from delagd.simulation.system import Fault
 
-LETTERS = {"new": "N", "regressed": "R", "known": "k", "improved": "I", "resolved": "x", None: "."}
-
 PRICING = Fault({"pricing:quote": 200}, 0)
 RENDER = Fault({"web:render": 300}, 0)
 

@@ -39,18 +39,14 @@ def measure_missed(
     return _evidence(table, slo_ms, rows, unclaimed, usual_precision)
 
 
-def is_rebased(table: RequestTable, former_rows: Mask, normal: Usual, now: Evidence) -> bool:
-    """For a pattern with a new wording: whether that alone has moved its impact.
+def is_rebased(now: Evidence, former_impact: float, normal: Usual) -> bool:
+    """For a pattern with a new wording: whether it is mostly the wording that has moved its impact.
 
-    So it is if the former wording shows no change, and the class's violations have not moved with the new one.
+    So it is if neither the former wording nor the class's violations as a whole show half of the change.
     """
-    former = score(table, now.slo_ms, former_rows)
-    moved = now.impact.share - former.impact
-    return (
-        abs(moved) > _NOTICEABLE * former.impact
-        and normal.holds(former.impact, former.precision, len(table))
-        and (now.violating - normal.violating) / moved < 0.5
-    )
+    change = now.impact.share - normal.impact
+    shown = (former_impact - normal.impact, now.violating - normal.violating)
+    return abs(change) > _NOTICEABLE * normal.impact and all(each / change < 0.5 for each in shown)
 
 
 def _evidence(table: RequestTable, slo_ms: float, rows: Mask, among: Mask, usual_precision: float) -> Evidence:

@@ -80,9 +80,10 @@ def examine(question: Question) -> Findings:
 
 
 def _measure_found(question: Question, cause: Cause, rows: Mask, found: Sequence[Mask]) -> Evidence:
-    evidence = measure(question.table, question.request_class.slo.ms, rows, found)
+    table, slo_ms = question.table, question.request_class.slo.ms
+    evidence = measure(table, slo_ms, rows, found)
     for tracked in question.stored:
         if tracked.id == cause.id and tracked.open and tracked.pattern.predicates != cause.predicates:
-            former_rows = matching_rows(tracked.pattern.predicates, question.table)
-            return evidence._replace(rebased=is_rebased(question.table, former_rows, tracked.usual, evidence))
+            former = score(table, slo_ms, matching_rows(tracked.pattern.predicates, table))
+            return evidence._replace(rebased=is_rebased(evidence, former.impact, tracked.usual))
     return evidence

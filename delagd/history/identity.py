@@ -19,10 +19,13 @@ from delagd.model.results import Pattern
 from delagd.model.table import Mask, RequestTable
 
 _SOME, _HALF, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.75, 0.9
-_OPEN_ADVANTAGE = 0.2
-"""A resolved pattern must be this much more alike than an open one to be preferred."""
+_OPEN_ADVANTAGE, _SIZE_ADVANTAGE = 0.15, 0.25
+"""Of stored patterns about equally like a found one, an open one is preferred, and more so one that had its size."""
 _GROWTH = 1.3
+_UNKNOWN = Usual(0, 0, 0, 0)
 _SHARED = 0.4
+_SHARP = 0.98
+"""A precision that cuts of a tail seldom reach."""
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,7 @@ class _Candidate:
     precision: float
     id: str | None = None
     open: bool = False
+    usual: Usual = _UNKNOWN
     at_work: bool = False
     """Stored, open, and still matching about as many violations as it used to."""
     steady: bool = False
@@ -92,15 +96,7 @@ class _Matching:
 
         While the stored patterns are steady, a found one that cuts across their violations is no news.
         """
-        steady = [old for old in self.stored if old.steady]
-        for new in self.found:
-            around = [old for old in steady if not is_far_slower(new.pattern, old.pattern)]
-            covered = self._union(around)
-            # A cause of its own would strike their requests too, by chance.
-            chance = share(self._count(covered), self._table.count())
-            beyond_chance = self._within(new, covered) - chance > _SHARED * (1 - chance)
-            if beyond_chance and not any(self._refines(new, old) for old in around):
-                self._other_cuts.append(new)
+        self._other_cuts = [new for new in self.found if self._is_other_cut(new)]
         self.found = [new for new in self.found if new not in self._other_cuts]
 
     def credit_other_cuts(self) -> None:
@@ -127,8 +123,7 @@ class _Matching:
         for old, parts in self._homes().items():
             if len(parts) < 2:
                 continue
-            grown = old.size > _GROWTH * old.pattern.impact * self._table.count()
-            if grown or len({is_far_slower(part.pattern, old.pattern) for part in parts}) > 1:
+            if self._has_grown(old) or len({is_far_slower(part.pattern, old.pattern) for part in parts}) > 1:
                 heir = min(parts, key=lambda part: distance(old.pattern, part.pattern))
                 self._settle(old, heir, heir)
             elif len({part.pattern.culprits[:1] for part in parts}) == 1:
@@ -136,7 +131,7 @@ class _Matching:
 
     def pair_by_requests(self) -> None:
         pairs = [(self._likeness(old, new), old, new) for old in self.stored if old.selective for new in self.found]
-        for likeness, old, new in sorted(pairs, key=lambda pair: -pair[0] - _OPEN_ADVANTAGE * pair[1].open):
+        for likeness, old, new in sorted(pairs, key=lambda pair: -pair[0] - _advantage(*pair[1:])):
             if old in self.stored and new in self.found:
                 if old.open and self._does_as_well(old, new):
                     self._settle(old, old, new)
@@ -178,7 +173,9 @@ class _Matching:
         selective = self._outage or matched - size < _HALF * self._table.count(~self._violating)
         at_work = tracked.open and selective and tracked.usual.reached_by(impact)
         steady = at_work and tracked.usual.holds(impact, precision, len(self._table))
-        return _Candidate(pattern, hits, size, precision, tracked.id, tracked.open, at_work, steady, selective)
+        return _Candidate(
+            pattern, hits, size, precision, tracked.id, tracked.open, tracked.usual, at_work, steady, selective
+        )
 
     def _settle(self, old: _Candidate, wording: _Candidate, *found: _Candidate) -> None:
         self.causes.append(Cause(old.id, wording.pattern.predicates))
@@ -188,10 +185,17 @@ class _Matching:
     def _homes(self) -> dict[_Candidate, list[_Candidate]]:
         homes: dict[_Candidate, list[_Candidate]] = {}
         for new in self.found:
-            around = [old for old in self.stored if old.at_work and self._within(new, old.hits) >= _MOST]
+            around = [
+                old
+                for old in self.stored
+                if old.at_work and self._within(new, old.hits) >= (_HALF if self._has_grown(old) else _MOST)
+            ]
             if around:
                 homes.setdefault(min(around, key=lambda old: old.size), []).append(new)
         return homes
+
+    def _has_grown(self, old: _Candidate) -> bool:
+        return old.size > _GROWTH * old.pattern.impact * self._table.count()
 
     def _is_same_subject(self, old: _Candidate, new: _Candidate) -> bool:
         nested = self._overlap(old, new) >= _HALF
@@ -201,6 +205,18 @@ class _Matching:
         # A cause may spread from one version or pod to the others, or retreat to one.
         same_tags = tags(old.pattern) == tags(new.pattern)
         return (same_tags or (old.open and nested)) and not subjects(old.pattern).isdisjoint(subjects(new.pattern))
+
+    def _is_other_cut(self, new: _Candidate) -> bool:
+        around = [old for old in self.stored if old.steady and not is_far_slower(new.pattern, old.pattern)]
+        covered, requests = self._union(around), self._table.count()
+        # A cause of its own would strike their requests too, by chance.
+        chance = self._count(covered) / requests
+        if self._within(new, covered) - chance <= _SHARED * (1 - chance):
+            return False
+        more_violations = self._weights.sum() - requests * max(old.usual.violating for old in around)
+        if new.precision >= _SHARP and more_violations > _HALF * self._count(new.hits & ~covered):
+            return False
+        return not any(self._refines(new, old) for old in around)
 
     def _refines(self, new: _Candidate, old: _Candidate) -> bool:
         """It is the same pattern, a wider one that leaves the others alone, or one of the parts that make it up."""
@@ -237,3 +253,8 @@ class _Matching:
 
     def _count(self, hits: Mask) -> float:
         return float(self._weights @ hits)
+
+
+def _advantage(old: _Candidate, new: _Candidate) -> float:
+    low, high = sorted((old.usual.impact, new.pattern.impact))
+    return _OPEN_ADVANTAGE * old.open + _SIZE_ADVANTAGE * share(low, high)

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from math import log1p
 
+from delagd.analysis.scores import share
 from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Pattern
 
@@ -23,10 +24,12 @@ def subjects(pattern: Pattern) -> set[Hashable]:
     return about
 
 
-def distance(old: Pattern, new: Pattern) -> tuple[bool, float, float]:
-    """Sorts first the pattern that blames the same RPC, then the one that adds the most similar delay."""
-    delays = round(abs(log1p(_delay(old)) - log1p(_delay(new))), 1)
-    return old.culprits[:1] != new.culprits[:1], delays, abs(old.impact - new.impact)
+def distance(old: Pattern, new: Pattern) -> tuple[bool, float]:
+    """Sorts first the pattern that blames the same RPC, then the one most like it in delay and impact."""
+    delays = abs(log1p(_delay(old)) - log1p(_delay(new)))
+    return old.culprits[:1] != new.culprits[:1], delays + share(
+        abs(old.impact - new.impact), max(old.impact, new.impact)
+    )
 
 
 def is_far_slower(new: Pattern, old: Pattern) -> bool:
