@@ -93,7 +93,7 @@ def test_analyze_finds_the_same_cause_in_the_table_as_in_the_traces():
         spans += [
             span(1, 0, "web:GET /", trace, cart + auth + 5, "server", trace=trace),
             span(2, 1, "web:auth", trace, auth, trace=trace),
-            span(3, 1, '@cart:get, "all";=1', trace + auth, cart, "server", trace=trace),
+            span(3, 1, '@cart:get, "all";=x', trace + auth, cart, "server", trace=trace),
         ]
     traces = FORMS["zipkin dump"](spans)
     for content in (traces, run("table", "-", input=traces).stdout):
@@ -102,4 +102,4 @@ def test_analyze_finds_the_same_cause_in_the_table_as_in_the_traces():
         ]
         (pattern,) = result["patterns"]
         assert (result["name"], result["requests"], result["violations"], pattern["f1"]) == ("web:GET /", 400, 80, 1)
-        assert [predicate["rpc"] for predicate in pattern["predicates"]] == ['@cart:get, "all";=1']
+        assert [predicate["rpc"] for predicate in pattern["predicates"]] == ['@cart:get, "all";=x']
