@@ -12,6 +12,7 @@ import click
 import msgspec
 
 from delagd.cli.options import TIME
+from delagd.config.history import TrendSettings
 from delagd.config.loader import load_settings
 from delagd.config.settings import LoggingSettings
 from delagd.config.source import AuthSettings, ElasticsearchSettings, SourceSettings, TlsSettings
@@ -28,6 +29,8 @@ _SLO_PERCENTILE = 95
 _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
 _HOUR = timedelta(hours=1)
 _LONGEST_NAME = 60
+_FEWEST_REQUESTS = TrendSettings().min_requests
+_TOO_FEW = f"rare: patterns take {_FEWEST_REQUESTS} requests in a window; see schedule.window"
 _PASSWORD = "DELAGD_PASSWORD"
 _IN_PLACE_OF_KEYS = {
     "source.auth": (
@@ -166,7 +169,8 @@ def _classes_section(roots: Sequence[RootRpc]) -> Iterator[str]:
         taken.add(name := next(each for n in count(1) if (each := stem if n == 1 else f"{stem}-{n}") not in taken))
         yield f"  - name: {flow_yaml(name)}"
         yield f"    root: {root.as_yaml()}"
-        yield f"    slo: {_rounded_up(root.percentile(_SLO_PERCENTILE))}"
+        few = f"  # {_TOO_FEW}" if root.requests < _FEWEST_REQUESTS else ""
+        yield f"    slo: {_rounded_up(root.percentile(_SLO_PERCENTILE))}{few}"
 
 
 def _rounded_up(ms: float) -> str:

@@ -77,11 +77,11 @@ def _try_cluster(
         newest = f"the newest is from {tried.end:%Y-%m-%d %H:%M} UTC, so classes are tried up to then"
         yield Finding(tried.end > window.end, f"{where} no {settings.format} span in the latest window; {newest}")
     seen = cache(partial(survey, settings, rules, tried))
-    progress = Progress(f"tried {{:,}} of {len(classes):,} classes")
+    progress = Progress(f"trying class {{:,}} of {len(classes):,}")
     for request_class in classes:
+        progress.advance(1)
         reading = open_source(settings, rules).read(request_class, tried, InlineExecutor())
         yield _judge(request_class, reading, "in the window", seen)
-        progress.advance(1)
 
 
 def _try_node(settings: ElasticsearchSettings, url: str) -> Finding:
@@ -106,8 +106,8 @@ def _judge(request_class: RequestClass, reading: Reading, where: str, seen: Call
         nearest = _nearest(request_class.root, seen())
         return Finding(False, " ".join((f"{subject} matches no request {where}.", *advice, *nearest)))
     over = table.count(table.latency > request_class.slo.ms) / table.count()
-    requests = f"{table.count():,.0f} requests {where}"
-    text = f"{subject}: {requests}, {over:.1%} over {request_class.slo}, calling {len(table.time)} RPCs."
+    requests, rpcs = _counted(round(table.count()), "request"), _counted(len(table.time), "RPC")
+    text = f"{subject}: {requests} {where}, {over:.1%} over {request_class.slo.ms:,.12g}ms, calling {rpcs}."
     if over == 1:
         text += " With no healthy request to compare them with, no pattern can be found; raise the SLO."
     return Finding(True, " ".join((text, *reading.warnings)))
@@ -123,4 +123,9 @@ def _nearest(selector: RootSelector, seen: Survey) -> list[str]:
         return -SequenceMatcher(None, wanted.lower(), root.name.lower()).ratio()
 
     nearest = sorted(seen.roots, key=distance)[:_SUGGESTIONS]
-    return [f"Nearest roots: {', '.join(f'{root.as_yaml()} ({root.requests:,} requests)' for root in nearest)}."]
+    listed = (f"{root.as_yaml()} ({_counted(root.requests, 'request')})" for root in nearest)
+    return [f"Nearest roots: {', '.join(listed)}."]
+
+
+def _counted(number: int, noun: str) -> str:
+    return f"{number:,} {noun}{'' if number == 1 else 's'}"

@@ -59,6 +59,7 @@ def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
     ]
     assert "# 100 50.5 90.5 95.5 99.5 web:GET /" in " ".join(output.split())
     assert "\x1b" not in output
+    assert ["# rare" in line for line in output.splitlines() if line.startswith("    slo:")] == [False, True, True]
 
 
 def test_both_halves_of_the_traces_of_apm_7_are_found(store, tmp_path):
@@ -118,6 +119,14 @@ def test_an_account_that_may_not_list_indices_still_finds_the_usual_ones(store):
         proxy.inject(status(403), when=lambda request: "_resolve" in request.path)
 
         assert yaml.safe_load(discover("--url", proxy.url).stdout)["source"]["index"] == "jaeger-span-*"
+
+
+@pytest.mark.parametrize(("code", "words"), [(403, "needs the `read` privilege"), (404, "HTTP 404")])
+def test_a_server_that_refuses_every_search_is_not_taken_for_an_empty_one(store, code, words):
+    with proxying(store.url) as proxy:
+        proxy.inject(status(code))
+
+        assert words in discover("--url", proxy.url).stderr
 
 
 def test_one_name_for_many_routes_gives_a_class_for_each(store, tmp_path):

@@ -14,7 +14,7 @@ from tests.support.proxy import status
 from tests.support.reads import HOME_ROOT, START_US, WINDOW, request_class, span
 
 SPANS = [span(n, 1, ms=30 * n) for n in range(1, 5)] + [span(1, 2, 1, rpc="cart:get"), span(9, 1, rpc="api:ping")]
-HOME_LINE = (True, "class home: 4 requests in the window, 25.0% over 100ms, calling 1 RPCs.")
+HOME_LINE = (True, "class home: 4 requests in the window, 25.0% over 100ms, calling 1 RPC.")
 
 
 def tried(*urls, root=HOME_ROOT, window=WINDOW, **settings):

@@ -3,6 +3,7 @@
 import logging
 from collections.abc import Callable
 from http.client import BadStatusLine
+from ssl import SSLEOFError
 from typing import Self, TypeVar
 
 import msgspec
@@ -139,13 +140,14 @@ class Client:
             )
         if "WRONG_VERSION_NUMBER" in words or "RECORD_LAYER_FAILURE" in words:
             return RunError(f"{url} does not speak TLS; try http://")
-        # A server that expects TLS hangs up on plain HTTP.
-        hint = "; if it expects TLS, write https://" if url.startswith("http:") and _hung_up(cause) else ""
-        return TransientError(f"the connection to {url} failed: {words}{hint}")
+        return TransientError(f"the connection to {url} failed: {words}{_other_scheme(url, cause)}")
 
 
-def _hung_up(cause: BaseException) -> bool:
-    return isinstance(cause, ConnectionResetError | BadStatusLine)
+def _other_scheme(url: str, cause: BaseException) -> str:
+    """Addressed in the wrong one, a server may just hang up."""
+    if url.startswith("http:") and isinstance(cause, ConnectionResetError | BadStatusLine):
+        return "; if it expects TLS, write https://"
+    return "; if it has no TLS, write http://" if isinstance(cause, SSLEOFError) else ""
 
 
 def _pause(state: RetryCallState) -> float:

@@ -61,10 +61,12 @@ def busy_window(client: Client, window: Window, now: datetime) -> Window:
     except NoIndexError as error:
         problem = str(error)
     others = (each for each in span_indices(client) if each != (settings.index_pattern, settings.format))
-    found = " or ".join(
-        f"`index: {each.pattern}` with `format: {each.format}`" for each in islice(others, _SUGGESTIONS)
-    )
-    raise RunError(f"{problem}; try {found}" if found else f"{problem}, and no other index with spans was found")
+    try:
+        found = [f"`index: {each.pattern}` with `format: {each.format}`" for each in islice(others, _SUGGESTIONS)]
+    except RefusedError:
+        raise RunError(problem) from None
+    advice = f"; try {' or '.join(found)}" if found else ", and no other index with spans was found"
+    raise RunError(problem + advice)
 
 
 def _newest_span(searcher: Searcher, limit: datetime) -> datetime | None:
@@ -85,16 +87,25 @@ def span_indices(client: Client) -> Iterator[SpanIndex]:
         likeness = SequenceMatcher(None, wanted, pattern).ratio()
         return "archive" in pattern, not _TELLING_NAME.search(pattern), -likeness, pattern
 
-    for pattern in sorted(_patterns(client), key=rank)[:_MOST_PATTERNS]:
-        if found := _format_of(client, msgspec.structs.replace(client.settings, index=pattern)):
-            yield SpanIndex(pattern, found)
+    patterns, refusals = sorted(_patterns(client), key=rank)[:_MOST_PATTERNS], []
+    for pattern in patterns:
+        try:
+            if found := _format_of(client, msgspec.structs.replace(client.settings, index=pattern)):
+                yield SpanIndex(pattern, found)
+        except RefusedError as error:
+            refusals.append(error)
+    # An account may be kept from some indices. Kept from all, it has learnt nothing about them.
+    if len(refusals) == len(patterns):
+        raise refusals[0]
 
 
 def _patterns(client: Client) -> set[str]:
     """Listing names takes a privilege that reading does not, and a server from 2020 on. The usual names are left."""
     try:
         resolved = msgspec.json.decode(client.retrying(lambda: client.send("GET", "/_resolve/index/*")), type=_Resolved)
-    except (RefusedError, msgspec.DecodeError):
+    except (RefusedError, msgspec.DecodeError) as error:
+        if isinstance(error, RefusedError) and error.status == 401:  # more tries could lock the account
+            raise
         resolved = _Resolved()
     names = [each.name for each in resolved.indices + resolved.data_streams if not each.name.startswith(".")]
     return set(map(_pattern_of, names)) or set(_USUAL)
@@ -116,7 +127,4 @@ def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat |
                 return name
     except NoIndexError:
         pass
-    except RefusedError as error:
-        if error.status == 401:
-            raise
     return None

@@ -14,7 +14,8 @@ Stretch = tuple[int, int]
 """From a millisecond of the epoch up to, but without, another."""
 
 _CELLS = 32
-_STRETCHES = 64
+_FEWEST_STRETCHES, _MOST_STRETCHES = 8, 64
+_SPANS_A_STRETCH = 50
 _SMALLEST_CELL_TARGET = 200
 _FEWEST_LISTED = 16
 
@@ -28,13 +29,18 @@ class Part:
     """How many spans each of them stands for."""
 
 
-def plan_listing(count: Callable[[list[Stretch]], int], window: Stretch, total: int, target: int) -> Iterator[Part]:
-    """Parts that hold about `target` of the window's `total` spans, with weights that add up to the total."""
+def plan_listing(
+    count: Callable[[list[Stretch]], int], window: Stretch, total: int, target: int, *, rough: bool = False
+) -> Iterator[Part]:
+    """Parts that hold about `target` of the window's `total` spans, with weights that add up to the total.
+
+    A `rough` plan takes few searches, and may misjudge how the spans are spread over the window.
+    """
     if total <= target:
         yield from [Part([window], total)] if total else []
         return
     rate = target / total
-    largest_cell = max(total / _CELLS, _SMALLEST_CELL_TARGET / rate)
+    largest_cell = total if rough else max(total / _CELLS, _SMALLEST_CELL_TARGET / rate)
     cells = [(window, total)]
     while cells:
         (first, end), spans = cells.pop()
@@ -42,7 +48,7 @@ def plan_listing(count: Callable[[list[Stretch]], int], window: Stretch, total: 
             yield Part([(first, end)], spans)
             continue
         if spans <= largest_cell:
-            stretches = _stretches(first, end, max(rate, _FEWEST_LISTED / spans))
+            stretches = _stretches(first, end, spans, max(rate, _FEWEST_LISTED / spans))
             expected = spans * sum(stop - start for start, stop in stretches) / (end - first)
             found = count(stretches)
             # Far from the expectation, the traffic is bursty here and the stretches misrepresent it: look closer.
@@ -66,10 +72,10 @@ def in_pages(count: Callable[[list[Stretch]], int], part: Part, page_size: int) 
             yield from in_pages(count, Part(half, spans, part.weight), page_size)
 
 
-def _stretches(first: int, end: int, share: float) -> list[Stretch]:
+def _stretches(first: int, end: int, spans: int, share: float) -> list[Stretch]:
     """One in each equal period, at a place drawn from a fixed seed, so that periodic traffic cannot dodge them."""
     covered = max(1, round((end - first) * share))
-    periods = min(_STRETCHES, covered)
+    periods = min(max(_FEWEST_STRETCHES, round(spans * share / _SPANS_A_STRETCH)), _MOST_STRETCHES, covered)
     length = min(round(covered / periods), (end - first) // periods)
     draw = random.Random(first ^ end)
     edges = (first + (end - first) * period // periods for period in range(periods + 1))

@@ -71,7 +71,7 @@ class _Lister:
     def _among(self, clauses: list[Query], *, likely: bool) -> list[Request]:
         total, target = self._count(clauses), max(self._most, _TRIAL)
         if total > (target if likely else _TRIAL):
-            trial = list(self._batches(clauses, total, _TRIAL))
+            trial = list(self._batches(clauses, total, _TRIAL, rough=True))
             found = [request for batch, weight in trial for request in self._requests_in(batch, weight)]
             if not likely and not any(self._rules.orphan_roots or not request.orphan for request in found):
                 return found
@@ -94,10 +94,12 @@ class _Lister:
     def _within(self, clauses: list[Query], stretches: Sequence[Stretch]) -> Query:
         return all_of(any_of(*(self._layout.starting(*stretch) for stretch in stretches)), *clauses)
 
-    def _batches(self, clauses: list[Query], total: int, target: int) -> Iterator[tuple[SpanBatch, float]]:
+    def _batches(
+        self, clauses: list[Query], total: int, target: int, *, rough: bool = False
+    ) -> Iterator[tuple[SpanBatch, float]]:
         """Each with the weight of its spans."""
         count = partial(self._count, clauses)
-        for part in plan_listing(count, stretch_of(self._window), total, target):
+        for part in plan_listing(count, stretch_of(self._window), total, target, rough=rough):
             for page in in_pages(count, part, self._searcher.page_size):
                 for batch in self._searcher.pages(self._within(clauses, page.stretches), expected=page.spans):
                     self._progress.advance(len(batch))

@@ -1,7 +1,9 @@
 """Credentials and TLS, against a proxy that plays the guarded cluster."""
 
 import logging
+import socketserver
 import ssl
+import threading
 from base64 import b64encode
 
 import pytest
@@ -184,3 +186,15 @@ def test_the_wrong_scheme_is_told_the_right_one(one_store, proxy):
 def test_an_account_is_told_that_it_may_not_see_the_index(proxy):
     with pytest.raises(RunError, match="matches no index that this account may read"):
         read(proxy.url.replace("//", "//reader:word@"), "none-such-*")
+
+
+def test_a_server_that_hangs_up_on_a_handshake_may_have_no_tls():
+    class HangingUp(socketserver.BaseRequestHandler):
+        def handle(self):
+            self.request.recv(65536)
+
+    with socketserver.TCPServer(("127.0.0.1", 0), HangingUp) as server:
+        threading.Thread(target=server.handle_request, daemon=True).start()
+
+        with pytest.raises(RunError, match="if it has no TLS, write http://"):
+            read(f"https://127.0.0.1:{server.server_address[1]}", "jaeger-span-*", retries=0)

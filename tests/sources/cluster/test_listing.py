@@ -49,3 +49,11 @@ def test_spans_of_one_millisecond_are_listed_together():
     (part,) = plan(np.full(1000, 42), target=10)
 
     assert (part.stretches, part.spans, part.weight) == ([(42, 43)], 1000, 1)
+
+
+def test_a_rough_plan_of_steady_traffic_is_one_search():
+    starts = np.sort(TRAFFIC["steady"])
+
+    (part,) = plan_listing(lambda stretches: len(within(starts, stretches)), (0, HOUR), SPANS, 1000, rough=True)
+
+    assert (part.spans, part.spans * part.weight) == (pytest.approx(1000, rel=0.2), pytest.approx(SPANS))
