@@ -12,6 +12,7 @@ from delagd.analysis.confinement import confine
 from delagd.analysis.deepen import deepen
 from delagd.analysis.explain import Explainer
 from delagd.analysis.histograms import histogram
+from delagd.analysis.merging import Finding, merge
 from delagd.analysis.samples import sample
 from delagd.analysis.scores import score, share
 from delagd.detection.default import detector
@@ -56,8 +57,8 @@ def _by_default(graph: CallGraph, slo_ms: float, seed: int) -> list[Sequence[Pre
     reworded = []
     for predicates, rows in zip(found, matches, strict=True):
         blame = explainer.blame(predicates, rows)
-        reworded.append(tuple(confine(graph, deepen(graph, predicates, blame), blame)))
-    return list(dict.fromkeys(reworded))
+        reworded.append(Finding(confine(graph, deepen(graph, predicates, blame), blame), blame))
+    return list(dict.fromkeys(tuple(each.predicates) for each in merge(graph, slo_ms, reworded)))
 
 
 def _evaluate(graph: CallGraph, slo_ms: float, patterns: Sequence[Sequence[Predicate]], name: str | None) -> Result:

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from functools import cached_property
 
-from delagd.model.table import CLIENT_SUFFIX, RequestTable
+from delagd.model.table import CLIENT_SUFFIX, Measure, RequestTable
 
 
 class CallGraph:
@@ -26,6 +26,10 @@ class CallGraph:
 
     def service(self, rpc: str) -> str:
         return self.table.services.get(rpc) or rpc.partition(":")[0]
+
+    def own_measure(self, rpc: str) -> Measure:
+        """With nothing beneath it, an RPC's time is its self time, and is the plainer word."""
+        return "self_time" if self.table.self_time and (rpc == self.table.root or self.callees(rpc)) else "time"
 
     def remote_callees(self, rpc: str) -> list[str]:
         """What a client span calls; nothing for any other span.

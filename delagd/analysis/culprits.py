@@ -9,7 +9,7 @@ from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Location
 from delagd.model.table import CLIENT_SUFFIX, Floats
 
-_MOST = 5
+_MOST = 4
 _CLEARLY = 1.3
 _MANY_CALLS = 5
 _LEAST_SHARE = 0.15
@@ -51,10 +51,13 @@ class _Contrast:
         times = {rpc: self._both(values) for rpc, values in self._table.time.items()}
         delay = self._added(self._table.latency)
         named = {each.rpc for each in predicates if not isinstance(each, AttributePredicate) and each.min is not None}
+        bounded = {each.rpc for each in predicates if not isinstance(each, AttributePredicate)} - named
         suspects = [
             rpc
             for rpc, (slow, usual) in times.items()
-            if slow > usual and (rpc in named or (slow - usual >= _LEAST_SHARE * delay and slow >= 1.5 * usual))
+            if slow > usual
+            and rpc not in bounded
+            and (rpc in named or (slow - usual >= _LEAST_SHARE * delay and slow >= 1.5 * usual))
         ]
         suspects.sort(key=lambda rpc: (rpc not in named, times[rpc][1] / times[rpc][0], rpc))
         return Blame(tuple(suspects[:_MOST]), "unknown", tuple(suspects[:_MOST]))

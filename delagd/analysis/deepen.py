@@ -25,7 +25,7 @@ def deepen(graph: CallGraph, predicates: Sequence[Predicate], blame: Blame) -> l
         # First in place of all the loose predicates, then of each in turn.
         for replaced in (loose, *([each] for each in loose if len(loose) > 1 and not present)):
             others = [each for each in kept if each not in replaced]
-            fitted = present[0] if present else _fit(table, rpc, measure, rows, matching_rows(others, table))
+            fitted = present[0] if present else fit_range(table, rpc, measure, rows, matching_rows(others, table))
             if replaced and fitted and _are_same(rows, matching_rows([*others, fitted], table)):
                 settled.append(fitted)
                 kept = [*settled, *(each for each in others if each not in settled)]
@@ -39,11 +39,10 @@ def _deepest(graph: CallGraph, blame: Blame) -> Iterator[tuple[str, Measure]]:
     for rpc in blame.slow_rpcs[:3]:
         if blame.location == "calls" and rpc == blame.slow_rpcs[0]:
             yield rpc, "calls"
-        # With nothing beneath it, its time is its self time, and is the plainer word.
-        yield rpc, "self_time" if rpc == graph.table.root or graph.callees(rpc) else "time"
+        yield rpc, graph.own_measure(rpc)
 
 
-def _fit(table: RequestTable, rpc: str, measure: Measure, wanted: Mask, among: Mask) -> Predicate | None:
+def fit_range(table: RequestTable, rpc: str, measure: Measure, wanted: Mask, among: Mask) -> Predicate | None:
     """The range of slow values that takes in most of the wanted rows and fewest of the others."""
     values = table.column(rpc, measure)
     among = among & ~np.isnan(values)

@@ -68,10 +68,7 @@ class Explainer:
         )
 
     def _telling_measure(self, found: Blame) -> Measure:
-        if found.location == "calls":
-            return "calls"
-        has_own_time = found.location == "root" or (self._table.self_time and self._graph.callees(found.slow_rpcs[0]))
-        return "self_time" if has_own_time else "time"
+        return "calls" if found.location == "calls" else self._graph.own_measure(found.slow_rpcs[0])
 
     def _compare(self, rpc: str, measure: Measure, rows: Mask, matched: Sample, *bounds: float | None) -> Comparison:
         values = self._table.column(rpc, measure)

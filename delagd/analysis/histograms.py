@@ -8,6 +8,7 @@ from delagd.model.results import Histogram
 from delagd.model.table import Floats, Mask
 
 _BINS = 40
+_ROUNDING = 1e-9
 _SUMMARY_ROWS = 4096
 
 
@@ -25,22 +26,25 @@ def histogram(values: Floats, highlighted: Mask, weights: Floats | None, marks: 
     if not len(values):
         return Histogram((0.0, 1.0), (0,), (0,))
     sample, chosen = _thinned(values), np.flatnonzero(highlighted)
-    reach = [float(np.quantile(sample, 0.995)), *(mark for mark in marks if mark is not None)]
+    marked = [mark for mark in marks if mark is not None]
+    reach = [float(np.quantile(sample, 0.995, method="lower")), *marked]
     if len(chosen):
-        reach.append(float(np.quantile(_thinned(values[chosen]), 0.97)))
+        reach.append(float(np.quantile(_thinned(values[chosen]), 0.97, method="lower")))
     low = min(float(values.min()), *reach)
     width = _round_width((max(reach) - low) / _BINS, whole=bool((sample == np.rint(sample)).all()))
-    first = np.floor(low / width) * width
+    # An edge on the first mark, so that no bin has rows from both its sides.
+    anchor = marked[0] if marked else 0.0
+    first = anchor + np.floor((low - anchor) / width) * width
     bins = int((max(reach) - first) / width) + 2
-    places = np.minimum((values - first) / width, bins - 1).astype(np.intp)
+    places = np.minimum((values - first) / width + _ROUNDING, bins - 1).astype(np.intp)
     totals = np.bincount(places, weights, bins)
     matched = np.bincount(places[chosen], None if weights is None else weights[chosen], bins)
-    edges = np.round(first + width * np.arange(bins + 1), 9)
+    edges = np.maximum(np.round(first + width * np.arange(bins + 1), 9), 0)
     return Histogram(tuple(edges.tolist()), *(tuple(map(round, counts.tolist())) for counts in (totals, matched)))
 
 
 def _round_width(least: float, *, whole: bool) -> float:
     """Whole values need whole bins, or some bins would hold more values than others."""
     least = max(least, 1.0 if whole else 0.001)
-    magnitude = 10.0 ** float(np.floor(np.log10(least)))
+    magnitude: float = 10.0 ** float(np.floor(np.log10(least)))
     return next(step * magnitude for step in (1, 2, 3, 5, 10) if step * magnitude >= least)

@@ -16,7 +16,8 @@ def sample(table: RequestTable, rows: Mask) -> Sample:
     if table.weights is None or not len(indices):
         return indices[:: len(indices) // _ROWS + 1]
     reached = np.cumsum(table.weights[indices])
-    return indices[np.searchsorted(reached, (np.arange(_ROWS) + 0.5) * (reached[-1] / _ROWS))]
+    chosen: Sample = indices[np.searchsorted(reached, (np.arange(_ROWS) + 0.5) * (reached[-1] / _ROWS))]
+    return chosen
 
 
 def median(values: Floats) -> float | None:

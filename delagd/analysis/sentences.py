@@ -13,7 +13,8 @@ def summary(predicates: Sequence[Predicate], blame: Blame, culprit: Comparison |
     ]
     where = f"Where {' and '.join(tags)}, " if tags else ""
     if culprit is None:
-        return f"{where}{'these' if where else 'These'} requests take {_amount(added_ms)} ms longer, and no one call holds that time."
+        opening = f"{where}these" if where else "These"
+        return f"{opening} requests take {_amount(added_ms)} ms longer, and no one call holds that time."
     return f"{where}{_finding(blame, culprit)}; these requests take {_amount(added_ms)} ms longer than others."
 
 
@@ -27,7 +28,7 @@ def _finding(blame: Blame, culprit: Comparison) -> str:
         case "root":
             return f"{rpc} spends {amounts} in its own code, outside any call"
         case "callee":
-            return f"{rpc} is slow inside: its own work takes {amounts}"
+            return f"{rpc} spends {amounts} on its own work"
         case "network" if blame.callee:
             return f"{rpc} spends {amounts} on the way to and from {blame.callee}"
         case "network":
@@ -36,4 +37,4 @@ def _finding(blame: Blame, culprit: Comparison) -> str:
 
 
 def _amount(value: float) -> str:
-    return f"{value:,.0f}" if abs(value) >= 10 else f"{value:.2g}"
+    return f"{value:,.0f}" if value >= 9.95 else f"{round(value, 3):.2g}"

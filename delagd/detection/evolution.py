@@ -41,17 +41,16 @@ class Evolution(Generic[Genome]):
 
     def advance(self, offspring: Sequence[Genome]) -> None:
         """Keeps the best of parents and offspring, by rank and then by crowding distance."""
-        self._population = tools.selNSGA2(self._population + self._admit(offspring), self._size)
+        self._population = tools.selNSGA2(self._admit([*self.population, *offspring]), self._size)
 
     def _admit(self, genomes: Iterable[Genome]) -> list[Individual[Genome]]:
-        individuals = []
-        for genome in genomes:
+        """A population is a set: copies of a good genome would crowd out all others."""
+        distinct = list(dict.fromkeys(genomes))
+        for genome in distinct:
             if genome not in self._known:
                 self._known[genome] = Individual(genome, _Fitness(self._objectives(genome)))
                 self._update_front(self._known[genome])
-            # Selection writes the crowding distance into the fitness, so twins may not share one.
-            individuals.append(Individual(genome, _Fitness(self._known[genome].fitness.wvalues)))
-        return individuals
+        return [self._known[genome] for genome in distinct]
 
     def _update_front(self, newcomer: Individual[Genome]) -> None:
         fitness = newcomer.fitness

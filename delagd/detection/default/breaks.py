@@ -114,7 +114,8 @@ def _spread(ordered: Floats, ranks: NDArray[np.intp], scale: Scale) -> Floats:
     """The values at these ranks, with equal values spread evenly over their step."""
     values = ordered[ranks]
     first, end = ordered.searchsorted(values), ordered.searchsorted(values, side="right")
-    return values + scale.resolution * ((ranks - first + 0.5) / (end - first) - 0.5)
+    within_run: Floats = (ranks - first + 0.5) / (end - first)
+    return values + scale.resolution * (within_run - 0.5)
 
 
 def _troughs(hazard: Floats, noise: Floats) -> list[int]:

@@ -10,14 +10,16 @@ import numpy as np
 from delagd.detection.default.causes import find_causes
 from delagd.detection.default.checks import Checks, Rule, as_box
 from delagd.detection.default.covering import Goal, cover
+from delagd.detection.default.evidence import LEAST_ROWS
 from delagd.detection.default.landscape import Landscape
-from delagd.detection.default.parts import Parts
+from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.search import evolve
 from delagd.detection.default.tails import find_tails
 from delagd.detection.default.thinning import thinned
 from delagd.detection.problem import Box, Problem
 
 _ALL_PARTS = Parts()
+_ENOUGH_VIOLATIONS = 20
 
 
 def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Box]:
@@ -29,7 +31,20 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     rules = find_causes(checks, landscape, search, parts) if parts.breaks else []
     if parts.tail_cuts:
         rules += find_tails(checks, landscape, rules, search, parts)
+    if not rules and parts.near_misses:
+        rules = _with_near_misses(checks, order, search, parts)
     return [as_box(rule, order) for rule in rules]
+
+
+def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> list[Rule]:
+    """A handful of violations prove nothing alone. With the next slowest requests they can, if those share a cause."""
+    problem, wanted = checks.problem, min(_ENOUGH_VIOLATIONS, checks.length // 3)
+    if not LEAST_ROWS <= problem.violations < wanted:
+        return []
+    stricter = Checks(replace(problem, slo=float(np.sort(problem.latency)[-1 - wanted])), order)
+    fewest = max(LEAST_ROWS, problem.violations / 2)
+    causes = find_causes(stricter, Landscape(stricter), search, parts)
+    return [rule for rule in causes if checks.tally(checks.rows(rule)).hits >= fewest]
 
 
 def _content_order(problem: Problem) -> list[int]:

@@ -21,3 +21,4 @@ class Parts:
     splitting: bool = True
     rewording: bool = True
     refining: bool = True
+    near_misses: bool = True

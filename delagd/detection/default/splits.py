@@ -27,7 +27,8 @@ class Splitter:
         self._limits = [limit for limit in landscape.limits if limit.column not in checks.problem.flags]
 
     def separate(self, rule: Rule) -> list[Rule]:
-        done, waiting = [], [rule]
+        done: list[Rule] = []
+        waiting = [rule]
         while waiting:
             rule = waiting.pop()
             limit = self._split(self._checks.rows(rule)) if len(done) + len(waiting) < _MOST_PARTS else None
@@ -71,7 +72,7 @@ class Splitter:
     def _divides(self, limit: Limit, rows: Bits) -> bool:
         violating = rows & self._checks.violating
         above = popcount(violating & self._checks.within(limit))
-        return min(above, popcount(violating) - above) >= self._fewest
+        return bool(min(above, popcount(violating) - above) >= self._fewest)
 
     def _is_symptom(self, limit: Limit, rows: Bits) -> bool:
         above = self._checks.within(limit)
@@ -80,7 +81,7 @@ class Splitter:
             return False
         # Another cause that strikes at random shows here too, but no more than elsewhere.
         elsewhere = (popcount(above) - inside) / max(1, self._checks.length - size)
-        return inside - 2 * inside**0.5 >= 2 * elsewhere * size
+        return bool(inside - 2 * inside**0.5 >= 2 * elsewhere * size)
 
     def _holds_time(self, limit: Limit, rows: Bits) -> bool:
         above = self._checks.within(limit)
@@ -90,7 +91,7 @@ class Splitter:
         one, other = (rows & self._checks.within(limit) for limit in (first, second))
         expected = popcount(one) * popcount(other) / popcount(rows)
         both = popcount(one & other)
-        return both <= expected / 2 and expected - both >= 2 * expected**0.5
+        return bool(both <= expected / 2 and expected - both >= 2 * expected**0.5)
 
     def _is_inherited(self, limit: Limit, rows: Bits) -> bool:
         """A slow parent keeps the modes of its harmless children, and a slow call those that it always had."""

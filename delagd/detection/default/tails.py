@@ -10,7 +10,7 @@ from delagd.detection.default.breaks import known_sorted, round_between
 from delagd.detection.default.checks import Checks, Limit, Rule, Tally, tightest
 from delagd.detection.default.covering import Goal
 from delagd.detection.default.evidence import evidence, fewest_hits, matters, needed_evidence, precision
-from delagd.detection.default.focus import is_far_out
+from delagd.detection.default.focus import is_far_out, is_set_delay
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.wording import without_others
@@ -27,12 +27,18 @@ _CHANCE_ROWS = 0.5
 def find_tails(
     checks: Checks, landscape: Landscape, causes: Sequence[Rule], search: Search, parts: Parts
 ) -> list[Rule]:
-    """Every service has a natural tail. Once causes explain most violations, only a tail that is far out is news."""
+    """Every service has a natural tail. Beside a set delay, or causes of most violations, only a far one is news."""
     problem, open_rows = checks.problem, checks.outside(causes)
     whole = checks.tally(open_rows)
     if whole.hits < fewest_hits(problem.violations):
         return []
-    tails = _Tails(checks, landscape, open_rows, only_far_out=2 * whole.hits < problem.violations)
+    has_set_delay = any(
+        is_set_delay(checks, limit.column, checks.rows(cause), open_rows)
+        for cause in causes
+        for limit in cause
+        if limit.at_least
+    )
+    tails = _Tails(checks, landscape, open_rows, only_far_out=has_set_delay or 2 * whole.hits < problem.violations)
     price = _LEAST_PRICE + _CHANCE_ROWS / problem.violations
     rules = tails.sift(search(Goal(checks, open_rows, tails.terms(), partial(_added_f1, checks), price, price)))
     if parts.refining:

@@ -27,7 +27,7 @@ class Operators:
     def child(self, population: Sequence[PatternSet]) -> PatternSet:
         # The two probabilities add up to 1, so the algorithm's third branch, reproduction, is never taken.
         if self._random.random() < CROSSOVER_PROBABILITY:
-            return self.crossover(*self._random.sample(population, 2))
+            return self.crossover(*self._random.choices(population, k=2))
         return self.mutate(self._random.choice(population))
 
     def crossover(self, first: PatternSet, second: PatternSet) -> PatternSet:

@@ -40,7 +40,7 @@ def mean_shift_thresholds(values: Floats, violations: int) -> Floats:
 
 
 def bandwidth_of(ordered: Floats) -> float:
-    """What scikit-learn's quadratic `estimate_bandwidth` returns: in one dimension the neighbours are a run of ranks."""
+    """What scikit-learn's quadratic `estimate_bandwidth` returns. In one dimension neighbours are a run of ranks."""
     neighbours = max(1, int(len(ordered) * _BANDWIDTH_QUANTILE))
     # A value's run moves up by one rank each time that it passes the midpoint of the run's ends.
     first = np.searchsorted((ordered[:-neighbours] + ordered[neighbours:]) / 2, ordered)
