@@ -7,8 +7,8 @@ from dataclasses import dataclass
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.execution.opening import open_executor
+from delagd.history.candidates import Tracked
 from delagd.history.findings import Findings, Question, examine
-from delagd.history.identity import Tracked
 from delagd.model.window import Window
 from delagd.sources.base import Source
 

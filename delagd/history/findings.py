@@ -7,8 +7,9 @@ from delagd.analysis.analyze import analyze, evaluate
 from delagd.analysis.scores import Scores, score
 from delagd.config.classes import RequestClass
 from delagd.config.settings import DetectionSettings
+from delagd.history.candidates import Tracked
 from delagd.history.evidence import is_rebased, measure, measure_missed
-from delagd.history.identity import Cause, Tracked, identify
+from delagd.history.identity import Cause, identify
 from delagd.history.states import Evidence
 from delagd.model.predicates import matching_rows
 from delagd.model.results import Pattern, Result

@@ -109,12 +109,18 @@ def _after_resolved(past: Sequence[Step], now: Evidence, rules: TrendSettings) -
     has_risen = _shift([each.own_impact for each in quiet], now.own_impact, rules) > 0
     if not (now.found and (has_risen or past[-1].evidence.found)):
         return "resolved"
-    # It resolved because other patterns accounted for its requests, and they are as slow as ever.
-    never_left = bool(quiet) and (
-        _pooled([each.impact for each in quiet]).share > _QUIET_SHARE * now.impact.share
-        and now.violating - median(each.violating for each in quiet) < now.own_impact.share / 2
+    return "known" if _never_left(quiet, now, rules) else "regressed"
+
+
+def _never_left(quiet: Sequence[Evidence], now: Evidence, rules: TrendSettings) -> bool:
+    """It resolved only because other patterns accounted for its requests, which are as slow as ever."""
+    impacts = [each.impact for each in quiet]
+    *violating, violating_now = (Level(each.violating, each.impact.trials) for each in (*quiet, now))
+    return (
+        _pooled(impacts).share > _QUIET_SHARE**2 * now.impact.share
+        and _shift(impacts, now.impact, rules) <= 0
+        and _shift(violating, violating_now, rules) <= 0
     )
-    return "known" if never_left else "regressed"
 
 
 def _is_gone(past: Sequence[Step], now: Evidence, normal: Usual, rules: TrendSettings) -> bool:

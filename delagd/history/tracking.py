@@ -8,7 +8,7 @@ import msgspec
 
 from delagd.config.classes import RequestClass
 from delagd.config.history import TrendSettings
-from delagd.history.identity import Tracked
+from delagd.history.candidates import Tracked
 from delagd.history.rows import OBSERVED, class_id, to_seconds, to_time
 from delagd.history.states import MEMORY, Evidence, Level, Step, Usual, usual
 from delagd.model.results import Pattern

@@ -3,7 +3,8 @@
 import numpy as np
 
 from delagd.analysis.analyze import evaluate
-from delagd.history.identity import Tracked, identify
+from delagd.history.candidates import Tracked
+from delagd.history.identity import identify
 from delagd.history.states import Usual
 from delagd.model.predicates import TimeRange
 from delagd.model.table import RequestTable
@@ -29,12 +30,13 @@ def over(rpc, low, high=None):
 def causes(before, stored, now, found, resolved=()):
     """By id, or under None if new, the wording that each cause goes on with."""
     earlier = evaluate(before, SLO_MS, list(stored.values())).patterns
+    violating = float(np.mean(before.latency > SLO_MS))
     tracked = [
         Tracked(
             name,
             pattern,
             name not in resolved,
-            Usual(pattern.impact, pattern.impact, pattern.precision, pattern.impact),
+            Usual(pattern.impact, pattern.impact, pattern.precision, violating),
         )
         for name, pattern in zip(stored, earlier, strict=True)
     ]
@@ -75,3 +77,39 @@ def test_a_cause_that_the_search_splits_stays_one():
 def test_a_second_cause_within_a_wide_wording_is_new_and_the_first_keeps_its_id():
     found = [over("db", 200), over("pricing", 200)]
     assert causes(window(), {"a": over("all", 300)}, window(400, 900), found) == [("a", found[1]), (None, found[0])]
+
+
+def test_a_far_slower_cause_within_a_steady_pattern_is_new():
+    now = window()
+    now.time["pricing"][:15] += 3000
+    now.latency[:15] += 3000
+    slower = over("pricing", 2000)
+    assert causes(window(), {"a": over("pricing", 200)}, now, [slower]) == [(None, slower)]
+    both = [over("pricing", 200, 2000), slower]
+    assert causes(window(), {"a": over("pricing", 200)}, now, both) == [("a", both[0]), (None, slower)]
+
+
+def tail(extra=0):
+    """Three RPCs add up to a tail with no sharp cause. `extra` slows a fourth in every twentieth request."""
+    random = np.random.default_rng(0)
+    times = {rpc: random.uniform(0, 90, 1000) for rpc in "xyz"} | {"db": 1.0 + extra * (PLACES % 20 == 0)}
+    return RequestTable("web", sum(times.values()), times)
+
+
+def test_another_cut_of_a_steady_tail_is_no_new_cause_but_a_cause_beside_it_is():
+    stored, cut = {"a": over("x", 60) + over("y", 60)}, over("x", 70) + over("z", 60)
+    assert causes(tail(), stored, tail(), [cut]) == list(stored.items())
+    assert dict(causes(tail(), stored, tail(100), [cut, over("db", 50)])) == stored | {None: over("db", 50)}
+
+
+def test_a_steady_wording_is_not_given_up_for_a_vaguer_one():
+    stored = {"a": over("x", 60) + over("y", 60)}
+    assert causes(tail(), stored, tail(), [over("x", 40)]) == list(stored.items())
+
+
+def test_a_cause_that_returns_takes_its_own_id_though_a_slight_open_pattern_matches_it_too():
+    before = window()
+    before.time["cart"][:97] = 20
+    stored = {"slight": over("cart", 200), "own": over("pricing", 200)}
+    found = [over("pricing", 300)]
+    assert causes(before, stored, window(), found, resolved=["own"]) == [("own", found[0])]

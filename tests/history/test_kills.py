@@ -31,7 +31,7 @@ def second_report(folder):
 def test_after_fifty_kills_at_random_moments_the_history_opens_whole(tmp_path):
     report, moments = second_report(tmp_path), random.Random(0)
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload([writer.__name__])
+    context.set_forkserver_preload(["pytest", writer.__name__])  # Each child imports the main script again.
     for _ in range(50):
         acknowledgements, sender = context.Pipe(duplex=False)
         process = context.Process(target=writer.write_for_ever, args=(tmp_path, report, sender), daemon=True)

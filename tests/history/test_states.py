@@ -4,19 +4,23 @@ import numpy as np
 import pytest
 
 from delagd.config.history import TrendSettings
-from delagd.history.states import Evidence, Level, Step, next_state
+from delagd.history.evidence import is_rebased
+from delagd.history.states import Evidence, Level, Step, Usual, next_state
 
 LETTERS = {"new": "N", "regressed": "R", "known": "k", "improved": "I", "resolved": "x"}
 
 
-def story(impacts, requests=2000, **rules):
-    """The search finds a pattern whenever it has any impact."""
+def told(*windows, **rules):
     past = []
-    for impact in impacts:
-        level = Level(impact, requests)
-        evidence = Evidence(impact > 0, level, level, 1.0, 450, impact)
+    for evidence in windows:
         past.append(Step(evidence, next_state(past, evidence, TrendSettings(**rules))))
     return "".join(LETTERS[step.state] for step in past)
+
+
+def story(impacts, requests=2000, **rules):
+    """The search finds a pattern whenever it has any impact."""
+    levels = [Level(impact, requests) for impact in impacts]
+    return told(*(Evidence(level.share > 0, level, level, 1.0, 450, level.share) for level in levels), **rules)
 
 
 @pytest.mark.parametrize(
@@ -72,3 +76,31 @@ def test_a_cause_that_always_wavers_is_not_news_each_time_but_a_real_rise_is():
     states = story(impacts, requests=100_000)
     assert sum(map(states[10:].count, "RI")) < 0.05 * len(states)
     assert states[-1] == "R"
+
+
+def seen(impact, own_impact=None, violating=0.3, *, found=True, rebased=False):
+    own = Level(impact if own_impact is None else own_impact, 2000)
+    return Evidence(found, Level(impact, 2000), own, 1.0, 450, violating, rebased)
+
+
+def test_a_wording_that_alone_moves_the_impact_is_no_news_and_the_baseline_for_what_follows():
+    assert told(seen(0.05), seen(0.05), seen(0.15, rebased=True), seen(0.15), seen(0.3)) == "NkkkR"
+
+
+@pytest.mark.parametrize(
+    ("now", "former_impact", "expected"),
+    [
+        pytest.param(seen(0.15), 0.05, True, id="only the wording is wider"),
+        pytest.param(seen(0.15, violating=0.4), 0.05, False, id="the cause has spread beyond the former wording"),
+        pytest.param(seen(0.15), 0.14, False, id="it has grown while another went"),
+        pytest.param(seen(0.05), 0.0, False, id="its bounds have drifted"),
+    ],
+)
+def test_a_change_is_put_down_to_the_wording_only_if_nothing_else_shows_it(now, former_impact, expected):
+    assert is_rebased(now, former_impact, Usual(0.05, 0.05, 1.0, 0.3)) is expected
+
+
+def test_a_pattern_whose_requests_stayed_slow_while_it_was_resolved_does_not_regress():
+    claimed_by_others = [seen(0.1, 0.0, found=False)] * 3
+    assert told(seen(0.1), *claimed_by_others, seen(0.1)) == "Nkkxk"
+    assert told(seen(0.1), *claimed_by_others, seen(0.1, violating=0.5)) == "NkkxR"
