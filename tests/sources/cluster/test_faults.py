@@ -90,6 +90,13 @@ def test_a_lasting_fault_fails_the_read_with_its_cause_and_leaves_no_cursor(load
     assert not proxy.open_cursors
 
 
+def test_an_index_can_be_excluded_from_a_wildcard_under_which_others_come_and_go(loaded, proxy):
+    _, index, whole = loaded
+    proxy.inject(FAULTS["deleted index"][0], times=1)
+
+    assert contents(read(proxy.url, f"{index},-{index.replace('*', '2026-03-01')}")) == whole
+
+
 def test_an_expired_cursor_starts_its_search_again(loaded, proxy):
     turns = count()
     expired = status(404, "No search context found", "search_context_missing_exception")
@@ -113,6 +120,13 @@ def test_a_server_that_never_answers_is_given_up_on(loaded, proxy):
 
     with pytest.raises(RunError, match=r"did not answer within 100ms \(source.timeout\) \(tried 2 times\)"):
         read(proxy.url, loaded[1], timeout=Duration(milliseconds=100), retries=1)
+
+
+def test_a_page_that_never_comes_starts_its_search_again(loaded, proxy):
+    proxy.inject(faults.hang, when=is_next_page, times=1)
+
+    assert contents(read(proxy.url, loaded[1], page_size=PAGE, timeout=Duration(seconds=2))) == loaded[2]
+    assert (proxy.injected, proxy.open_cursors) == (1, [])
 
 
 def test_pauses_grow_to_a_bound_and_follow_retry_after(loaded, proxy, pauses):

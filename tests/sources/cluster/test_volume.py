@@ -3,6 +3,7 @@
 import pytest
 
 from benchmarks import volume_server
+from delagd.analysis.analyze import analyze
 from delagd.analysis.scores import score
 from delagd.config.spans import RootSelector, SpanRules
 from tests.support.proxy import proxying
@@ -29,6 +30,10 @@ def test_a_sample_estimates_the_unsampled_scores_at_the_cost_of_the_cap():
         exact, estimate = (score(table, SLO_MS, table.time[rpc] >= least) for table in (whole, sample))
         assert exact.violations > 100
         assert estimate[:4] == pytest.approx(exact[:4], rel=0.1)
+    exact, estimate = (analyze(table, SLO_MS).to_dict()["patterns"][0] for table in (whole, sample))
+    assert estimate["culprits"][0] == exact["culprits"][0] == "service0:get"
+    for figure in ("precision", "recall", "impact"):
+        assert estimate[figure] == pytest.approx(exact[figure], rel=0.05)
     assert sum(len(request.documents) for request in proxy.requests) < 2 * 1500 * 4
 
 
