@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import replace
 from pathlib import Path
 
 import msgspec
@@ -25,6 +26,8 @@ from delagd.traces.build import build_readings
 from tests.support.documents import jaeger, span
 
 RULES = SpanRules()
+CAP_SECONDS = 60
+CAP_GIB = 2
 
 
 def table_of(format, bodies):
@@ -48,13 +51,13 @@ def against_json(stored, varied):
     format, bodies = pages(stored, 500, varied=varied)
     bare = msgspec.json.Decoder(BARE_TYPES[format]).decode
     jobs = (lambda: table_of(format, bodies), lambda: each(json.loads, bodies), lambda: each(bare, bodies))
-    own, loads, typed = np.min([[cpu_seconds(job) for job in jobs] for _ in range(4)], axis=0)
+    own, loads, typed = np.min([[cpu_seconds(job) for job in jobs] for _ in range(7)], axis=0)
     spans = 500 * SPANS_PER_REQUEST
     return f"{sum(map(len, bodies)) / spans:.0f} | {own / spans * 1e6:.1f} | {own / loads:.2f} | {own / typed:.2f}"
 
 
 def speed():
-    print("Response pages of 5,000 spans, from bytes to the finished table; the best of four turns.\n")
+    print("Response pages of 5,000 spans, from bytes to the finished table; the best of seven turns.\n")
     print("| Stored as | Tags | Bytes a span | Microseconds a span | To `json.loads` | To a bare typed decode |")
     print("| --- | --- | ---: | ---: | ---: | ---: |")
     for stored in ("jaeger", "jaeger_v2", "zipkin", "otel", "apm"):
@@ -110,6 +113,9 @@ def growth():
 
 
 def read_file(path):
+    """Past either cap the process ends, and the benchmark with it."""
+    resource.setrlimit(resource.RLIMIT_CPU, (CAP_SECONDS, CAP_SECONDS))
+    resource.setrlimit(resource.RLIMIT_DATA, (CAP_GIB << 30, CAP_GIB << 30))
     started = time.process_time()
     try:
         readings = read_files([path], RULES).values()
@@ -135,14 +141,23 @@ def files_at_the_limits():
     yield "one level more", lines(limits.depth + 1, lambda n: span(n + 1, n, f"a:{n % 9}", 0, 1))
     yield "50,000 RPCs", lines(50_001, lambda n: span(n + 1, min(n, 1), f"a:op{n}", 0, 1))
     yield "50,000 roots", lines(50_000, lambda n: span(1, 0, f"a:op{n}", 0, 1, trace=n + 1))
+    yield "50,000 spans under one id", lines(50_001, lambda n: span(1 + min(n, 1), min(n, 1), "a:b", n, 1))
+    yield (
+        "every other of 20,000 spans malformed",
+        lines(20_000, lambda n: replace(span(n + 1, min(n, 1), "a:b", 0, 1), name=n % 2 or "b")),
+    )
     yield "JSON nested a million deep", [b"[" * 10**6]
     yield "one document of 257 MiB", [b'{"traceID":"', *[b"a" * 2**20] * 257]
+    yield "a list of 30 million numbers", [b"[[", *[b"0," * 10**6] * 30, b"0]]"]
+    yield "a line of 17 MiB", [b"a" * 2**20] * 17
+    yield "a CSV table of 250,001 columns", [b"Latency", *(b",%d" % n for n in range(250_000))]
     times = np.random.default_rng(0).lognormal(3, 1, (10_000, 15)).round(3).tolist()
     rows = "".join(",".join(map(str, row)) + "\n" for row in times).encode()
     yield "a CSV table of a million rows by 14 RPCs", [b"Latency,a,b,c,d,e,f,g,h,i,j,k,l,m,n\n", *[rows] * 100]
 
 
 def limits():
+    print(f"\nFiles at and past the limits, each under a cap of {CAP_SECONDS} s and {CAP_GIB} GiB.")
     print("\n| File | Outcome | CPU | Peak memory |\n| --- | --- | ---: | ---: |")
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "input")

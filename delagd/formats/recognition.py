@@ -31,6 +31,8 @@ _Keys = msgspec.defstruct(
 _VALUES = msgspec.json.Decoder(Raw)
 _ARRAY, _OBJECT, _NULL = b"[{n"
 _FAILED_SHARDS = re.compile(rb'"failed"\s*:\s*[1-9]')
+_PLAIN_LIST = re.compile(rb"[\[\],\s]*+[^{]++")
+"""Holds something, but no object. Taking millions of numbers apart would cost thirty times their size."""
 _MOST_DOCUMENTS = 20_000
 
 
@@ -78,7 +80,7 @@ class Collector:
         keys_of, items_of = decoder_of(_Keys).decode, decoder_of(list[Raw]).decode
         for value in values:
             first = memoryview(value)[0]
-            if first == _ARRAY:
+            if first == _ARRAY and not _PLAIN_LIST.fullmatch(value):
                 inner += (items := items_of(value))
                 self.understood += not items
             elif first != _OBJECT:

@@ -67,8 +67,10 @@ class Spool:
         return self._in_order(waiting)
 
     def _in_order(self, pieces: list[Spans]) -> Spans:
-        # As bytes, since NumPy joins records field by field.
-        spans = np.frombuffer(bytearray().join(piece.view(np.uint8).data for piece in pieces), self._record)
+        if len(pieces) == 1:
+            (spans,) = pieces
+        else:  # as bytes, since NumPy joins records field by field
+            spans = np.frombuffer(bytearray().join(piece.view(np.uint8).data for piece in pieces), self._record)
         traces = spans["trace"].astype(np.int64)
         if (traces[1:] < traces[:-1]).any():
             spans = spans.take(stable_order(traces - traces.min()))

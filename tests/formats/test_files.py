@@ -86,6 +86,7 @@ def test_files_joined_with_their_byte_order_marks_read_as_one(tmp_path):
         ("// exported\n" + LINES, "is neither JSON nor a CSV table .* it starts with '// exported'"),
         ("<html><title>502 Bad Gateway</title>", "it starts with '<html><title>502 Bad Gateway"),
         ('{"name": "package"}', "holds JSON, but no spans"),
+        ("[[1, 2], [], [3]]", "holds JSON, but no spans"),
         ('{"data": null, "errors": [{"code": 404}]}', "holds JSON, but no spans"),
         ("[" * 100_000, "nested too deeply"),
         (gzip.compress(LINES.encode())[:-30], "gzip file that is cut short"),
@@ -107,7 +108,7 @@ def test_a_missing_file_is_named(tmp_path):
         read_files([tmp_path / "gone"], RULES)
 
 
-@pytest.mark.parametrize("content", ["[]", '{"data": []}', '{"data": null, "errors": null}', page([])])
+@pytest.mark.parametrize("content", ["[]", "[[], [ ]]", '{"data": []}', '{"data": null, "errors": null}', page([])])
 def test_an_empty_answer_is_no_requests(tmp_path, content):
     reading = read_one(tmp_path, content)
     assert (len(reading.table), reading.dropped, reading.warnings) == (0, {}, [])
