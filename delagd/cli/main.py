@@ -3,6 +3,7 @@
 import io
 import os
 import sys
+from contextlib import suppress
 from importlib import import_module
 
 import click
@@ -31,6 +32,14 @@ class _Commands(click.Group):
         except DelagdError as error:
             click.echo(f"delagd: {printable(str(error), keep_lines=True)}", file=sys.stderr)
             ctx.exit(error.exit_code)
+        except BrokenPipeError:
+            raise  # click ends quietly
+        except OSError as error:
+            click.echo(f"delagd: {printable(str(error))}", file=sys.stderr)
+            # What stdout could not take would fail again, with a traceback, as the interpreter ends.
+            with suppress(OSError):
+                sys.stdout.close()
+            ctx.exit(1)
 
 
 @click.group(cls=_Commands, context_settings={"help_option_names": ["-h", "--help"]})

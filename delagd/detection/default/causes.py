@@ -11,7 +11,7 @@ from delagd.detection.default.checks import Checks, Limit, Rule
 from delagd.detection.default.choice import Judge
 from delagd.detection.default.covering import Goal
 from delagd.detection.default.evidence import FALSE_ALARM_RATE, entropy, evidence, fewest_hits, precision
-from delagd.detection.default.focus import is_set_delay
+from delagd.detection.default.focus import is_far_out, is_set_delay
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.splits import Splitter
@@ -32,7 +32,21 @@ def find_causes(checks: Checks, landscape: Landscape, search: Search, parts: Par
         if len(found) <= len(chosen):
             break
         chosen = found
-    return [rule for rule in chosen if not _is_natural(checks, landscape, rule, checks.outside(chosen))]
+    unmatched = checks.outside(chosen)
+    chosen = [rule for rule in chosen if not _is_natural(checks, landscape, rule, unmatched)]
+    return [rule for rule in chosen if _is_apart(checks, landscape, rule, unmatched)]
+
+
+def _is_apart(checks: Checks, landscape: Landscape, rule: Rule, unmatched: Bits) -> bool:
+    """Chance puts breaks into a natural tail. Those are neither wide nor far out, and few beyond them violate."""
+    rows = checks.rows(rule)
+    return precision(checks.tally(rows), checks.problem.healthy_weight) >= 0.5 or any(
+        limit.column in checks.problem.flags
+        or is_far_out(checks, limit.column, rows, unmatched)
+        or landscape.is_in_wide_valley(limit, (rows | unmatched) & checks.rows(rule - {limit}))
+        for limit in rule
+        if limit.at_least
+    )
 
 
 def _is_natural(checks: Checks, landscape: Landscape, rule: Rule, unmatched: Bits) -> bool:

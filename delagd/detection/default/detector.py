@@ -26,14 +26,17 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     problem = thinned(problem)
     order = _content_order(problem)
     checks = Checks(problem, order)
-    landscape = Landscape(checks)
     search = partial(_search, random=Random(seed), parts=parts)
-    rules = find_causes(checks, landscape, search, parts) if parts.breaks else []
-    if parts.tail_cuts:
-        rules += find_tails(checks, landscape, rules, search, parts)
+    rules = _find_rules(checks, search, parts)
     if not rules and parts.near_misses:
         rules = _with_near_misses(checks, order, search, parts)
     return [as_box(rule, order) for rule in rules]
+
+
+def _find_rules(checks: Checks, search: Search, parts: Parts) -> list[Rule]:
+    landscape = Landscape(checks)
+    causes = find_causes(checks, landscape, search, parts) if parts.breaks else []
+    return causes + find_tails(checks, landscape, causes, search, parts) if parts.tail_cuts else causes
 
 
 def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> list[Rule]:
@@ -43,8 +46,7 @@ def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: P
         return []
     stricter = Checks(replace(problem, slo=float(np.sort(problem.latency)[-1 - wanted])), order)
     fewest = max(LEAST_ROWS, problem.violations / 2)
-    causes = find_causes(stricter, Landscape(stricter), search, parts)
-    return [rule for rule in causes if checks.tally(checks.rows(rule)).hits >= fewest]
+    return [rule for rule in _find_rules(stricter, search, parts) if checks.tally(checks.rows(rule)).hits >= fewest]
 
 
 def _content_order(problem: Problem) -> list[int]:

@@ -1,6 +1,7 @@
 """Explains violations that no break sets apart, with cuts chosen against the violations for the best F1."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -20,6 +21,7 @@ _SHARES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _SAMPLE = 1024
 _MOST_COLUMNS = 16
 _LEAST_PRICE = 0.008
+_STRONG_PRECISION, _STRONG_SHARE = 0.75, 0.2
 _CHANCE_ROWS = 0.5
 """A limit can win about this many violations by chance, so its price in F1 rises as violations get fewer."""
 
@@ -27,18 +29,21 @@ _CHANCE_ROWS = 0.5
 def find_tails(
     checks: Checks, landscape: Landscape, causes: Sequence[Rule], search: Search, parts: Parts
 ) -> list[Rule]:
-    """Every service has a natural tail. Beside a set delay, or causes of most violations, only a far one is news."""
+    """Every service has a natural tail. Once causes explain most violations, only a tail that is far out is news.
+
+    Beside a set delay, a tail must be far out or else strong: the natural one comes in weak patterns that never last.
+    """
     problem, open_rows = checks.problem, checks.outside(causes)
     whole = checks.tally(open_rows)
     if whole.hits < fewest_hits(problem.violations):
         return []
-    has_set_delay = any(
+    only_strong = any(
         is_set_delay(checks, limit.column, checks.rows(cause), open_rows)
         for cause in causes
         for limit in cause
         if limit.at_least
     )
-    tails = _Tails(checks, landscape, open_rows, only_far_out=has_set_delay or 2 * whole.hits < problem.violations)
+    tails = _Tails(checks, landscape, open_rows, 2 * whole.hits < problem.violations, only_strong)
     price = _LEAST_PRICE + _CHANCE_ROWS / problem.violations
     rules = tails.sift(search(Goal(checks, open_rows, tails.terms(), partial(_added_f1, checks), price, price)))
     if parts.refining:
@@ -47,13 +52,17 @@ def find_tails(
     return [without_others(checks, rule, causes) for rule in rules]
 
 
+@dataclass(frozen=True)
 class _Tails:
-    def __init__(self, checks: Checks, landscape: Landscape, open_rows: Bits, *, only_far_out: bool) -> None:
-        self._checks = checks
-        self._landscape = landscape
-        self._open_rows = open_rows
-        self._only_far_out = only_far_out
-        self._choices = len(_SHARES) * len(checks.problem.columns) + checks.problem.unlisted
+    _checks: Checks
+    _landscape: Landscape
+    _open_rows: Bits
+    _only_far_out: bool
+    _only_strong: bool
+
+    @property
+    def _choices(self) -> int:
+        return len(_SHARES) * len(self._checks.problem.columns) + self._checks.problem.unlisted
 
     def terms(self) -> list[Rule]:
         checks, whole = self._checks, self._checks.tally(self._open_rows)
@@ -64,8 +73,8 @@ class _Tails:
         for column in range(len(checks.problem.columns)):
             values = checks.values(column)
             cuts, best, strength = _cuts(known_sorted(values[slow]), known_sorted(values[healthy]), whole)
-            if strength >= needed_evidence(1, self._choices) / 2 and self._is_news(
-                Limit(column, best), self._open_rows
+            if strength >= needed_evidence(1, self._choices) / 2 and (
+                not self._only_far_out or self._is_far_out(Limit(column, best), self._open_rows)
             ):
                 candidates.append((-strength, column, cuts))
         terms = [
@@ -88,16 +97,21 @@ class _Tails:
             if (
                 evidence(own, whole) >= needed_evidence(len(rule), self._choices)
                 and matters(own, whole.less(own), problem.violations, problem.healthy_weight)
-                and (not self._only_far_out or precision(own, problem.healthy_weight) >= 0.5)
-                and any(self._is_news(limit, left) for limit in rule)
+                and self._is_news(rule, own, left)
             ):
                 kept.append(rule)
                 left ^= rows
         return kept
 
-    def _is_news(self, limit: Limit, rows: Bits) -> bool:
-        if not self._only_far_out:
+    def _is_news(self, rule: Rule, own: Tally, rows: Bits) -> bool:
+        problem = self._checks.problem
+        sureness = precision(own, problem.healthy_weight)
+        is_strong = sureness >= _STRONG_PRECISION and own.hits >= _STRONG_SHARE * problem.violations
+        if not self._only_far_out and (is_strong or not self._only_strong):
             return True
+        return sureness >= 0.5 and any(self._is_far_out(limit, rows) for limit in rule if limit.at_least)
+
+    def _is_far_out(self, limit: Limit, rows: Bits) -> bool:
         above = rows & self._checks.within(limit)
         return is_far_out(self._checks, limit.column, above, rows ^ above) and self._landscape.stands_out(limit, rows)
 
