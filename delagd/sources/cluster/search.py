@@ -155,7 +155,7 @@ class Searcher:
             if "index_not_found" not in str(error):
                 raise
             # Under a wildcard, it is an old index that was deleted while the search ran.
-            if all("*" in name or name.startswith("-") for name in self.settings.index_pattern.split(",")):
+            if all("*" in name for name in self.settings.index_pattern.split(",")):
                 raise TransientError(str(error)) from None
             raise self._no_index() from None
         try:

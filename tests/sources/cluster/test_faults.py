@@ -90,13 +90,6 @@ def test_a_lasting_fault_fails_the_read_with_its_cause_and_leaves_no_cursor(load
     assert not proxy.open_cursors
 
 
-def test_an_index_can_be_excluded_from_a_wildcard_under_which_others_come_and_go(loaded, proxy):
-    _, index, whole = loaded
-    proxy.inject(FAULTS["deleted index"][0], times=1)
-
-    assert contents(read(proxy.url, f"{index},-{index.replace('*', '2026-03-01')}")) == whole
-
-
 def test_an_expired_cursor_starts_its_search_again(loaded, proxy):
     turns = count()
     expired = status(404, "No search context found", "search_context_missing_exception")

@@ -178,6 +178,14 @@ def test_aliases_prefixes_and_lists_of_names_are_read(store):
     assert contents(read(store.url, alias)) == contents(read(store.url, f"{alias}, none-such-*")) == expected
 
 
+def test_an_index_can_be_excluded_from_a_wildcard_also_once_it_is_gone(store):
+    index = store.load("jaeger", [span(1, 1), span(2, 1, start=END_US)])
+    both_days = Window(WINDOW.start, WINDOW.end + timedelta(hours=1))
+
+    for day, expected in (("2026-03-07*", [2]), ("2026-03-01*", [1, 2])):
+        assert trace_numbers(read(store.url, f"{index},-{index.replace('*', day)}", window=both_days)) == expected
+
+
 @pytest.mark.parametrize("index", ["none-such-*", "none-such"])
 def test_a_pattern_that_matches_no_index_is_not_taken_for_silence(store, index):
     with pytest.raises(RunError, match=r"source.index 'none-such.*' matches no index"):
