@@ -108,6 +108,9 @@ def _start(settings: Settings) -> tuple[BaseProcess, Connection]:
             process.start()
     except OSError as error:
         raise RunError(f"cannot start a process for the run: {error.strerror}") from None
+    # From here, since importing is much of a short run's work.
+    with suppress(OSError):
+        os.setpriority(os.PRIO_PROCESS, process.pid or 0, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
     return process, ours
 
 
@@ -143,12 +146,12 @@ def describe_fault(error: Exception) -> str:
 
 
 def _step_aside(memory_limit_mib: int | None) -> None:
-    """Leaves the terminal's signals to the daemon, yields CPU and memory to it, and ends when it does."""
-    os.setsid()
+    """Leaves the terminal's signals to the daemon, yields memory to it, and ends when it does."""
+    # Not a new session: Linux would give that a share of the CPU of its own, whatever its niceness.
+    os.setpgid(0, 0)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     threading.Thread(target=_follow_parent, daemon=True).start()
     with suppress(OSError):
-        os.nice(_NICENESS)
         Path("/proc/self/oom_score_adj").write_text("1000")
     if memory_limit_mib is not None:
         # A limit that is already lower stays.

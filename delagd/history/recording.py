@@ -80,6 +80,7 @@ def _store_window(connection: sqlite3.Connection, owner: int | None, run: Run) -
         " AND ? = (SELECT max(window_end) FROM windows WHERE class_id = classes.id)",
         (to_json(run), *key),
     )
+    connection.execute("UPDATE classes SET revision = random() WHERE id = ?", (owner,))
     return replaced
 
 

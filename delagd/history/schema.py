@@ -16,6 +16,7 @@ _VERSION_1 = (
         name TEXT NOT NULL,
         root TEXT NOT NULL,  -- JSON. Another root means other requests, and so another history.
         last_run TEXT,       -- JSON. The newest window in full; of the others only the numbers are kept.
+        revision INTEGER,    -- Drawn anew whenever a window is stored.
         UNIQUE (name, root)
     )""",
     """CREATE TABLE windows (

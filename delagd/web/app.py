@@ -1,11 +1,10 @@
 """Puts the probes, the metrics, the page and the API together, behind optional authentication."""
 
 from flask import Flask, Response, request
-from prometheus_client import CollectorRegistry, ProcessCollector, make_wsgi_app
 
 from delagd.web import api, pages
 from delagd.web.auth import PasswordChecker
-from delagd.web.metrics import Collector
+from delagd.web.metrics import MetricsPage
 from delagd.web.status import Status
 
 _PROBES = ("/-/healthy", "/-/ready")
@@ -13,11 +12,7 @@ _PROBES = ("/-/healthy", "/-/ready")
 
 def create_app(status: Status) -> Flask:
     app = Flask("delagd", static_folder=None)
-    registry = CollectorRegistry()
-    registry.register(Collector(status))
-    ProcessCollector(registry=registry)
-    exposition = make_wsgi_app(registry)
-    passwords = PasswordChecker()
+    metrics, passwords = MetricsPage(status), PasswordChecker()
 
     @app.before_request
     def authenticate() -> Response | None:
@@ -32,7 +27,7 @@ def create_app(status: Status) -> Flask:
     # Neither looks at the cluster or at a run: a sidecar's readiness counts towards its whole Pod's.
     for probe in _PROBES:
         app.add_url_rule(probe, probe, lambda: Response("OK\n", mimetype="text/plain"))
-    app.add_url_rule("/metrics", "metrics", lambda: exposition)
+    app.add_url_rule("/metrics", "metrics", lambda: metrics.respond(request))
     app.register_blueprint(pages.blueprint(status))
     app.register_blueprint(api.blueprint(status))
     return app

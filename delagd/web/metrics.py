@@ -1,20 +1,24 @@
 """Every metric. Names and labels are a public interface: add to them, and rename none.
 
-Series are built afresh at each scrape, so that those of a resolved pattern or a removed class go by themselves.
+Series are built from what is stored, so that those of a resolved pattern or a removed class go by themselves.
 """
 
 import platform
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from importlib.metadata import version
 
-from prometheus_client import Metric
+from flask import Request, Response
+from prometheus_client import Metric, ProcessCollector
 
+from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.config.timetable import Timetable
 from delagd.errors import RunError
-from delagd.history.views import STATES, PatternView, Run
+from delagd.history.reading import Revision, read_class, revision
+from delagd.history.views import STATES, ClassHistory, PatternView, Run
 from delagd.model.text import printable
-from delagd.web.status import ClassView, Status
+from delagd.web.exposition import Exposition, Rendered
+from delagd.web.status import Status
 
 Labels = Mapping[str, str]
 Sample = tuple[str, Labels, float]
@@ -63,22 +67,28 @@ HELP = {
 _LONGEST_LABEL = 500
 
 
-class Collector:
+class MetricsPage:
+    """Keeps each class's series until its history or the settings change: a scrape shares its CPU with the runs."""
+
     def __init__(self, status: Status) -> None:
         self._status = status
         self._build = {"version": version("delagd"), "python_version": platform.python_version()}
+        self._process = ProcessCollector(registry=None)
+        self._kept: dict[str, tuple[Settings, dict[Revision, Rendered]]] = {}
+        """By media type."""
 
-    def collect(self) -> list[Metric]:
-        families = {
-            name: Metric(
-                f"delagd_{name.removesuffix('_total')}", text, "counter" if name.endswith("_total") else "gauge"
-            )
-            for name, text in HELP.items()
-        }
-        settings = self._status.settings
-        for name, labels, value in (*self._of_daemon(settings), *self._of_history(settings)):
-            families[name].add_sample(f"delagd_{name}", dict(labels), value)
-        return [family for family in families.values() if family.samples]
+    def respond(self, request: Request) -> Response:
+        """When history cannot be read the scrape still succeeds, so that the failure can be alerted on."""
+        exposition, settings = Exposition(request), self._status.settings
+        samples = list(self._of_daemon(settings))
+        try:
+            stored = self._of_history(settings, exposition)
+        except RunError:
+            stored = [exposition.render(_families(_of_class(each, ClassHistory(), 0))) for each in settings.classes]
+            samples.append(("history_readable", {}, 0))
+        else:
+            samples.append(("history_readable", {}, 1))
+        return exposition.response([*stored, exposition.render([*_families(samples), *self._process.collect()])])
 
     def _of_daemon(self, settings: Settings) -> Iterator[Sample]:
         status = self._status
@@ -97,29 +107,42 @@ class Collector:
             yield "run_failures_total", labels, tally.failures
             yield "consecutive_run_failures", labels, tally.consecutive_failures
 
-    def _of_history(self, settings: Settings) -> Iterator[Sample]:
-        """When history cannot be read the scrape still succeeds, so that the failure can be alerted on."""
-        try:
-            views = self._status.classes(resolved_within=settings.metrics.keep_resolved)
-        except RunError:
-            yield "history_readable", {}, 0
-            yield from (("last_success_timestamp_seconds", {"request_class": c.name}, 0) for c in settings.classes)
-            return
-        yield "history_readable", {}, 1
-        for view in views:
-            yield from _of_class(view, settings.metrics.max_patterns)
+    def _of_history(self, settings: Settings, exposition: Exposition) -> list[Rendered]:
+        kept_for, kept = self._kept.get(exposition.media_type, (None, {}))
+        groups = {}
+        with self._status.history.reading() as connection:
+            for request_class in settings.classes:
+                key = revision(connection, request_class)
+                if kept_for is settings and key in kept:
+                    groups[key] = kept[key]
+                else:
+                    stored = read_class(connection, request_class, settings.trends, 0, settings.metrics.keep_resolved)
+                    samples = _of_class(request_class, stored, settings.metrics.max_patterns)
+                    groups[key] = exposition.render(_families(samples))
+        self._kept[exposition.media_type] = settings, groups
+        return list(groups.values())
 
 
-def _of_class(view: ClassView, max_patterns: int) -> Iterator[Sample]:
-    labels, run = {"request_class": view.settings.name}, view.last_run
+def _families(samples: Iterable[Sample]) -> Iterable[Metric]:
+    families: dict[str, Metric] = {}
+    for name, labels, value in samples:
+        if name not in families:
+            kind = "counter" if name.endswith("_total") else "gauge"
+            families[name] = Metric(f"delagd_{name.removesuffix('_total')}", HELP[name], kind)
+        families[name].add_sample(f"delagd_{name}", dict(labels), value)
+    return families.values()
+
+
+def _of_class(request_class: RequestClass, stored: ClassHistory, max_patterns: int) -> Iterator[Sample]:
+    labels, run = {"request_class": request_class.name}, stored.last_run
     yield "last_success_timestamp_seconds", labels, 0 if run is None else run.finished_at.timestamp()
     if run is None:
         return
     yield from _of_run(run, labels)
-    patterns = [pattern for pattern in view.patterns if not pattern.outdated]
+    patterns = [pattern for pattern in stored.patterns if not pattern.outdated]
     yield "patterns_omitted", labels, len(patterns[max_patterns:])
     for pattern in patterns[:max_patterns]:
-        yield from _of_pattern(pattern, labels | {"pattern_id": pattern.id}, view.settings.labels)
+        yield from _of_pattern(pattern, labels | {"pattern_id": pattern.id}, request_class.labels)
 
 
 def _of_run(run: Run, labels: dict[str, str]) -> Iterator[Sample]:

@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from datetime import UTC, datetime, timedelta
+from datetime import UTC, datetime
 
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
@@ -60,12 +60,12 @@ class Status:
         self._tallies: dict[str, Tally] = {}
         self._lock = threading.Lock()
 
-    def classes(self, *, observations: int | None = 0, resolved_within: timedelta | None = None) -> list[ClassView]:
+    def classes(self, *, observations: int | None = 0) -> list[ClassView]:
         """The configured classes, with their last `observations` windows (None for all)."""
         settings = self.settings
         with self.history.reading() as connection:
             return [
-                self._view(each, read_class(connection, each, settings.trends, observations, resolved_within))
+                self._view(each, read_class(connection, each, settings.trends, observations))
                 for each in settings.classes
             ]
 

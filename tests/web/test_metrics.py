@@ -1,3 +1,4 @@
+import gzip
 import re
 import subprocess
 from pathlib import Path
@@ -7,6 +8,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families 
 
 from benchmarks.replay import HOUR, START, replay_in, request_class
 from delagd.config.web import MetricsSettings
+from delagd.history.recording import prune
 from delagd.model.duration import Duration
 from delagd.web.app import create_app
 from delagd.web.metrics import HELP
@@ -113,6 +115,32 @@ def test_a_scrape_succeeds_and_says_so_when_history_cannot_be_read(replay, scrap
     replay.status.history.path.unlink()
     page = scrape()
     assert (page.value("history_readable"), page.value("runs_total"), page.labels("pattern_state")) == (0, 1, [])
+
+
+def test_a_scrape_shows_at_once_what_another_process_has_stored_or_dropped(replay, scrape, tmp_path):
+    replay.play(table(cart=0.2))
+    assert scrape().value("pattern_impact_ratio") == 0.2
+    with replay_in(tmp_path, SLO_MS) as other:
+        other.now = replay.now
+        other.play(table(cart=0.4))
+        assert scrape().value("pattern_impact_ratio") == 0.4
+        with other.status.history.writing() as connection:
+            prune(connection, other.now)
+    assert scrape().value("pattern_impact_ratio") is None
+
+
+def test_each_family_is_in_one_place_in_either_format_and_compressed_on_request(replay):
+    classes = (request_class("home", SLO_MS), request_class("cart", SLO_MS))
+    for request_classes in (classes[::-1], classes):
+        replay.configure(classes=request_classes)
+        replay.play(table(cart=0.2))
+    client = create_app(replay.status).test_client()
+    plain = client.get("/metrics")
+    asked = client.get("/metrics", headers={"Accept": "application/openmetrics-text", "Accept-Encoding": "gzip"})
+    families = {family.name: family for family in parse_openmetrics(gzip.decompress(asked.data).decode())}
+    assert [each.labels["request_class"] for each in families["delagd_pattern_f1_ratio"].samples] == ["home", "cart"]
+    assert (plain.mimetype, plain.text.count("# TYPE delagd_pattern_f1_ratio gauge")) == ("text/plain", 1)
+    assert "# TYPE delagd_runs_total counter" in plain.text
 
 
 def test_the_reference_lists_exactly_the_metrics():
