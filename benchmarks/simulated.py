@@ -85,6 +85,14 @@ def noise_off_the_path(seed: int) -> Trial:
     return _trial(SHOP, [*(Fault({rpc: delay}, 0.08) for rpc, delay in _draw(seed, 2)), noise], seed)
 
 
+def few_violations(seed: int) -> Trial:
+    """Sixty requests, a third with one cause; the SLO is so high that only five of them violate it."""
+    ((rpc, delay),) = _draw(seed, 1)
+    traffic = simulate(SHOP, 60, faults=[Fault({rpc: 2 * delay}, 0.3)], seed=seed)
+    scenario = Scenario(f"seed {seed}", traffic.times, traffic.latency, traffic.causes, traffic)
+    return scenario, float(np.sort(traffic.latency)[-6])
+
+
 KINDS: dict[str, Callable[[int], Trial]] = {
     "1 to 5 causes": several_causes,
     "causes on 1% of requests": rare_causes,

@@ -93,6 +93,9 @@ class Runner:
             return []  # The latest window meets the same fault, and reports it.
         if newest is None:
             return []
+        if newest > now:
+            message = "history has a window that ends at %s, which hides all earlier results; the clock is or was wrong"
+            log.error(message, rfc3339(newest), extra={"request_class": request_class.name})
         most = self._status.settings.schedule.catch_up
         missed = timetable.missed(newest, now, most + 1)
         if len(missed) > most:

@@ -1,0 +1,79 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from benchmarks.culprits import KINDS, attempt, marks
+from benchmarks.recordings import FAULTY, nezha_documents, table_of
+from delagd.analysis.analyze import analyze, evaluate
+from delagd.analysis.histograms import histogram
+from delagd.model.predicates import TimeRange
+from delagd.model.table import RequestTable
+from delagd.simulation.system import Call, Fault
+from tests.support.needs import shared_data
+from tests.support.tables import shop_result
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("kind", KINDS)
+def test_each_kind_of_fault_is_one_pattern_with_its_culprit_location_and_tags(kind, seed):
+    assert marks(*attempt(kind, seed, requests=800)) == (True, True, True, True)
+
+
+@pytest.mark.parametrize("name", FAULTY)
+@pytest.mark.parametrize("percentile", [75, 90])
+def test_a_recorded_fault_is_one_pattern_that_names_the_faulty_service(name, percentile):
+    shared_data("faults")
+    table = table_of(nezha_documents(name))
+    (pattern,) = analyze(table, float(np.percentile(table.latency, percentile))).patterns
+    assert table.services[pattern.culprits[0]] == FAULTY[name][1]
+
+
+def test_a_pattern_names_the_deepest_call_and_says_what_fixing_it_would_bring():
+    table, result = shop_result(Fault({"pricing:quote": 200}, 0.1))
+    (pattern,) = result.patterns
+    explanation, latency = pattern.explanation, dict(zip(table.trace_ids, table.latency, strict=True))
+    assert [(each.rpc, each.measure) for each in pattern.predicates] == [("pricing:quote", "time")]
+    assert explanation.summary.startswith("pricing:quote spends 2")
+    assert explanation.added_latency_ms == pytest.approx(200, abs=6)
+    assert explanation.comparisons[0].healthy_median == pytest.approx(9, abs=0.5)
+    assert explanation.avoidable_violations == pytest.approx(pattern.violations, abs=2)
+    assert {latency[each.trace_id] > 190 for each in explanation.examples} == {True}
+    assert {latency[each.trace_id] > 190 for each in explanation.healthy_examples} == {False}
+    assert sum(explanation.latency.highlighted) == pattern.requests
+
+
+def test_a_call_beside_a_slower_one_is_never_blamed():
+    _, result = shop_result(Fault({"catalog:list": 300, "ads:pick": 150}, 0.1))
+    assert [each.culprits for each in result.patterns] == [("catalog:list",)]
+
+
+def test_one_slow_call_that_some_requests_make_more_often_is_one_cause():
+    system = Call("web", "GET /", 20, (Call("rates", "get", 3), Call("web", "list", 1, probability=0.3)))
+    many = replace(system.steps[1], steps=(Call("rates", "get", 3, repeat=6),))
+    _, result = shop_result(Fault({"rates:get": 200}, 0.3), system=replace(system, steps=(system.steps[0], many)))
+    assert [each.recall for each in result.patterns] == [1]
+
+
+def test_two_delays_in_one_call_stay_two_causes():
+    _, result = shop_result(Fault({"cart:get": 100}, 0.1), Fault({"cart:get": 300}, 0.05))
+    assert [round(each.explanation.added_latency_ms, -2) for each in result.patterns] == [100, 300]
+
+
+def test_scores_overlap_and_what_a_fix_would_bring_follow_the_weights():
+    """Rows: a alone, both, b alone, unexplained, and healthy."""
+    times = {"a": np.array([9.0, 9, 0, 0, 0]), "b": np.array([0.0, 9, 9, 0, 0])}
+    table = RequestTable("root", np.array([200.0, 200, 200, 200, 50]), times, weights=np.array([30.0, 10, 10, 10, 90]))
+    result = evaluate(table, 100, [[TimeRange("a", 5)], [TimeRange("b", 5)]])
+    assert (result.requests, result.violations, result.analyzed_requests) == (150, 60, 5)
+    assert (result.recall, result.overlap, result.unexplained) == pytest.approx((5 / 6, 1 / 5, 1 / 6))
+    # Of a's 40, the 10 that b slows too would stay, and a tenth of the other 30.
+    assert (result.patterns[0].impact, result.patterns[0].explanation.avoidable_violations) == (40 / 150, 27)
+
+
+def test_a_histogram_has_an_edge_on_the_bound_and_no_room_for_one_outlier():
+    values = np.append(np.linspace(0, 100, 99), 5_000)
+    chart = histogram(values, values >= 61.3, None, [61.3])
+    assert chart.edges[0] == 0
+    assert chart.edges[-1] < 120
+    assert (sum(chart.requests), sum(chart.highlighted[: chart.edges.index(61.3)])) == (100, 0)

@@ -1,0 +1,36 @@
+"""Small tables with known causes."""
+
+import numpy as np
+
+from benchmarks.recordings import simulated_table
+from delagd.analysis.analyze import analyze
+from delagd.simulation.shop import SHOP
+from delagd.simulation.traffic import simulate
+
+
+def healthy_times(requests=2_000, seed=0):
+    """Four calls in a row, together about 60 ms and nearly always under 90."""
+    random = np.random.default_rng(seed)
+    return {
+        rpc: median * random.lognormal(0, 0.2, requests) for rpc, median in zip("abcd", (5, 10, 20, 25), strict=True)
+    }
+
+
+def slowed(times, rpc, rows, delay):
+    times[rpc][rows] += delay
+    return times
+
+
+def latency_of(times):
+    return sum(times.values())
+
+
+def ranges(result):
+    """Each pattern's RPCs, for a result without attribute predicates."""
+    return [[each.rpc for each in pattern.predicates] for pattern in result.patterns]
+
+
+def shop_result(*faults, requests=1_500, slo_ms=190.0, system=SHOP):
+    """The simulated shop, through the real decoder."""
+    table = simulated_table(simulate(system, requests, faults=faults))
+    return table, analyze(table, slo_ms)
