@@ -103,9 +103,8 @@ def _print_shared(scenarios: dict[str, list[Scenario]]) -> None:
     print(f"| Scenarios | Method | SLO {_HEADER}\n" + "| --- " * 7 + "|")
     for system, each in scenarios.items():
         first = [(scenario, scenario.paper_slo) for scenario in load_scenarios(system, range(50))]
-        print(
-            f"| {SYSTEMS[system]}, 000-049 | paper | the paper's | {scored(first, lambda *trial: detected(*trial, 'paper'))} |"
-        )
+        by_paper = scored(first, lambda *trial: detected(*trial, "paper"))
+        print(f"| {SYSTEMS[system]}, 000-049 | paper | the paper's | {by_paper} |")
         for name, slo in (("the paper's", "paper_slo"), ("healthy p95", "healthy_p95")):
             trials = [(scenario, getattr(scenario, slo)) for scenario in each]
             print(f"| {SYSTEMS[system]}, all {len(each)} | default | {name} | {scored(trials, detected)} |", flush=True)

@@ -27,16 +27,16 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     order = _content_order(problem)
     checks = Checks(problem, order)
     search = partial(_search, random=Random(seed), parts=parts)
-    rules = _find_rules(checks, search, parts)
-    if not rules and parts.near_misses:
-        rules = _with_near_misses(checks, order, search, parts)
-    return [as_box(rule, order) for rule in rules]
+    causes, tails = _find_rules(checks, search, parts)
+    if not causes and parts.near_misses:
+        tails = _with_near_misses(checks, order, search, parts) or tails
+    return [as_box(rule, order) for rule in causes + tails]
 
 
-def _find_rules(checks: Checks, search: Search, parts: Parts) -> list[Rule]:
+def _find_rules(checks: Checks, search: Search, parts: Parts) -> tuple[list[Rule], list[Rule]]:
     landscape = Landscape(checks)
     causes = find_causes(checks, landscape, search, parts) if parts.breaks else []
-    return causes + find_tails(checks, landscape, causes, search, parts) if parts.tail_cuts else causes
+    return causes, find_tails(checks, landscape, causes, search, parts) if parts.tail_cuts else []
 
 
 def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> list[Rule]:
@@ -46,7 +46,8 @@ def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: P
         return []
     stricter = Checks(replace(problem, slo=float(np.sort(problem.latency)[-1 - wanted])), order)
     fewest = max(LEAST_ROWS, problem.violations / 2)
-    return [rule for rule in _find_rules(stricter, search, parts) if checks.tally(checks.rows(rule)).hits >= fewest]
+    causes, tails = _find_rules(stricter, search, parts)
+    return [rule for rule in causes + tails if checks.tally(checks.rows(rule)).hits >= fewest]
 
 
 def _content_order(problem: Problem) -> list[int]:

@@ -21,7 +21,7 @@ _SHARES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
 _SAMPLE = 1024
 _MOST_COLUMNS = 16
 _LEAST_PRICE = 0.008
-_STRONG_PRECISION, _STRONG_SHARE = 0.75, 0.2
+_STRONG_PRECISION, _STRONG_SHARE, _STRONG_LIMITS = 0.75, 0.2, 2
 _CHANCE_ROWS = 0.5
 """A limit can win about this many violations by chance, so its price in F1 rises as violations get fewer."""
 
@@ -107,7 +107,7 @@ class _Tails:
         problem = self._checks.problem
         sureness = precision(own, problem.healthy_weight)
         is_strong = sureness >= _STRONG_PRECISION and own.hits >= _STRONG_SHARE * problem.violations
-        if not self._only_far_out and (is_strong or not self._only_strong):
+        if not self._only_far_out and ((is_strong and len(rule) <= _STRONG_LIMITS) or not self._only_strong):
             return True
         return sureness >= 0.5 and any(self._is_far_out(limit, rows) for limit in rule if limit.at_least)
 
