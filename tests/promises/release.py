@@ -1,0 +1,65 @@
+"""What this version shows of a fixture. `python -m tests.promises.release FOLDER` records it, once, for a new one."""
+
+import json
+import shutil
+import sys
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from click.testing import CliRunner
+from prometheus_client.parser import text_string_to_metric_families
+
+from delagd.cli.main import cli
+from delagd.config.loader import load_settings
+from delagd.history.database import History
+from delagd.web.app import create_app
+from delagd.web.status import Status
+
+NOW = datetime(2026, 3, 7, 9, 5, tzinfo=UTC)
+"""Five minutes after the last window of every fixture."""
+_WORDING = {"description", "summary"}
+
+
+@contextmanager
+def opened(fixture):
+    """A copy, since opening may migrate it."""
+    with TemporaryDirectory() as folder:
+        config = shutil.copytree(fixture, Path(folder) / "copy") / "delagd.yaml"
+        settings = load_settings(config)
+        with History(settings.history.path) as history:
+            yield config, Status(settings, history, lambda: NOW)
+
+
+def shown(fixture):
+    with opened(fixture) as (config, status):
+        printed = CliRunner().invoke(cli, ["history", "-c", str(config), "--format", "json"], catch_exceptions=False)
+        client = create_app(status).test_client()
+        classes, metrics = (client.get(path, auth=("reader", "fixture")) for path in ("/api/v1/classes", "/metrics"))
+    return {
+        "history": _without_wording(json.loads(printed.stdout)),
+        "api": _without_wording(classes.json),
+        "metrics": {
+            sample.name: dict.fromkeys(sample.labels, True)
+            for family in text_string_to_metric_families(metrics.text)
+            for sample in family.samples
+            if sample.name.startswith("delagd_")
+        },
+        "flags": {
+            name: {flag: True for option in cli.get_command(None, name).params for flag in option.opts}
+            for name in cli.list_commands(None)
+        },
+    }
+
+
+def _without_wording(value):
+    if isinstance(value, dict):
+        return {key: _without_wording(each) for key, each in value.items() if key not in _WORDING}
+    return list(map(_without_wording, value)) if isinstance(value, list) else value
+
+
+if __name__ == "__main__":
+    folder = Path(sys.argv[1])
+    with (folder / "shown.json").open("x") as record:
+        print(json.dumps(shown(folder)), file=record)

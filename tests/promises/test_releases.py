@@ -1,0 +1,57 @@
+"""Every later version opens the fixtures whole, and still shows all that they showed. Never edit a fixture."""
+
+import json
+from datetime import timedelta
+from pathlib import Path
+
+import pytest
+
+from delagd.daemon.job import perform
+from delagd.daemon.runner import Runner
+from delagd.demo.source import SimulatedSource
+from delagd.history.schema import MIGRATIONS
+from delagd.model.window import Window
+from tests.promises.release import NOW, opened, shown
+
+FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").iterdir())
+each_release = pytest.mark.parametrize("fixture", FIXTURES, ids=lambda folder: folder.name)
+
+
+def without_additions(now, then):
+    if isinstance(now, dict) and isinstance(then, dict):
+        return {key: without_additions(now[key], then[key]) for key in then if key in now}
+    if isinstance(now, list) and isinstance(then, list) and len(now) == len(then):
+        return list(map(without_additions, now, then))
+    return now
+
+
+def test_every_schema_version_has_a_fixture():
+    versions = {int.from_bytes((folder / "delagd.db").read_bytes()[60:64]) for folder in FIXTURES}
+    assert versions == set(range(1, len(MIGRATIONS) + 1))
+
+
+@each_release
+def test_history_api_metrics_and_flags_lose_nothing(fixture):
+    then = json.loads((fixture / "shown.json").read_text())
+    assert {each["state"] for each in then["history"]["patterns"]} == {
+        "new",
+        "regressed",
+        "known",
+        "improved",
+        "resolved",
+    }
+    assert without_additions(shown(fixture), then) == then
+
+
+@each_release
+def test_the_next_window_goes_on_under_the_stored_ids(fixture):
+    end = NOW.replace(minute=0) + timedelta(hours=3)
+    with opened(fixture) as (_, status):
+        before = status.classes(observations=None)[0]
+        runner = Runner(status, SimulatedSource(end))
+        assert runner.run_window(before.settings, Window(end - timedelta(hours=3), end), perform) == "stored"
+        after = status.classes(observations=None)[0]
+    assert len(before.patterns) == 2
+    assert {each.id: each.observations[:-1] for each in after.patterns} == {
+        each.id: each.observations for each in before.patterns
+    }
