@@ -19,7 +19,7 @@ Genome = tuple[int, ...]
 
 
 def cotr(matrix: Floats, latency: Floats, slo: float, seed: int) -> list[Mask]:
-    return patterns_by_interval(matrix, latency, slo, seed, partial(evolve, random=Random(seed)))
+    return patterns_by_interval(matrix, latency, slo, partial(evolve, random=Random(seed)))
 
 
 def evolve(bins: Bins, target: mpz, random: Random) -> mpz:

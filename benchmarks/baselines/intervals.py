@@ -24,14 +24,14 @@ def f1(matched: mpz, target: mpz) -> float:
     return 2 * hits / (matched.bit_count() + target.bit_count()) if hits else 0.0
 
 
-def patterns_by_interval(matrix: Floats, latency: Floats, slo: float, seed: int, search: Search) -> list[Mask]:
+def patterns_by_interval(matrix: Floats, latency: Floats, slo: float, search: Search) -> list[Mask]:
     """Dynamic programming finds the split of the violating latencies whose patterns have the largest sum of F1."""
     slow = latency[latency > slo]
-    columns = [_encode(column, len(slow), seed) for column in matrix.T]
+    columns = [_encode(column, len(slow)) for column in matrix.T]
     bins = [column for column in columns if len(column) > 1]
     if not bins or not len(slow):
         return []
-    points = mean_shift_thresholds(slow, len(slow), seed)
+    points = mean_shift_thresholds(slow, len(slow))
 
     best: dict[int, tuple[float, list[mpz]]] = {0: (0.0, [])}
     for start, end in combinations(range(len(points)), 2):
@@ -44,6 +44,6 @@ def patterns_by_interval(matrix: Floats, latency: Floats, slo: float, seed: int,
     return [unpack(matched, len(latency)) for matched in best[len(points) - 1][1]]
 
 
-def _encode(column: Floats, violations: int, seed: int) -> list[mpz]:
-    thresholds = mean_shift_thresholds(column, violations, seed)
+def _encode(column: Floats, violations: int) -> list[mpz]:
+    thresholds = mean_shift_thresholds(column, violations)
     return [pack((column >= low) & (column < high)) for low, high in pairwise(thresholds)]

@@ -7,7 +7,7 @@ from delagd.model.table import Floats, Mask
 
 
 def krsa(matrix: Floats, latency: Floats, slo: float, seed: int) -> list[Mask]:
-    return patterns_by_interval(matrix, latency, slo, seed, branch_and_bound)
+    return patterns_by_interval(matrix, latency, slo, branch_and_bound)
 
 
 def branch_and_bound(bins: Bins, target: mpz) -> mpz:

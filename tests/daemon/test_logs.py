@@ -2,24 +2,11 @@ import json
 import logging
 import re
 
-import pytest
-
 from delagd.config.settings import LoggingSettings
 from delagd.daemon.logs import configure_logging
 
 log = logging.getLogger("delagd.test")
 FORGED = "a\n2026 ERROR forged \x1b[2J"
-
-
-@pytest.fixture(autouse=True)
-def _restore_logging():
-    root, ours = logging.getLogger(), logging.getLogger("delagd")
-    before = root.handlers[:], root.level, ours.level
-    yield
-    root.handlers = before[0]
-    root.setLevel(before[1])
-    ours.setLevel(before[2])
-    logging.captureWarnings(False)
 
 
 def test_a_text_line_has_its_fields_and_cannot_be_forged(capsys):
