@@ -36,7 +36,7 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
 def _find_rules(checks: Checks, search: Search, parts: Parts) -> tuple[list[Rule], list[Rule]]:
     landscape = Landscape(checks)
     causes = find_causes(checks, landscape, search, parts) if parts.breaks else []
-    return causes, find_tails(checks, landscape, causes, search, parts) if parts.tail_cuts else []
+    return causes, find_tails(checks, landscape, causes, search) if parts.tail_cuts else []
 
 
 def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> list[Rule]:

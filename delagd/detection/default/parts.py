@@ -20,5 +20,4 @@ class Parts:
     prices: bool = True
     splitting: bool = True
     rewording: bool = True
-    refining: bool = True
     near_misses: bool = True

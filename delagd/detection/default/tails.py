@@ -8,12 +8,12 @@ import numpy as np
 
 from delagd.detection.bitsets import Bits
 from delagd.detection.default.breaks import known_sorted, round_between
-from delagd.detection.default.checks import Checks, Limit, Rule, Tally, tightest
+from delagd.detection.default.checks import Checks, Limit, Rule, Tally
 from delagd.detection.default.covering import Goal
 from delagd.detection.default.evidence import evidence, fewest_hits, matters, needed_evidence, precision
 from delagd.detection.default.focus import is_far_out, is_set_delay
 from delagd.detection.default.landscape import Landscape
-from delagd.detection.default.parts import Parts, Search
+from delagd.detection.default.parts import Search
 from delagd.detection.default.wording import without_others
 
 _SHARES = np.array([0.02, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 0.95])
@@ -26,9 +26,7 @@ _CHANCE_ROWS = 0.5
 """A limit can win about this many violations by chance, so its price in F1 rises as violations get fewer."""
 
 
-def find_tails(
-    checks: Checks, landscape: Landscape, causes: Sequence[Rule], search: Search, parts: Parts
-) -> list[Rule]:
+def find_tails(checks: Checks, landscape: Landscape, causes: Sequence[Rule], search: Search) -> list[Rule]:
     """Every service has a natural tail. Once causes explain most violations, only a tail that is far out is news.
 
     Beside a set delay, a tail must be far out or else strong: the natural one comes in weak patterns that never last.
@@ -46,10 +44,7 @@ def find_tails(
     tails = _Tails(checks, landscape, open_rows, 2 * whole.hits < problem.violations, only_strong)
     price = _LEAST_PRICE + _CHANCE_ROWS / problem.violations
     rules = tails.sift(search(Goal(checks, open_rows, tails.terms(), partial(_added_f1, checks), price, price)))
-    if parts.refining:
-        for place, rule in enumerate(rules):
-            rules[place] = _refine(checks, rule, open_rows & checks.outside(rules[:place] + rules[place + 1 :]))
-    return [without_others(checks, rule, causes) for rule in rules]
+    return [without_others(checks, _rounded(checks, rule, open_rows), causes) for rule in rules]
 
 
 @dataclass(frozen=True)
@@ -146,17 +141,11 @@ def _added_f1(checks: Checks, part: Tally, whole: Tally) -> float:
     return 2 * (hits + part.hits) / (violations + matched + more) - 2 * hits / (violations + matched)
 
 
-def _refine(checks: Checks, rule: Rule, open_rows: Bits) -> Rule:
-    """Moves each lower limit to the best of all values, and rounds it."""
-    whole = checks.tally(open_rows)
+def _rounded(checks: Checks, rule: Rule, open_rows: Bits) -> Rule:
+    """A cut is the value of one violation. A round number between that and the next lower value reads better."""
     for limit in sorted(each for each in rule if each.at_least and each.column not in checks.problem.flags):
-        rows = open_rows & checks.rows(rule - {limit})
-        ordered, slow = (known_sorted(checks.select(limit.column, each)) for each in (rows, rows & checks.violating))
-        cuts = np.unique(slow[slow > ordered[:1].sum()])
-        if len(cuts):
-            ranks = ordered.searchsorted(cuts)
-            above = Tally(len(slow) - slow.searchsorted(cuts), len(ordered) - ranks)  # type: ignore[arg-type]
-            best = int(np.argmax(_added_f1(checks, above, whole)))
-            threshold = round_between(float(ordered[ranks[best] - 1]), float(cuts[best]))
-            rule = tightest(rule - {limit} | {limit._replace(threshold=threshold)})
+        values = checks.select(limit.column, open_rows & checks.rows(rule - {limit}))
+        below, above = values[values < limit.threshold], values[values >= limit.threshold]
+        if len(below) and len(above):
+            rule = rule - {limit} | {limit._replace(threshold=round_between(float(below.max()), float(above.min())))}
     return rule
