@@ -4,6 +4,7 @@ import csv
 import gzip
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import msgspec
@@ -28,9 +29,10 @@ FAULTY = {
 
 def table_of(documents: Iterable[dict[str, Any]]) -> RequestTable:
     """Of the commonest root among these Jaeger documents."""
-    rules = SpanRules()
-    body = msgspec.json.encode({"hits": {"hits": [{"_source": document} for document in documents]}})
-    return next(iter(build_readings([decode_page("jaeger", body, rules).spans], rules).values())).table
+    rules, hits = SpanRules(), ({"_source": document} for document in documents)
+    bodies = (msgspec.json.encode({"hits": {"hits": page}}) for page in iter(lambda: list(islice(hits, 2000)), []))
+    batches = (decode_page("jaeger", body, rules).spans for body in bodies)
+    return next(iter(build_readings(batches, rules).values())).table
 
 
 def simulated_table(traffic: Traffic) -> RequestTable:

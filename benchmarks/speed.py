@@ -69,9 +69,10 @@ def _print_ratios(scenarios: list[Scenario]) -> None:
             job = *resampled(scenario, REQUESTS, continuous=continuous), scenario.paper_slo
             _against_forest(f"{scenario.name}, {len(scenario.times)} RPCs, {kind}", _detecting(*job), *job)
     faults = [Fault({"cart:get": 150}, 0.5, pod=1), Fault({"db:query": 30}, 0.05, kind="calls")]
-    table = simulated_table(simulate(SHOP, REQUESTS // 3, faults=faults))
-    name = f"simulated spans ({len(table):,}), {len(table.time)} RPCs, all columns"
-    _against_forest(name, seconds(lambda: analyze(table, SHOP_SLO_MS)), dict(table.time), table.latency, SHOP_SLO_MS)
+    table = simulated_table(simulate(SHOP, REQUESTS, faults=faults))
+    name = f"simulated spans, {len(table.time)} RPCs, all columns"
+    detecting = seconds(lambda: analyze(table, SHOP_SLO_MS), repeats=1)  # a second run would find its columns built
+    _against_forest(name, detecting, dict(table.time), table.latency, SHOP_SLO_MS)
 
 
 def _print_scaling(scenario: Scenario) -> None:

@@ -1,13 +1,16 @@
 """Shows sparse blocks as the columns of one table, each built when it is asked for."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from delagd.model.table import Floats, RequestTable, Rows
 from delagd.traces.blocks import Block
+
+_KEPT_BYTES = 16 * 2**20
+"""Of each measure. An analysis goes over all columns many times, so keeping the first beats keeping the latest."""
 
 
 class Part(NamedTuple):
@@ -29,11 +32,20 @@ class Columns(Mapping[str, Floats]):
     measure: str
     pieces: Mapping[str, Sequence[Piece]]
     rows: int
+    _kept: dict[str, Floats] = field(default_factory=dict, init=False)
 
     def __getitem__(self, rpc: str) -> Floats:
+        if (values := self._kept.get(rpc)) is None:
+            values = self._built(rpc)
+            values.flags.writeable = False
+            if (len(self._kept) + 1) * values.nbytes <= _KEPT_BYTES:
+                self._kept[rpc] = values
+        return values
+
+    def _built(self, rpc: str) -> Floats:
         values = np.zeros(self.rows)
         for (block, rows), first, end in self.pieces[rpc]:
-            values[rows[block.cell_rows[first:end]]] += block.cells[self.measure][first:end]
+            values[rows.take(block.cell_rows[first:end]).astype(np.intp)] += block.cells[self.measure][first:end]
         return values if self.measure == "calls" else values / 1000
 
     def __contains__(self, rpc: object) -> bool:
