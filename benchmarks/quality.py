@@ -11,14 +11,14 @@ from benchmarks.recordings import healthy_recordings, rows_of, simulated_table
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1, spread
 from benchmarks.simulated import KINDS, Trial
 from delagd.analysis.analyze import analyze, evaluate
-from delagd.model.predicates import matching_rows
+from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.results import Method, Result
 from delagd.model.table import Mask, RequestTable
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import Fault
 from delagd.simulation.traffic import simulate
 
-TRIALS = 20
+TRIALS, SPLITS = 20, 12
 _HEADER = "| Mean Q_F1 | Quartiles | Worst | Median patterns (causes) |"
 
 
@@ -59,16 +59,20 @@ def false_alarms(tables: Sequence[RequestTable], rows: int, trials: int) -> int:
     return alarms
 
 
-def seed_agreement(table: RequestTable, slo_ms: float) -> float:
+def seed_agreement(table: RequestTable, patterns_of: Callable[[int], Iterable[Sequence[Predicate]]]) -> float:
     """The least Jaccard index between the requests matched under any two of ten seeds."""
     matched = [
-        np.any([np.zeros(len(table), dtype=bool), *matches(analyze(table, slo_ms, seed=seed), table)], axis=0)
+        np.any([np.zeros(len(table), dtype=bool), *(matching_rows(each, table) for each in patterns_of(seed))], axis=0)
         for seed in range(10)
     ]
     return min(
         (one & other).sum() / union if (union := (one | other).sum()) else 1.0
         for one, other in combinations(matched, 2)
     )
+
+
+def default_agreement(table: RequestTable, slo_ms: float) -> float:
+    return seed_agreement(table, lambda seed: [each.predicates for each in analyze(table, slo_ms, seed=seed).patterns])
 
 
 def held_out(table: RequestTable, splits: int) -> Iterator[tuple[RequestTable, RequestTable, float]]:
@@ -135,7 +139,7 @@ def _print_seeds(scenarios: dict[str, list[Scenario]], tails: list[tuple[str, Re
     groups["no fault, SLO at p90"] = [(table, float(np.percentile(table.latency, 90))) for _, table in tails]
     print("\n| Ten seeds on | Tables | Mean of the least Jaccard index | Quartiles | Worst |\n" + "| --- " * 5 + "|")
     for name, group in groups.items():
-        print(f"| {name} | {len(group)} | {spread([seed_agreement(*each) for each in group])} |", flush=True)
+        print(f"| {name} | {len(group)} | {spread([default_agreement(*each) for each in group])} |", flush=True)
 
 
 def _print_tails(tails: list[tuple[str, RequestTable]]) -> None:
@@ -145,8 +149,8 @@ def _print_tails(tails: list[tuple[str, RequestTable]]) -> None:
         + "|"
     )
     for name, table in tails:
-        print(f"| {name} | {len(table):,} | default | {spread(held_out_f1(table, 'default', 6))} |")
-        print(f"| | | paper | {spread(held_out_f1(table, 'paper', 6))} |", flush=True)
+        print(f"| {name} | {len(table):,} | default | {spread(held_out_f1(table, 'default', SPLITS))} |")
+        print(f"| | | paper | {spread(held_out_f1(table, 'paper', SPLITS))} |", flush=True)
 
 
 def main() -> None:

@@ -5,7 +5,7 @@ from statistics import mean, median
 import numpy as np
 import pytest
 
-from benchmarks.quality import detected, detected_in_spans, false_alarms, held_out_f1, plain_table, seed_agreement
+from benchmarks.quality import default_agreement, detected, detected_in_spans, false_alarms, held_out_f1, plain_table
 from benchmarks.recordings import healthy_recordings
 from benchmarks.scenarios import SYSTEMS, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, several_causes
@@ -45,7 +45,14 @@ def test_shuffled_latency_gets_silence():
 
 def test_ten_seeds_match_the_same_requests():
     scenario, slo_ms = KINDS["heavy-tailed delays"](0)
-    assert seed_agreement(plain_table(scenario), slo_ms) >= 0.98
+    assert default_agreement(plain_table(scenario), slo_ms) >= 0.98
+
+
+def test_ten_seeds_agree_on_a_natural_tail_too():
+    shared_data("scenarios")
+    (scenario,) = load_scenarios("trainticket", range(2, 3))
+    table = plain_table(scenario, scenario.causes == 0)
+    assert default_agreement(table, float(np.percentile(table.latency, 90))) >= 0.98
 
 
 def test_a_recorded_tail_is_explained_better_than_by_the_papers_method():

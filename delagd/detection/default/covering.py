@@ -1,6 +1,6 @@
 """What a search aims at, and the greedy covering that seeds it."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -47,14 +47,30 @@ class Goal:
         return self.fit(rules) - self.price(rules)
 
 
-def cover(goal: Goal) -> list[Rule]:
+def cover(goal: Goal, start: Sequence[Rule] = ()) -> list[Rule]:
     """Adds the best pattern for the rows that are left, for as long as one is worth its price."""
-    rules: list[Rule] = []
-    left = goal.open_rows
+    rules, left = list(start), goal.open_rows & goal.checks.outside(start)
     while len(rules) < MOST_PATTERNS and (rule := grow(goal, left)):
         rules.append(rule)
         left ^= left & goal.checks.rows(rule)
     return rules
+
+
+def polish(goal: Goal, rules: Sequence[Rule]) -> list[Rule]:
+    """A greedy pattern's first limit was chosen without the later ones, so each is chosen again, while that pays."""
+    best = list(rules)
+    while goal.profit(offer := max(_neighbours(goal, best), key=goal.profit, default=best)) > goal.profit(best):
+        best = offer
+    return best
+
+
+def _neighbours(goal: Goal, rules: Sequence[Rule]) -> Iterator[list[Rule]]:
+    for place, rule in enumerate(rules):
+        others = [*rules[:place], *rules[place + 1 :]]
+        left = goal.open_rows & goal.checks.outside(others)
+        for limit in sorted(rule):
+            grown = grow(goal, left, rule - {limit})
+            yield cover(goal, [*others, grown] if grown else others)
 
 
 def grow(goal: Goal, left: Bits, rule: Rule = frozenset()) -> Rule | None:

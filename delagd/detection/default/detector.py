@@ -9,7 +9,7 @@ import numpy as np
 
 from delagd.detection.default.causes import find_causes
 from delagd.detection.default.checks import Checks, Rule, as_box
-from delagd.detection.default.covering import Goal, cover
+from delagd.detection.default.covering import Goal, cover, polish
 from delagd.detection.default.evidence import LEAST_ROWS
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts, Search
@@ -21,6 +21,9 @@ from delagd.detection.problem import Box, Problem
 _ALL_PARTS = Parts()
 _ENOUGH_VIOLATIONS = 20
 
+_Found = tuple[list[Rule], list[Rule]]
+"""Causes, and tails."""
+
 
 def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Box]:
     problem = thinned(problem)
@@ -29,25 +32,29 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     search = partial(_search, random=Random(seed), parts=parts)
     causes, tails = _find_rules(checks, search, parts)
     if not causes and parts.near_misses:
-        tails = _with_near_misses(checks, order, search, parts) or tails
+        causes, looser_tails = _with_near_misses(checks, order, search, parts)
+        tails = [] if causes else tails or looser_tails
     return [as_box(rule, order) for rule in causes + tails]
 
 
-def _find_rules(checks: Checks, search: Search, parts: Parts) -> tuple[list[Rule], list[Rule]]:
+def _find_rules(checks: Checks, search: Search, parts: Parts) -> _Found:
     landscape = Landscape(checks)
     causes = find_causes(checks, landscape, search, parts) if parts.breaks else []
     return causes, find_tails(checks, landscape, causes, search) if parts.tail_cuts else []
 
 
-def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> list[Rule]:
+def _with_near_misses(checks: Checks, order: list[int], search: Search, parts: Parts) -> _Found:
     """A handful of violations prove nothing alone. With the next slowest requests they can, if those share a cause."""
     problem, wanted = checks.problem, min(_ENOUGH_VIOLATIONS, checks.length // 3)
     if not LEAST_ROWS <= problem.violations < wanted:
-        return []
+        return [], []
     stricter = Checks(replace(problem, slo=float(np.sort(problem.latency)[-1 - wanted])), order)
     fewest = max(LEAST_ROWS, problem.violations / 2)
-    causes, tails = _find_rules(stricter, search, parts)
-    return [rule for rule in causes + tails if checks.tally(checks.rows(rule)).hits >= fewest]
+    causes, tails = (
+        [rule for rule in rules if checks.tally(checks.rows(rule)).hits >= fewest]
+        for rules in _find_rules(stricter, search, parts)
+    )
+    return causes, tails
 
 
 def _content_order(problem: Problem) -> list[int]:
@@ -64,7 +71,7 @@ def _content_order(problem: Problem) -> list[int]:
 def _search(goal: Goal, random: Random, parts: Parts) -> list[Rule]:
     if not parts.prices:
         goal = replace(goal, pattern_price=0.0, limit_price=0.0)
-    seeds = cover(goal)
+    seeds = polish(goal, cover(goal)) if parts.polishing else cover(goal)
     if not seeds or not parts.evolution:
         return seeds
     return evolve(goal, seeds if parts.greedy_seeds else [], random, stop_early=parts.early_stopping)

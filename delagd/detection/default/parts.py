@@ -15,6 +15,7 @@ class Parts:
     later_passes: bool = True
     tail_cuts: bool = True
     greedy_seeds: bool = True
+    polishing: bool = True
     evolution: bool = True
     early_stopping: bool = True
     prices: bool = True

@@ -101,8 +101,9 @@ class _Tails:
     def _is_news(self, rule: Rule, own: Tally, rows: Bits) -> bool:
         problem = self._checks.problem
         sureness = precision(own, problem.healthy_weight)
-        is_strong = sureness >= _STRONG_PRECISION and own.hits >= _STRONG_SHARE * problem.violations
-        if not self._only_far_out and ((is_strong and len(rule) <= _STRONG_LIMITS) or not self._only_strong):
+        many = max(_STRONG_SHARE * problem.violations, self._checks.tally(self._open_rows).hits / 2)
+        is_strong = sureness >= _STRONG_PRECISION and own.hits >= many and len(rule) <= _STRONG_LIMITS
+        if not self._only_far_out and (is_strong or not self._only_strong):
             return True
         return sureness >= 0.5 and any(self._is_far_out(limit, rows) for limit in rule if limit.at_least)
 
