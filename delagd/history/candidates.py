@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import reduce
+from math import log1p
 
 import numpy as np
 
+from delagd.analysis.samples import median
 from delagd.analysis.scores import share
 from delagd.history.evidence import FEWEST_HEALTHY
 from delagd.history.states import Usual
@@ -90,6 +92,14 @@ class Violations:
     def likeness(self, one: Candidate, other: Candidate, among: Mask | bool = True) -> float:
         """The Jaccard index of their violations."""
         return share(self.count(one.hits & other.hits & among), self.count((one.hits | other.hits) & among))
+
+    def drift(self, old: Candidate, new: Candidate) -> float:
+        """How far the times that the stored pattern was shown with are from those in the found one's violations."""
+        comparisons = old.pattern.explanation.comparisons if old.pattern.explanation else ()
+        now = (median(self._table.column(each.rpc, each.measure)[self._violating][new.hits]) for each in comparisons)
+        return sum(
+            abs(log1p(then.matched_median) - log1p(value or 0.0)) for then, value in zip(comparisons, now, strict=True)
+        )
 
     def _match(self, pattern: Pattern) -> tuple[Candidate, float]:
         """With the number of healthy requests that it matches."""

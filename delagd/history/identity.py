@@ -88,7 +88,7 @@ class _Matching:
             if len(parts) < 2:
                 continue
             if old.grown or len({is_far_slower(part.pattern, old.pattern) for part in parts}) > 1:
-                heir = min(parts, key=lambda part: distance(old.pattern, part.pattern))
+                heir = min(parts, key=lambda part: distance(old.pattern, part.pattern, self._sets.drift(old, part)))
                 self._settle(old, heir, heir)
             elif len({part.pattern.culprits[:1] for part in parts}) == 1:
                 self._settle(old, old, *parts)

@@ -24,12 +24,15 @@ def subjects(pattern: Pattern) -> set[Hashable]:
     return about
 
 
-def distance(old: Pattern, new: Pattern) -> tuple[bool, float]:
-    """Sorts first the pattern that blames the same RPC, then the one most like it in delay and impact."""
+def distance(old: Pattern, new: Pattern, drift: float = 0.0) -> tuple[bool, float]:
+    """Sorts first the pattern that blames the same RPC, then the one most like it in delay and impact.
+
+    Without a call tree the culprit follows the wording, and so tells nothing.
+    """
+    is_located = old.explanation is not None and old.explanation.location != "unknown"
     delays = abs(log1p(_delay(old)) - log1p(_delay(new)))
-    return old.culprits[:1] != new.culprits[:1], delays + share(
-        abs(old.impact - new.impact), max(old.impact, new.impact)
-    )
+    impacts = share(abs(old.impact - new.impact), max(old.impact, new.impact))
+    return is_located and old.culprits[:1] != new.culprits[:1], delays + impacts + drift
 
 
 def is_far_slower(new: Pattern, old: Pattern) -> bool:

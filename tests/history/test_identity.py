@@ -113,3 +113,15 @@ def test_a_cause_that_returns_takes_its_own_id_though_a_slight_open_pattern_matc
     stored = {"slight": over("cart", 200), "own": over("pricing", 200)}
     found = [over("pricing", 300)]
     assert causes(before, stored, window(), found, resolved=["own"]) == [("own", found[0])]
+
+
+def test_a_newcomer_that_takes_over_the_stored_wording_does_not_take_the_id():
+    """Both causes slow `cart`. The search now tells the old one by another of its symptoms."""
+
+    def shop(newcomer):
+        old, new = PLACES < 100, newcomer & (PLACES // 100 == 1)
+        times = {"cart": 10.0 + 200 * old + 400 * new, "db": 10.0 + 200 * old}
+        return RequestTable("web", times["cart"] + times["db"], times)
+
+    found = [over("cart", 300), over("db", 100)]
+    assert causes(shop(False), {"a": over("cart", 100)}, shop(True), found) == [("a", found[1]), (None, found[0])]
