@@ -47,9 +47,13 @@ def times_only(table: RequestTable) -> Columns:
 
 
 def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
-    """Leaves out calls that no request waits for, and columns that repeat another."""
+    """Leaves out calls that no request waits for, and columns that repeat another.
+
+    A call that always runs beside a slower one stays. Where parents were not recorded, it may be a part of that one.
+    """
     table = graph.table
-    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in graph.critical]
+    awaited = graph.critical | table.awaited
+    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in awaited]
     for rpc in table.self_time:
         if rpc == table.root or (rpc in graph.critical and graph.callees(rpc)):
             measured.append((rpc, "self_time"))

@@ -16,6 +16,8 @@ from delagd.model.table import Mask
 
 _ALIKE = 1.35
 """Calls that are slower than others by less than this factor are slow for the same reason."""
+_SYMPTOM_SHARE = 0.1
+"""Of the delay."""
 _KEPT_FIT = 0.9
 """One pattern must fit the violations of two nearly as well as they do together."""
 
@@ -46,6 +48,8 @@ class _Merger:
         if self._site(first) is None or self._site(first) != self._site(second) or _tags(first) != _tags(second):
             return False
         one, other = self._hits(first), self._hits(second)
+        if self._differ_in_a_symptom(one, other):
+            return False
         if 2 * np.count_nonzero(one & other) >= min(np.count_nonzero(one), np.count_nonzero(other)):
             return True
         quicker, slower = sorted((self._time_a_call(first), self._time_a_call(second)))
@@ -76,6 +80,22 @@ class _Merger:
         measure = "calls" if finding.blame.location == "calls" else self._graph.own_measure(rpc)
         if fitted := fit_range(self._table, rpc, measure, wanted, among & matching_rows(tags, self._table)):
             yield Finding((fitted, *tags), finding.blame)
+
+    def _differ_in_a_symptom(self, one: Mask, other: Mask) -> bool:
+        """Two causes that each slow several RPCs can share the slowest. Some call then is slow in one of them alone."""
+        table, groups = self._table, [sample(self._table, rows) for rows in (one, other)]
+        usual_ms = float(np.median(table.latency[sample(table, ~self._violating)]))
+        least_ms = _SYMPTOM_SHARE * (min(float(np.median(table.latency[rows])) for rows in groups) - usual_ms)
+        for rpc in table.calls.keys() & table.self_time.keys():
+            own, calls = table.column(rpc, "self_time"), table.column(rpc, "calls")
+            calling = [rows[(calls[rows] > 0) & ~np.isnan(own[rows])] for rows in groups]
+            if any(2 * len(some) < len(rows) for some, rows in zip(calling, groups, strict=True)):
+                continue
+            quartiles = sorted(np.percentile(own[rows] / calls[rows], [25, 75]).tolist() for rows in calling)
+            (_, quick), (slow, _) = quartiles
+            if slow > _ALIKE * quick and (slow - quick) * min(calls[rows].mean() for rows in calling) > least_ms:
+                return True
+        return False
 
     def _site(self, finding: Finding) -> tuple[str, str] | None:
         """A slow link slows every operation of the service at its end."""

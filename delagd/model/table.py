@@ -45,6 +45,8 @@ class RequestTable:
     """The part of `self_time` that lies on the request's critical path. A row's values add up to its latency."""
     transit_time: Mapping[str, Floats] = field(default_factory=dict)
     """Time on the way to and from an RPC: the critical time of each span of another service whose only child it is."""
+    awaited: frozenset[str] = frozenset()
+    """The RPCs that some request waited for, also those that always ran beside a slower call."""
     attributes: Mapping[Attribute, Rows] = field(default_factory=dict)
     """The rows, ascending, in which some span of the service carries the value."""
     edges: Mapping[tuple[str, str], int] = field(default_factory=dict)

@@ -61,6 +61,7 @@ def assemble(material: Material) -> Reading:
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),
         transit_time=Columns("transit_time", reached, rows),
+        awaited=frozenset(names[rpc].name for block, _ in parts for rpc in block.awaited),
         attributes=attributes,
         edges=dict(sorted(edges.items())),
         services=dict(sorted(names.values())),

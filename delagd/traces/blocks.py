@@ -35,6 +35,7 @@ class Block:
     latency_us: Floats
     roots: Counter[Rpc]
     rpcs: list[Rpc]
+    awaited: frozenset[Rpc]
     cell_bounds: Integers
     cell_rows: NDArray[np.unsignedinteger[Any]]
     cells: Mapping[str, NDArray[np.floating[Any]]]
@@ -81,6 +82,7 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         latency_us=spans["duration"][roots],
         roots=root_names,
         rpcs=names,
+        awaited=frozenset(names[place] for place in np.flatnonzero(np.bincount(rpc, timing.awaited))),
         cell_bounds=np.searchsorted(sorted_rpc[firsts], np.arange(len(names) + 1)),
         cell_rows=sorted_row[firsts].astype(row_type),
         cells={measure: _narrowed(np.bincount(cell, values)) for measure, values in measures.items()},

@@ -21,6 +21,8 @@ class Timing:
 
     self_time: Floats
     critical_time: Floats
+    awaited: Mask
+    """The request waited for it, if only while it also waited for another."""
     rank: Integers
     """The span's place in a depth-first walk of one trace after another."""
     size: Integers
@@ -39,6 +41,9 @@ def measure(spans: Spans, parent: Integers, depth: Integers, notes: Notes) -> Ti
     order = _last_first(above, begin, end, spans["span_id"][children])
     children, above, begin, end = children[order], above[order], begin[order], end[order]
 
+    awaited = parent < 0
+    awaited[children] = end > begin
+
     # Each family lies below all earlier ones, so that one running minimum serves them all.
     shift = above * _STRIDE
     taken_from = np.minimum.accumulate(begin - shift)
@@ -51,9 +56,10 @@ def measure(spans: Spans, parent: Integers, depth: Integers, notes: Notes) -> Ti
     roots, *levels = np.split(stable_order(depth), np.cumsum(np.bincount(depth))[:-1])
     held[roots] = duration[roots]
     for level in levels:
+        awaited[level] &= awaited[parent[level]]
         held[level] = np.minimum(held[level], np.maximum(held[parent[level]] - offset[level], 0))
     critical_time = held - np.bincount(above, held[children], count)
-    return Timing(self_time, critical_time, *_walk(parent, children, roots, levels))
+    return Timing(self_time, critical_time, awaited, *_walk(parent, children, roots, levels))
 
 
 def _place(
