@@ -7,7 +7,7 @@ from statistics import median
 import numpy as np
 
 import delagd
-from benchmarks.recordings import healthy_recordings, rows_of, simulated_table
+from benchmarks.recordings import flat_table, healthy_recordings, rows_of, simulated_table
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1, spread
 from benchmarks.simulated import KINDS, Trial
 from delagd.analysis.analyze import analyze, evaluate
@@ -33,8 +33,7 @@ def detected(scenario: Scenario, slo_ms: float, method: Method = "default", seed
 
 def detected_in_spans(scenario: Scenario, slo_ms: float) -> list[Mask]:
     """With the wide table: self times, calls and attributes too."""
-    assert scenario.traffic is not None
-    table = simulated_table(scenario.traffic)
+    table = flat_table(scenario) if scenario.traffic is None else simulated_table(scenario.traffic)
     return matches(analyze(table, slo_ms), table)
 
 
@@ -109,6 +108,8 @@ def _print_shared(scenarios: dict[str, list[Scenario]]) -> None:
         first = [(scenario, scenario.paper_slo) for scenario in load_scenarios(system, range(50))]
         by_paper = scored(first, lambda *trial: detected(*trial, "paper"))
         print(f"| {SYSTEMS[system]}, 000-049 | paper | the paper's | {by_paper} |")
+        from_spans = scored(first, detected_in_spans)
+        print(f"| {SYSTEMS[system]}, 000-049, as flat traces | default | the paper's | {from_spans} |")
         for name, slo in (("the paper's", "paper_slo"), ("healthy p95", "healthy_p95")):
             trials = [(scenario, getattr(scenario, slo)) for scenario in each]
             print(f"| {SYSTEMS[system]}, all {len(each)} | default | {name} | {scored(trials, detected)} |", flush=True)

@@ -11,7 +11,7 @@ import msgspec
 import numpy as np
 from numpy.typing import NDArray
 
-from benchmarks.scenarios import data_folder
+from benchmarks.scenarios import Scenario, data_folder
 from delagd.config.spans import SpanRules
 from delagd.formats.files import read_files
 from delagd.formats.pages import decode_page
@@ -38,6 +38,20 @@ def table_of(documents: Iterable[dict[str, Any]]) -> RequestTable:
 def simulated_table(traffic: Traffic) -> RequestTable:
     """Its rows are in the traffic's order."""
     return table_of(jaeger_documents(traffic))
+
+
+def flat_table(scenario: Scenario) -> RequestTable:
+    """As a tracer that loses parents would record it: each RPC is one child of the root, and starts with it."""
+
+    def documents(row: int) -> Iterator[dict[str, Any]]:
+        trace = {"traceID": f"{row + 1:032x}", "startTime": (1_700_000_000 + row) * 10**6}
+        parent = {"refType": "CHILD_OF", "traceID": trace["traceID"], "spanID": "1"}
+        for number, (rpc, times) in enumerate({"root": scenario.latency, **scenario.times}.items(), 1):
+            if times[row] > 0:
+                span = {"spanID": f"{number:x}", "operationName": "call", "duration": int(times[row] * 1000)}
+                yield trace | span | {"references": [parent] if number > 1 else [], "process": {"serviceName": rpc}}
+
+    return table_of(document for row in range(len(scenario.latency)) for document in documents(row))
 
 
 def nezha_documents(name: str) -> Iterator[dict[str, Any]]:

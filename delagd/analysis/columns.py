@@ -24,7 +24,8 @@ class Columns:
     def problem(self, slo_ms: float) -> Problem:
         table, flags = self._table, range(len(self._measured), len(self._measured) + len(self._tags))
         columns = LazyColumns(flags.stop, self._column)
-        return Problem(columns, table.latency, slo_ms, table.weights, flags, len(table.attributes) - len(flags))
+        own = next((place for place, each in enumerate(self._measured) if each == (table.root, "self_time")), None)
+        return Problem(columns, table.latency, slo_ms, table.weights, flags, len(table.attributes) - len(flags), own)
 
     def _column(self, column: int) -> Floats:
         if column < len(self._measured):

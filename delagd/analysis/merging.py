@@ -16,8 +16,8 @@ from delagd.model.table import Mask
 
 _ALIKE = 1.35
 """Calls that are slower than others by less than this factor are slow for the same reason."""
-_SYMPTOM_SHARE = 0.1
-"""Of the delay."""
+_APART, _SYMPTOM_SHARE = 1.15, 0.05
+"""A call is slower in one of two patterns if its quartiles are apart by this factor, and by this share of the delay."""
 _KEPT_FIT = 0.9
 """One pattern must fit the violations of two nearly as well as they do together."""
 
@@ -93,7 +93,7 @@ class _Merger:
                 continue
             quartiles = sorted(np.percentile(own[rows] / calls[rows], [25, 75]).tolist() for rows in calling)
             (_, quick), (slow, _) = quartiles
-            if slow > _ALIKE * quick and (slow - quick) * min(calls[rows].mean() for rows in calling) > least_ms:
+            if slow > _APART * quick and (slow - quick) * min(calls[rows].mean() for rows in calling) > least_ms:
                 return True
         return False
 

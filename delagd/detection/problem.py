@@ -38,6 +38,8 @@ class Problem:
     """The last columns, which hold 0 or 1 for whether a request carries a tag, rather than an amount."""
     unlisted: int = 0
     """How many more flags were looked at, and left out as unrelated to violations. Significance must allow for them."""
+    remainder: int | None = None
+    """The column that holds what the others leave of the latency, and so echoes their faults where spans are amiss."""
 
     @cached_property
     def violating(self) -> Mask:

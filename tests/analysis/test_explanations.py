@@ -77,3 +77,14 @@ def test_a_histogram_has_an_edge_on_the_bound_and_no_room_for_one_outlier():
     assert chart.edges[0] == 0
     assert chart.edges[-1] < 120
     assert (sum(chart.requests), sum(chart.highlighted[: chart.edges.index(61.3)])) == (100, 0)
+
+
+def test_two_causes_that_share_their_slowest_call_stay_apart():
+    faults = [Fault({"cart:get": 200, rpc: 80}, 0.1) for rpc in ("auth:check", "web:render")]
+    _, result = shop_result(*faults)
+    assert sorted(each.culprits for each in result.patterns) == [("cart:get", "auth:check"), ("cart:get", "web:render")]
+
+
+def test_a_call_beside_a_slower_one_is_awaited_and_an_asynchronous_one_is_not():
+    table, _ = shop_result(requests=50)
+    assert ("ads:pick" in table.awaited, "audit:record" in table.awaited) == (True, False)

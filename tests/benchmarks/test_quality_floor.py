@@ -27,6 +27,15 @@ def test_shared_scenarios(system, slo, floor):
     assert median(len(matches) for matches, _ in found) == 2
 
 
+@pytest.mark.parametrize(("system", "number"), [("eshopper", 2), ("eshopper", 24), ("trainticket", 36)])
+def test_traces_that_lost_their_parents_still_give_each_cause_once(system, number):
+    """Here the causes hide beside a longer call, share their first culprit, or echo in the root's own time."""
+    shared_data("scenarios")
+    (scenario,) = load_scenarios(system, range(number, number + 1))
+    found = detected_in_spans(scenario, scenario.paper_slo)
+    assert (len(found), q_f1(found, scenario.causes)) == (2, pytest.approx(1, abs=0.05))
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_simulated_causes(kind):
     trials = [KINDS[kind](seed) for seed in range(4)]

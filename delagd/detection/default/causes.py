@@ -34,7 +34,18 @@ def find_causes(checks: Checks, landscape: Landscape, search: Search, parts: Par
         chosen = found
     unmatched = checks.outside(chosen)
     chosen = [rule for rule in chosen if not _is_natural(checks, landscape, rule, unmatched)]
+    chosen = [rule for rule in chosen if not _restates_the_latency(checks, rule, unmatched)]
     return [rule for rule in chosen if _is_apart(checks, landscape, rule, unmatched)]
+
+
+def _restates_the_latency(checks: Checks, rule: Rule, unmatched: Bits) -> bool:
+    """A slow mode and the upper end of the remainder's usual range add up to a violation, whatever its cause."""
+    slow = {limit.column for limit in rule if limit.at_least}
+    return (
+        checks.remainder is not None
+        and slow > {checks.remainder}
+        and not is_far_out(checks, checks.remainder, checks.rows(rule), unmatched)
+    )
 
 
 def _is_apart(checks: Checks, landscape: Landscape, rule: Rule, unmatched: Bits) -> bool:

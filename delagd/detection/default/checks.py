@@ -59,6 +59,7 @@ class Checks:
     def __init__(self, problem: Problem, order: Sequence[int]) -> None:
         """Column `i` here is the problem's column `order[i]`."""
         self.problem = problem
+        self.remainder = None if problem.remainder is None else order.index(problem.remainder)
         self.length = len(problem.latency)
         self.everything = gmpy2.bit_mask(self.length)
         self.violating = pack(problem.violating)

@@ -70,6 +70,8 @@ class Landscape:
         return stands_out(checks, limit.column, above, below)
 
     def clarity_of(self, limit: Limit) -> float:
+        if limit.column == self._checks.remainder:
+            return 0.0
         return self._clarity.get((limit.column, limit.threshold), 0.0)
 
     def _find(self, column: int, ordered: Floats) -> list[Break]:

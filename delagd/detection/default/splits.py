@@ -24,7 +24,8 @@ class Splitter:
         self._landscape = landscape
         self.unmatched = unmatched
         self._fewest = fewest_hits(checks.problem.violations)
-        self._limits = [limit for limit in landscape.limits if limit.column not in checks.problem.flags]
+        no_symptoms = {checks.remainder, *checks.problem.flags}
+        self._limits = [limit for limit in landscape.limits if limit.column not in no_symptoms]
 
     def separate(self, rule: Rule) -> list[Rule]:
         done: list[Rule] = []
