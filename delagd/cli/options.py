@@ -35,9 +35,9 @@ def _parse_time(written: str) -> datetime:
             moment = moment.astimezone(UTC) if moment.tzinfo else moment.replace(tzinfo=UTC)
     except (ValueError, OverflowError):
         advice = "write 2026-03-01T14:00:00Z, 2026-03-01, now, or 6h for six hours ago"
-        raise ValueError(f"{text!r} is not a time; {advice}") from None
+        raise click.BadParameter(f"{text!r} is not a time; {advice}") from None
     if moment.year < 1970:
-        raise ValueError(f"{text!r} is before 1970")
+        raise click.BadParameter(f"{text!r} is before 1970")
     return moment
 
 
