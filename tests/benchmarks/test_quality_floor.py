@@ -64,6 +64,12 @@ def test_ten_seeds_agree_on_a_natural_tail_too():
     assert default_agreement(table, float(np.percentile(table.latency, 90))) >= 0.98
 
 
+def test_a_cache_miss_that_half_the_requests_have_is_no_cause_in_any_half_of_a_recording():
+    shared_data("traces")
+    _, table = next(healthy_recordings())
+    assert min(held_out_f1(table, "default", 12)) > 0.7
+
+
 def test_a_recorded_tail_is_explained_better_than_by_the_papers_method():
     shared_data("traces")
     _, table = next(healthy_recordings())

@@ -11,7 +11,7 @@ from delagd.detection.default.checks import Checks, Limit, Rule
 from delagd.detection.default.choice import Judge
 from delagd.detection.default.covering import Goal
 from delagd.detection.default.evidence import FALSE_ALARM_RATE, entropy, evidence, fewest_hits, precision
-from delagd.detection.default.focus import is_far_out, is_set_delay
+from delagd.detection.default.focus import is_far_out, is_set_delay, violates_at_far_end
 from delagd.detection.default.landscape import Landscape
 from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.splits import Splitter
@@ -73,7 +73,7 @@ def _is_natural(checks: Checks, landscape: Landscape, rule: Rule, unmatched: Bit
     ):
         return False
     among = rows | unmatched
-    return not any(
+    return violates_at_far_end(checks, rows, unmatched) or not any(
         landscape.is_in_wide_valley(limit, among & checks.rows(rule - {limit}))
         and is_set_delay(checks, limit.column, rows, unmatched)
         for limit in rule

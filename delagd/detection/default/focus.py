@@ -52,6 +52,13 @@ def is_set_delay(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits)
     return slow.spread <= _NARROW * (slow.middle - usual.middle) and widening <= _NARROW * delay
 
 
+def violates_at_far_end(checks: Checks, slow_rows: Bits, usual_rows: Bits) -> bool:
+    """Their latency is far more spread out than usual, and those that violate are far slower than the rest."""
+    usual, slow = checks.summary(LATENCY, usual_rows), checks.summary(LATENCY, slow_rows)
+    beyond = checks.summary(LATENCY, slow_rows & checks.violating).middle - slow.middle
+    return slow.spread > _FAR_OUT * usual.spread and beyond > _NARROW * (slow.middle - usual.middle)
+
+
 def _exceeds(checks: Checks, column: int, slow_rows: Bits, usual_rows: Bits, spreads: float) -> bool:
     usual, slow = checks.summary(column, usual_rows), checks.summary(column, slow_rows)
     return slow.middle > usual.middle and slow.middle - usual.middle >= spreads * usual.spread
