@@ -1,10 +1,11 @@
 """Whether the first culprit is the right one: `python -m benchmarks.culprits`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from benchmarks.injection import with_slow_links
 from benchmarks.recordings import FAULTY, nezha_documents, simulated_table, table_of
 from delagd.analysis.analyze import analyze
 from delagd.model.predicates import AttributePredicate
@@ -122,12 +123,38 @@ def _print_recorded() -> None:
             print(f"| {service} | {label} | {result.violations} of {len(table)} | {len(result.patterns)} | {blamed} |")
 
 
+def blamed_for_slow_links(recording: str, service: str, share: float) -> Iterator[list[str]]:
+    """The service of each pattern's first culprit: with the SLO at the healthy p95, then at the faulty traffic's p90.
+
+    Nothing if fewer than five requests reach the service.
+    """
+    documents, struck = with_slow_links(nezha_documents(recording), service, share)
+    if struck >= 5:
+        table, healthy = table_of(documents), table_of(nezha_documents(recording))
+        for slo_ms in (np.percentile(healthy.latency, 95), np.percentile(table.latency, 90)):
+            patterns = analyze(table, float(slo_ms)).patterns
+            yield [table.services[each.culprits[0]] for each in patterns if each.culprits]
+
+
+def _print_injected() -> None:
+    print("\n| Delays added to | Trials | Named at the healthy p95 | Named at p90 |\n" + "| --- " * 4 + "|")
+    for recording, _ in FAULTY.values():
+        trials = [
+            [service in blamed for blamed in blamed_for_slow_links(recording, service, share)]
+            for service in sorted({span["process"]["serviceName"] for span in nezha_documents(recording)})
+            for share in (0.35, 0.9)
+        ]
+        named = [each for each in trials if each]
+        print(f"| {recording} | {len(named)} | {' | '.join(map(str, np.sum(named, axis=0)))} |", flush=True)
+
+
 def main() -> None:
     print(f"| Right, of {TRIALS} | First culprit | Location | Tags | One pattern |\n" + "| --- " * 5 + "|")
     for kind in KINDS:
         right = np.sum([marks(*attempt(kind, seed)) for seed in range(TRIALS)], axis=0)
         print(f"| {kind} | {' | '.join(map(str, right))} |", flush=True)
     _print_recorded()
+    _print_injected()
 
 
 if __name__ == "__main__":

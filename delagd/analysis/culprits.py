@@ -1,5 +1,6 @@
 """Says where the time of a pattern's requests went."""
 
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -11,7 +12,7 @@ from delagd.model.table import CLIENT_SUFFIX, Floats
 
 _MOST = 4
 _CLEARLY = 1.3
-_MANY_CALLS = 5
+_REPEATED, _MANY_CALLS = 3, 5
 _LEAST_SHARE = 0.15
 """Of what the first culprit adds."""
 
@@ -94,15 +95,22 @@ class _Contrast:
             slow, usual = self._both(self._table.column(name, "calls"))
             return 1 - usual / slow if slow >= usual + 0.5 else 0.0
 
+        def is_repeated(name: str) -> bool:
+            """A call or two that healthy requests seldom make only tell that these requests are of another kind."""
+            slow, usual = self._both(self._table.column(name, "calls"))
+            return growth(name) >= 0.75 * growth(rpc) and (slow >= _REPEATED or usual >= 0.75)
+
         path = [rpc]
-        while callers := [
-            each for each in self._graph.callers(path[-1]) if each not in path and growth(each) >= 0.75 * growth(rpc)
-        ]:
+        while callers := [each for each in self._graph.callers(path[-1]) if each not in path and is_repeated(each)]:
             path.append(callers[0])
         callees = [
             each for each in self._graph.remote_callees(path[-1]) if growth(each) and each in self._graph.critical
         ]
-        return max(callees, key=growth, default=path[-1])
+        return max(callees, key=self._added_with_transit, default=path[-1])
+
+    def _added_with_transit(self, rpc: str) -> float:
+        transit = self._table.transit_time.get(rpc)
+        return self._added(self._table.column(rpc, "time") + (0.0 if transit is None else transit))
 
     def _network(self, ranked: list[str], added: dict[str, float]) -> Blame:
         """The client span comes first if it says where the call went. `HTTP GET` does not, so its callee then does."""
@@ -119,9 +127,26 @@ class _Contrast:
             return sum(made) + sum(delay for rpc, delay in transit.items() if graph.service(rpc) == service)
 
         is_telling = client.endswith(CLIENT_SUFFIX) and len({graph.service(each) for each in callees}) == 1
-        caller_is_at_fault = on_links(graph.service(client)) > _CLEARLY * on_links(graph.service(callee))
+        caller = graph.service(client)
+        is_spread = on_links(caller) > _CLEARLY * on_links(graph.service(callee))
+        caller_is_at_fault = is_spread and self._delays_most_links(caller, callee, transit)
         lead = [client, callee] if is_telling or caller_is_at_fault else [callee, client]
         return Blame(_leading(lead, ranked), "network", slow_rpcs, callee)
+
+    def _delays_most_links(self, service: str, callee: str, transit: dict[str, float]) -> bool:
+        """Of the services that it talks to in these requests. Two slow links among many are two slow peers."""
+        graph, by_peer = self._graph, defaultdict[str, list[float]](list)
+
+        def a_call(rpc: str) -> float | None:
+            calls = self._both(self._table.column(rpc, "calls"))[0]
+            return transit[rpc] / calls if calls >= 0.25 else None
+
+        for rpc in transit:
+            ends = {graph.service(each) for each in (rpc, *graph.callers(rpc))}
+            if service in ends and (delay := a_call(rpc)) is not None:
+                by_peer[graph.service(rpc)].append(delay)
+        slow = sum(max(delays) >= (a_call(callee) or 0.0) / 4 for delays in by_peer.values())
+        return 2 * slow > len(by_peer)
 
 
 def _leading(first: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks.culprits import KINDS, attempt, marks
+from benchmarks.culprits import KINDS, attempt, blamed_for_slow_links, marks
 from benchmarks.recordings import FAULTY, nezha_documents, table_of
 from delagd.analysis.analyze import analyze, evaluate
 from delagd.analysis.histograms import histogram
@@ -88,3 +88,20 @@ def test_two_causes_that_share_their_slowest_call_stay_apart():
 def test_a_call_beside_a_slower_one_is_awaited_and_an_asynchronous_one_is_not():
     table, _ = shop_result(requests=50)
     assert ("ads:pick" in table.awaited, "audit:record" in table.awaited) == (True, False)
+
+
+@pytest.mark.parametrize(
+    ("recording", "service", "share"),
+    [
+        ("construct_data_2022-08-23_17_00", "adservice", 0.35),  # its caller has another slow link
+        ("construct_data_2023-01-30_11_39", "ts-price-service", 0.9),  # one kind of request calls it most
+    ],
+)
+def test_a_slow_link_is_blamed_on_the_service_that_has_it(recording, service, share):
+    shared_data("faults")
+    assert [service in blamed for blamed in blamed_for_slow_links(recording, service, share)] == [True, True]
+
+
+def test_a_retried_call_is_blamed_rather_than_what_it_calls():
+    _, result = shop_result(Fault({"catalog:list": 3}, 0.2, kind="calls"), slo_ms=170)
+    assert (result.patterns[0].culprits[0], result.patterns[0].explanation.location) == ("catalog:list", "calls")
