@@ -105,3 +105,8 @@ def test_a_slow_link_is_blamed_on_the_service_that_has_it(recording, service, sh
 def test_a_retried_call_is_blamed_rather_than_what_it_calls():
     _, result = shop_result(Fault({"catalog:list": 3}, 0.2, kind="calls"), slo_ms=170)
     assert (result.patterns[0].culprits[0], result.patterns[0].explanation.location) == ("catalog:list", "calls")
+
+
+def test_a_fault_in_seldom_called_rpcs_is_found_behind_a_natural_tail():
+    shared_data("faults")
+    assert "shippingservice" in next(blamed_for_slow_links("construct_data_2022-08-23_17_00", "shippingservice", 0.35))

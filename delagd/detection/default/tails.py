@@ -78,8 +78,10 @@ class _Tails:
         if self._only_far_out:
             return terms
         flags = checks.problem.flags
-        below = (limit._replace(at_least=False) for limit in self._landscape.limits if limit.column not in flags)
-        return terms + [frozenset({limit}) for limit in below if self._is_likelier(limit, whole)]
+        # A cause in a seldom-called RPC can hide behind a tail, and lie between the shares at which a column is cut.
+        breaks = (limit for limit in self._landscape.limits if limit.column not in flags)
+        sides = (limit._replace(at_least=side) for limit in breaks for side in (False, True))
+        return terms + [frozenset({limit}) for limit in sides if self._is_likelier(limit, whole)]
 
     def sift(self, rules: Sequence[Rule]) -> list[Rule]:
         """Keeps, best first, the patterns that are significant on the rows that those before them leave."""
