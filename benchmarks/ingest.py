@@ -121,7 +121,7 @@ def read_file(path):
         readings = read_files([path], RULES).values()
         counts = {why: n for reading in readings for why, n in (reading.dropped | reading.repaired).items()}
         outcome = ", ".join(
-            [f"{sum(len(r.table) for r in readings):,} rows", *(f"{k} {n:,}" for k, n in counts.items())]
+            [f"rows {sum(len(r.table) for r in readings):,}", *(f"{k} {n:,}" for k, n in counts.items())]
         )
     except InputError as error:
         outcome = f"refused: {str(error).removeprefix(f'{path}: ')}"
