@@ -28,5 +28,5 @@ clean:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "delagd needs Python 3.11 or later: set PYTHON")'
 	@echo "Installing into $*; this takes a minute, once." >&2
 	@$(PYTHON) -m venv $*
-	@$*/bin/pip install --quiet --disable-pip-version-check --editable '$(PACKAGE)'
+	@$*/bin/pip install --quiet --disable-pip-version-check --no-compile --editable '$(PACKAGE)'
 	@touch $@
