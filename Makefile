@@ -1,5 +1,7 @@
 # Each target makes the virtual environment that it needs. ARGS goes to the program: make demo ARGS=--once
 PYTHON ?= python3
+# Modules are compiled on first use, which is quicker than compiling all, as long as the result is kept.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint format clean
 
