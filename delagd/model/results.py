@@ -1,15 +1,19 @@
 """What an analysis finds. These types are the JSON of `analyze` and the API, and what history stores."""
 
+from collections.abc import Iterable
+from datetime import datetime
 from typing import Any, Literal
 
 import msgspec
 
 from delagd.model.predicates import Predicate
-from delagd.model.table import Measure
+from delagd.model.table import Measure, TargetKind
 
 Method = Literal["default", "paper"]
 Verdict = Literal["patterns", "no_pattern", "no_requests", "no_violations", "only_violations"]
 Location = Literal["callee", "network", "root", "calls", "unknown"]
+ChangeKind = Literal["level", "tail", "calls", "new_call", "unhidden"]
+Mechanism = Literal["timeout", "retries", "more_calls", "rare_call", "queueing", "way_back", "pause"]
 
 
 class Histogram(msgspec.Struct, frozen=True):
@@ -19,6 +23,8 @@ class Histogram(msgspec.Struct, frozen=True):
     requests: tuple[int, ...]
     highlighted: tuple[int, ...]
     """Of `requests`, those that the pattern matches; in a class's own histogram, those that any pattern matches."""
+    baseline: tuple[int, ...] = ()
+    """With a baseline, how as many of its requests would fall into the bins."""
 
 
 class Comparison(msgspec.Struct, frozen=True):
@@ -52,6 +58,57 @@ class CallNode(msgspec.Struct, frozen=True):
     """The same in healthy requests, in a pattern's tree. The time is None if they never make the call."""
 
 
+class Period(msgspec.Struct, frozen=True):
+    start: datetime
+    end: datetime
+
+
+class Timeline(msgspec.Struct, frozen=True):
+    """Some of the window's requests, in order of their start, to draw latency against time."""
+
+    start: datetime
+    seconds: tuple[float, ...]
+    """Since `start`."""
+    latency_ms: tuple[float, ...]
+    matched: tuple[bool, ...]
+
+
+class Change(msgspec.Struct, frozen=True, kw_only=True):
+    """A site that takes longer than in the baseline, whether or not the SLO is missed."""
+
+    service: str
+    """The service at fault."""
+    rpc: str
+    """The RPC whose spans hold the time."""
+    location: Location
+    baseline_ms: float
+    now_ms: float
+    """Typical time in a request that reaches the site; for a `tail`, in the requests that it strikes."""
+    kind: ChangeKind = "level"
+    callee: str | None = None
+    target: str | None = None
+    target_kind: TargetKind = ""
+    baseline_calls: float = 1.0
+    now_calls: float = 1.0
+    """Mean number of calls in a request that makes any."""
+    share: float = 1.0
+    """Of all requests, those that it strikes."""
+    strength: float = 1.0
+    """How many times the least change that counts."""
+    violations: int = 0
+    """The violations that would go if it were undone: 0 for a change that does not yet miss the SLO."""
+    release: str | None = None
+    """A version of the service that the baseline did not have."""
+    summary: str = ""
+    """One plain sentence."""
+
+
+class Suspect(msgspec.Struct, frozen=True):
+    service: str
+    classes: tuple[str, ...]
+    """Those that it slows, the most affected first."""
+
+
 class Explanation(msgspec.Struct, frozen=True, kw_only=True):
     """Where a pattern's time went, and what fixing it would bring."""
 
@@ -72,6 +129,19 @@ class Explanation(msgspec.Struct, frozen=True, kw_only=True):
     """The far end of a network delay, where it is known."""
     call_tree: tuple[CallNode, ...] = ()
     """Over the requests that it matches."""
+    contrast: Literal["healthy", "baseline"] = "healthy"
+    """What the `healthy_` figures are of, and the added latency is counted from."""
+    natural: bool = False
+    """It looks like the far end of the site's ordinary spread, not like an incident."""
+    mechanisms: tuple[Mechanism, ...] = ()
+    """What kind of delay it is. Where spans cannot tell two apart, both."""
+    details: tuple[str, ...] = ()
+    """Sentences that follow the summary: the kind with its evidence, a release, and when."""
+    release: str | None = None
+    """A version of the service that the baseline did not have."""
+    rhythm_seconds: float | None = None
+    """From one burst to the next, where they come regularly."""
+    timeline: Timeline | None = None
 
 
 class Pattern(msgspec.Struct, frozen=True, kw_only=True):
@@ -90,6 +160,16 @@ class Pattern(msgspec.Struct, frozen=True, kw_only=True):
     culprits: tuple[str, ...] = ()
     explanation: Explanation | None = None
     """None when no violation matches."""
+    changed: bool | None = None
+    """False for a usual cause, and None without a baseline."""
+    service: str | None = None
+    """The service at fault."""
+    target: str | None = None
+    """The host, queue or statement within the first culprit, where its name does not tell."""
+    periods: tuple[Period, ...] | None = None
+    """When in the window the cause was at work; None if throughout."""
+    site: str | None = None
+    """What the cause is known by from window to window, to compare but not to parse. None without a call tree."""
 
 
 class Result(msgspec.Struct, frozen=True, kw_only=True):
@@ -103,7 +183,7 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     recall: float
     f1: float
     patterns: tuple[Pattern, ...]
-    """By falling impact."""
+    """Changed causes first; then by falling impact."""
     verdict: Verdict
     overlap: float
     """The share of matched requests that more than one pattern matches."""
@@ -113,7 +193,24 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     """Fewer than `requests` when the table was a sample."""
     latency: Histogram | None = None
     call_tree: tuple[CallNode, ...] = ()
+    baseline_requests: int = 0
+    """0 without a baseline that could be used."""
+    baseline_problem: str | None = None
+    """A sentence on why the baseline that was given could not be used, or only in part."""
+    changes: tuple[Change, ...] = ()
+    """The strongest first."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and dictionaries: one entry of `classes` in `analyze --format json`."""
         return msgspec.json.decode(msgspec.json.encode(self), type=dict[str, Any])
+
+
+def suspects(results: Iterable[Result]) -> list[Suspect]:
+    """The services whose time changed, the most likely first."""
+    strengths: dict[str, dict[str, float]] = {}
+    for result in results:
+        for change in result.changes:
+            by_class = strengths.setdefault(change.service, {})
+            by_class[result.name] = by_class.get(result.name, 0.0) + change.strength
+    ranked = sorted(strengths, key=lambda service: (-sum(strengths[service].values()), service))
+    return [Suspect(each, tuple(sorted(strengths[each], key=lambda name: -strengths[each][name]))) for each in ranked]

@@ -11,8 +11,29 @@ Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
 Rows = NDArray[np.int32]
 Measure = Literal["time", "self_time", "calls"]
+SiteMeasure = Literal["calls", "time", "self_time", "critical_time", "longest", "lead", "failed", "cut_off", "backoff"]
+"""What a site did in one request. The first four are as for an RPC, and the others are:
+
+- `longest`: the longest that its caller waited for one of its spans.
+- `lead`: on a link, the time from the start of its spans to that of their callee's, by the clocks as they are.
+- `failed`: how many of its spans ended in an error.
+- `cut_off`: how many of its spans were given up on: the caller went on while the span, or its callee, still ran.
+- `backoff`: the caller's idle time between a failed or cut-off span and the next one of the same site.
+"""
+TargetKind = Literal["", "database", "host", "queue"]
 
 CLIENT_SUFFIX = " [client]"
+
+
+class Site(NamedTuple):
+    """A place where time goes: the own time of those spans of an RPC that go to one callee or target."""
+
+    rpc: str
+    callee: str = ""
+    """For a link, the traced RPC at its far end."""
+    target: str = ""
+    """For a call that is not traced further, its statement, host or queue, where the spans tell."""
+    target_kind: TargetKind = ""
 
 
 class Attribute(NamedTuple):
@@ -57,6 +78,12 @@ class RequestTable:
     """One a row, or none at all."""
     weights: Floats | None = None
     """For a sample, how many requests of the whole traffic each row stands for."""
+    start: Floats | None = None
+    """When each request began, in Unix seconds."""
+    sites: Mapping[Site, Site | None] = field(default_factory=dict)
+    """Every site, with the one that calls it most often. The root's own, `Site(root)`, has none."""
+    site_columns: Mapping[SiteMeasure, Mapping[Site, Floats]] = field(default_factory=dict)
+    """A row's critical times at its sites add up to its latency."""
 
     def __len__(self) -> int:
         return len(self.latency)
@@ -67,6 +94,11 @@ class RequestTable:
     def column(self, rpc: str, measure: Measure) -> Floats:
         """All zeros for an RPC that no request called."""
         values = self.columns(measure).get(rpc)
+        return np.zeros(len(self)) if values is None else values
+
+    def at(self, site: Site, measure: SiteMeasure) -> Floats:
+        """All zeros for a site that no request reached."""
+        values = self.site_columns.get(measure, {}).get(site)
         return np.zeros(len(self)) if values is None else values
 
     def count(self, rows: Mask | None = None) -> float:

@@ -41,6 +41,8 @@ ZIPKIN = 4
 """A flag: Zipkin's rules hold, so the span may come in pieces, and its names may have been put in lower case."""
 BAD_DURATION = 8
 """A flag: the span's duration was impossible, and is now unknown."""
+FAILED = 16
+"""A flag: the span ended in an error."""
 
 
 class Coded(NamedTuple):
@@ -80,6 +82,10 @@ class SpanBatch:
     """One column for each of `SpanRules.attribute_keys`. A text is a key, `KEY_END` and a value."""
     root_tags: Mapping[str, Coded]
     """The tags that the class's root is chosen by."""
+    target: Coded | None = None
+    """Where an outgoing call went. A text is a `TargetKind`, `KEY_END` and the statement, host or queue."""
+    weight: Floats | None = None
+    """How many spans each stands for, by the sampling threshold in its trace state; 1 where it has none."""
     malformed: int = 0
     """How many more documents there were, which could not be read as spans."""
 
