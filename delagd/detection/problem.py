@@ -67,3 +67,9 @@ class Bounds(NamedTuple):
 
 Box = tuple[Bounds, ...]
 """A pattern: at most one range a column, in column order."""
+
+
+class Found(NamedTuple):
+    box: Box
+    is_tail: bool
+    """No break sets its requests apart: its bounds cut the slow end off one population, where they fit best."""

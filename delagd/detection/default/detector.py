@@ -16,7 +16,7 @@ from delagd.detection.default.parts import Parts, Search
 from delagd.detection.default.search import evolve
 from delagd.detection.default.tails import find_tails
 from delagd.detection.default.thinning import thinned
-from delagd.detection.problem import Box, Problem
+from delagd.detection.problem import Box, Found, Problem
 
 _ALL_PARTS = Parts()
 _ENOUGH_VIOLATIONS = 20
@@ -26,6 +26,10 @@ _Found = tuple[list[Rule], list[Rule]]
 
 
 def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Box]:
+    return [found.box for found in find_causes_and_tails(problem, seed, parts)]
+
+
+def find_causes_and_tails(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> list[Found]:
     problem = thinned(problem)
     order = _content_order(problem)
     checks = Checks(problem, order)
@@ -34,7 +38,7 @@ def find_patterns(problem: Problem, seed: int, parts: Parts = _ALL_PARTS) -> lis
     if not causes and parts.near_misses:
         causes, looser_tails = _with_near_misses(checks, order, search, parts)
         tails = [] if causes else tails or looser_tails
-    return [as_box(rule, order) for rule in causes + tails]
+    return [Found(as_box(rule, order), is_tail=rule not in causes) for rule in causes + tails]
 
 
 def _find_rules(checks: Checks, search: Search, parts: Parts) -> _Found:

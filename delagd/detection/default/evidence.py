@@ -1,8 +1,13 @@
 """How much a set of rows says about the violations, and how much is enough."""
 
+from collections.abc import Sequence
 from math import log
 
+import numpy as np
+from numpy.typing import NDArray
+
 from delagd.detection.default.checks import Tally
+from delagd.model.table import Mask
 
 FALSE_ALARM_RATE = 0.002
 """The chance allowed that a search finds a pattern in unrelated data."""
@@ -50,3 +55,15 @@ def matters(part: Tally, rest: Tally, violations: int, healthy_weight: float) ->
 
 def precision(tally: Tally, healthy_weight: float) -> float:
     return tally.hits / (tally.hits + (tally.rows - tally.hits) * healthy_weight) if tally.hits else 0.0
+
+
+def related_sets(sets: Sequence[NDArray[np.integer]], violating: Mask) -> list[int]:
+    """The places of the sets of row numbers that violate more often than chance allows, strongest first."""
+    whole = Tally(int(violating.sum()), len(violating))
+    least, fewest = needed_evidence(1, len(sets)), fewest_hits(whole.hits)
+    strengths = {
+        place: evidence(Tally(int(np.count_nonzero(violating[rows])), len(rows)), whole)
+        for place, rows in enumerate(sets)
+        if len(rows) >= fewest
+    }
+    return sorted((place for place in strengths if strengths[place] >= least), key=lambda place: -strengths[place])
