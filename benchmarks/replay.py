@@ -23,7 +23,7 @@ from delagd.history.views import PatternView
 from delagd.model.duration import Duration
 from delagd.model.table import Reading, RequestTable
 from delagd.model.window import Window
-from delagd.web.status import ClassView, Status
+from delagd.runtime.status import ClassView, Status
 
 HOUR = timedelta(hours=1)
 START = datetime(2026, 3, 7, 0, 5, tzinfo=UTC)

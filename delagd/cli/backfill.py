@@ -17,7 +17,7 @@ from delagd.daemon.logs import configure_logging, rfc3339
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.errors import InputError, RunError
 from delagd.model.window import Window
-from delagd.web.status import utc_now
+from delagd.runtime.clock import utc_now
 
 log = logging.getLogger(__name__)
 

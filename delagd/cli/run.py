@@ -15,7 +15,7 @@ from delagd.daemon.logs import configure_logging, rfc3339
 from delagd.daemon.service import Daemon
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.errors import RunError
-from delagd.web.status import utc_now
+from delagd.runtime.clock import utc_now
 
 log = logging.getLogger(__name__)
 

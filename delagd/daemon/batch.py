@@ -9,7 +9,7 @@ from delagd.daemon.runner import Outcome, Runner
 from delagd.daemon.worker import Worker
 from delagd.history.database import History
 from delagd.model.window import Window
-from delagd.web.status import Status
+from delagd.runtime.status import Status
 
 _FAILURES_TO_GIVE_UP = 3
 

@@ -7,10 +7,10 @@ from dataclasses import dataclass
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.execution.opening import open_executor
-from delagd.history.candidates import Tracked
-from delagd.history.findings import Findings, Question, examine
 from delagd.model.window import Window
 from delagd.sources.base import Source
+from delagd.tracking.candidates import Tracked
+from delagd.tracking.findings import Findings, Question, examine
 
 
 @dataclass(frozen=True)

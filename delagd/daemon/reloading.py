@@ -10,7 +10,7 @@ from delagd.config.document import read_bytes
 from delagd.config.loader import load_settings
 from delagd.config.settings import Settings
 from delagd.errors import InputError
-from delagd.web.status import Status
+from delagd.runtime.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -11,12 +11,13 @@ from delagd.config.timetable import Timetable
 from delagd.daemon.job import Job, Report
 from delagd.daemon.logs import rfc3339
 from delagd.errors import DelagdError, RunError
+from delagd.history.past import is_stored, stored_until, tracked_patterns
 from delagd.history.recording import OutdatedError, prune, record
-from delagd.history.tracking import is_stored, stored_until, tracked_patterns
-from delagd.history.views import Run, State
+from delagd.history.views import Run
 from delagd.model.window import Window
+from delagd.runtime.status import Status
 from delagd.sources.base import Source
-from delagd.web.status import Status
+from delagd.tracking.states import State
 
 log = logging.getLogger(__name__)
 

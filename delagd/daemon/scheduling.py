@@ -13,7 +13,7 @@ from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
 from delagd.daemon.runner import Runner
 from delagd.daemon.worker import Cancellation, CancelledError, Worker, describe_fault
-from delagd.web.status import Status
+from delagd.runtime.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -15,10 +15,11 @@ from delagd.daemon.runner import Runner
 from delagd.daemon.scheduling import Schedule
 from delagd.daemon.signals import queued_signals
 from delagd.history.database import History
+from delagd.runtime.clock import Clock, utc_now
+from delagd.runtime.status import Status
 from delagd.sources.base import Source
 from delagd.web.app import create_app
 from delagd.web.server import serving
-from delagd.web.status import Clock, Status, utc_now
 
 log = logging.getLogger(__name__)
 

@@ -1,1 +1,1 @@
-"""Stores runs, and follows each cause from window to window."""
+"""Keeps runs, causes and baselines in SQLite."""

@@ -8,11 +8,11 @@ from datetime import datetime
 
 from delagd.config.classes import RequestClass
 from delagd.config.history import TrendSettings
-from delagd.history.findings import Sighting
+from delagd.history.past import steps_before, steps_from
 from delagd.history.rows import OBSERVED, class_id, root_key, to_json, to_seconds
-from delagd.history.states import MEMORY, Step, next_state
-from delagd.history.tracking import steps_before, steps_from
-from delagd.history.views import Run, State
+from delagd.history.views import Run
+from delagd.tracking.findings import Sighting
+from delagd.tracking.states import MEMORY, State, Step, next_state
 
 _ID_BYTES = 5
 

@@ -1,14 +1,14 @@
 """What the metrics, the page and the API read of history."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
-from typing import Literal, get_args
+from typing import get_args
 
 from delagd.model.results import Pattern, Result
 from delagd.model.window import Window
+from delagd.tracking.states import State
 
-State = Literal["new", "regressed", "known", "improved", "resolved"]
 STATES: tuple[State, ...] = get_args(State)
 
 
@@ -73,6 +73,8 @@ class Run:
     repaired: Mapping[str, int]
     warnings: tuple[str, ...]
     stage_seconds: Mapping[str, float]
+    cost: Mapping[str, int] = field(default_factory=dict)
+    """What the run asked of a cluster: searches, documents and bytes."""
 
 
 @dataclass(frozen=True)

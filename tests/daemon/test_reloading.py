@@ -3,7 +3,7 @@ import pytest
 from delagd.config.loader import load_settings
 from delagd.daemon.reloading import Reloader
 from delagd.history.database import History
-from delagd.web.status import Status
+from delagd.runtime.status import Status
 
 
 def text(slo, more=""):

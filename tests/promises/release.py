@@ -14,8 +14,8 @@ from prometheus_client.parser import text_string_to_metric_families
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
 from delagd.history.database import History
+from delagd.runtime.status import Status
 from delagd.web.app import create_app
-from delagd.web.status import Status
 
 NOW = datetime(2026, 3, 7, 9, 5, tzinfo=UTC)
 """Five minutes after the last window of every fixture."""

@@ -17,8 +17,8 @@ from delagd.errors import RunError
 from delagd.history.database import History
 from delagd.model.duration import Duration
 from delagd.model.table import Reading, RequestTable
+from delagd.runtime.status import Status
 from delagd.web.app import create_app
-from delagd.web.status import Status
 
 
 class Site:

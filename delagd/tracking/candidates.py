@@ -9,11 +9,11 @@ import numpy as np
 
 from delagd.analysis.samples import median
 from delagd.analysis.scores import share
-from delagd.history.evidence import FEWEST_HEALTHY
-from delagd.history.states import Usual
 from delagd.model.predicates import matching_rows
 from delagd.model.results import Pattern
 from delagd.model.table import Mask, RequestTable
+from delagd.tracking.impact import FEWEST_HEALTHY
+from delagd.tracking.states import Usual
 
 _GROWTH = 1.3
 _UNKNOWN = Usual(0, 0, 0, 0)

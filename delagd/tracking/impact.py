@@ -5,8 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from delagd.analysis.scores import score, share
-from delagd.history.states import Evidence, Level, Usual
 from delagd.model.table import Mask, RequestTable
+from delagd.tracking.states import Evidence, Level, Usual
 
 FEWEST_HEALTHY = 10
 """With fewer healthy rows than this, there is nothing to compare a pattern with."""

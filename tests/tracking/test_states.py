@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from delagd.config.history import TrendSettings
-from delagd.history.evidence import is_rebased
-from delagd.history.states import Evidence, Level, Step, Usual, next_state
+from delagd.tracking.impact import is_rebased
+from delagd.tracking.states import Evidence, Level, Step, Usual, next_state
 
 LETTERS = {"new": "N", "regressed": "R", "known": "k", "improved": "I", "resolved": "x"}
 

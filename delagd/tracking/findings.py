@@ -1,4 +1,4 @@
-"""Analyses one window's table in the light of the stored patterns. No input or output, so it can run on any worker."""
+"""Analyses one window's table in the light of the stored patterns."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from delagd.analysis.analyze import analyze, evaluate
 from delagd.analysis.scores import Scores, score
 from delagd.config.classes import RequestClass
 from delagd.config.settings import DetectionSettings
-from delagd.history.candidates import Tracked
-from delagd.history.evidence import is_rebased, measure, measure_missed
-from delagd.history.identity import Cause, identify
-from delagd.history.states import Evidence
 from delagd.model.predicates import matching_rows
 from delagd.model.results import Pattern, Result
 from delagd.model.table import Mask, RequestTable
+from delagd.tracking.candidates import Tracked
+from delagd.tracking.identity import Cause, identify
+from delagd.tracking.impact import is_rebased, measure, measure_missed
+from delagd.tracking.states import Evidence
 
 
 @dataclass(frozen=True)

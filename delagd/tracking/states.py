@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from itertools import pairwise
 from math import asin, sqrt
 from statistics import median, median_low
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from delagd.config.history import TrendSettings
-from delagd.history.views import State
+
+State = Literal["new", "regressed", "known", "improved", "resolved"]
 
 MEMORY = 100
 """How many earlier windows a decision may look at."""

@@ -8,11 +8,11 @@ import msgspec
 
 from delagd.config.classes import RequestClass
 from delagd.config.history import TrendSettings
-from delagd.history.candidates import Tracked
 from delagd.history.rows import OBSERVED, class_id, to_seconds, to_time
-from delagd.history.states import MEMORY, Evidence, Level, Step, Usual, usual
 from delagd.model.results import Pattern
 from delagd.model.window import Window
+from delagd.tracking.candidates import Tracked
+from delagd.tracking.states import MEMORY, Evidence, Level, Step, Usual, usual
 
 _STEPS = (
     "SELECT o.window_end, enough_traffic, state, found, impact, trials, own_impact, own_trials, o.precision, slo_ms,"

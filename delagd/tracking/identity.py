@@ -8,11 +8,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from delagd.analysis.scores import share
-from delagd.history.candidates import Candidate, Tracked, Violations
-from delagd.history.resemblance import distance, is_far_slower, subjects, tags
 from delagd.model.predicates import Predicate
 from delagd.model.results import Pattern
 from delagd.model.table import RequestTable
+from delagd.tracking.candidates import Candidate, Tracked, Violations
+from delagd.tracking.resemblance import distance, is_far_slower, subjects, tags
 
 _SOME, _HALF, _MOST, _NEARLY_ALL = 0.25, 0.5, 0.75, 0.9
 _OPEN_ADVANTAGE, _SIZE_ADVANTAGE = 0.15, 0.25

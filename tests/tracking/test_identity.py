@@ -3,11 +3,11 @@
 import numpy as np
 
 from delagd.analysis.analyze import evaluate
-from delagd.history.candidates import Tracked
-from delagd.history.identity import identify
-from delagd.history.states import Usual
 from delagd.model.predicates import TimeRange
 from delagd.model.table import RequestTable
+from delagd.tracking.candidates import Tracked
+from delagd.tracking.identity import identify
+from delagd.tracking.states import Usual
 
 SLO_MS = 200
 PLACES = np.arange(1000)
