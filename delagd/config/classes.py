@@ -2,15 +2,38 @@
 
 import re
 import unicodedata
+from decimal import Decimal
+from typing import Self
 
 from delagd.config.section import Section
 from delagd.config.spans import RootSelector
+from delagd.errors import InputError
 from delagd.model.duration import Duration
 
 _LONGEST_NAME = 200
 _LABEL_NAME = re.compile(r"(?!__)[A-Za-z_][A-Za-z0-9_]*")
 _TAKEN_LABELS = {"request_class", "pattern_id", "state", "description", "culprit"}
 _TAKEN_LABELS |= {"job", "instance", "alertname", "alertstate", "le", "quantile"}
+_PERCENTAGE = re.compile(r"([0-9]{1,3}(?:\.[0-9]{1,9})?)\s?%")
+
+
+class Objective(float):
+    """The share of requests that should meet the SLO. It lies between 0 and 1, and reads and prints as `99.9%`."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """A bare number is refused: `0.99` could be a share or a percentage."""
+        match = _PERCENTAGE.fullmatch(text.strip())
+        if match is None or not 0 < Decimal(match[1]) < 100:
+            raise InputError(f"{text!r} is not an objective; write a percentage between 0% and 100%, such as 99.5%")
+        return cls(Decimal(match[1]) / 100)
+
+    def is_missed(self, violations: int, requests: int) -> bool:
+        """Exactly on the objective is within it, as in the shipped alert rules."""
+        return requests > 0 and (requests - violations) / requests < self
+
+    def __str__(self) -> str:
+        return f"{self * 100:.11g}%"
 
 
 class RequestClass(Section, frozen=True, kw_only=True):
@@ -18,6 +41,7 @@ class RequestClass(Section, frozen=True, kw_only=True):
     root: RootSelector
     slo: Duration
     """A request violates it when its root span lasts longer."""
+    objective: Objective | None = None
     labels: dict[str, str] = {}
     """Carried into metrics and alerts."""
 
