@@ -2,7 +2,7 @@ from datetime import timedelta
 
 import pytest
 
-from delagd.web.standing import headline, since, standing, worst_first
+from delagd.web.class_health import headline, since, standing, worst_first
 from tests.support.site import Outage, Requests, site_in
 
 
