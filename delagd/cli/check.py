@@ -10,7 +10,7 @@ from delagd.config.timetable import Timetable
 from delagd.daemon.logs import configure_logging, rfc3339
 from delagd.errors import RunError
 from delagd.model.text import printable
-from delagd.web.status import utc_now
+from delagd.runtime.clock import utc_now
 
 
 @click.command("check")

@@ -12,7 +12,7 @@ from delagd.daemon.service import Daemon
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.demo.stage import Stage
 from delagd.demo.summary import directions, summary
-from delagd.web.status import utc_now
+from delagd.runtime.clock import utc_now
 
 
 @click.command("demo")

@@ -22,7 +22,8 @@ from delagd.errors import RunError
 from delagd.history.database import History
 from delagd.model.duration import Duration
 from delagd.model.window import Window
-from delagd.web.status import ClassView, Clock, Status
+from delagd.runtime.clock import Clock
+from delagd.runtime.status import ClassView, Status
 
 
 @dataclass(frozen=True)

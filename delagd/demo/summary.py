@@ -5,8 +5,8 @@ from datetime import datetime
 
 from delagd.report import wording
 from delagd.report.figures import length, percent, slo
-from delagd.web.standing import at_work, since
-from delagd.web.status import ClassView
+from delagd.runtime.status import ClassView
+from delagd.web.class_health import at_work, since
 
 
 def summary(views: Sequence[ClassView], now: datetime) -> str:

@@ -9,8 +9,8 @@ from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
 from delagd.errors import RunError
 from delagd.history.export import history_document
 from delagd.history.views import STATES, PatternView
-from delagd.web.standing import at_work, standing
-from delagd.web.status import ClassView, Status
+from delagd.runtime.status import ClassView, Status
+from delagd.web.class_health import at_work, standing
 
 PREFIX = "/api"
 

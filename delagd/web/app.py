@@ -2,10 +2,10 @@
 
 from flask import Flask, Response, request
 
+from delagd.runtime.status import Status
 from delagd.web import api, pages
 from delagd.web.auth import PasswordChecker
 from delagd.web.metrics import MetricsPage
-from delagd.web.status import Status
 
 _PROBES = ("/-/healthy", "/-/ready")
 

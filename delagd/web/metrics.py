@@ -17,8 +17,8 @@ from delagd.errors import RunError
 from delagd.history.reading import Revision, read_class, revision
 from delagd.history.views import STATES, ClassHistory, PatternView, Run
 from delagd.model.text import printable
+from delagd.runtime.status import Status
 from delagd.web.exposition import Exposition, Rendered
-from delagd.web.status import Status
 
 Labels = Mapping[str, str]
 Sample = tuple[str, Labels, float]

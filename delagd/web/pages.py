@@ -10,9 +10,9 @@ from delagd.errors import RunError
 from delagd.history.views import STATES, PatternView
 from delagd.report.charts import Point, TrendChart, axis_top
 from delagd.report.html import CONTENT_POLICY, render
+from delagd.runtime.status import ClassView, Status
 from delagd.web import api
-from delagd.web.standing import at_work, causes_of, headline, much_unexplained, since, standing, worst_first
-from delagd.web.status import ClassView, Status
+from delagd.web.class_health import at_work, causes_of, headline, much_unexplained, since, standing, worst_first
 
 _OVERVIEW_WINDOWS = 48
 _PATTERN_WINDOWS = 336

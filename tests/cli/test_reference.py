@@ -8,7 +8,7 @@ import pytest
 
 from delagd.cli.main import cli
 from delagd.model.results import CallNode, Comparison, Explanation, Pattern, Result, Verdict
-from delagd.web.standing import Standing
+from delagd.web.class_health import Standing
 from tests.support.site import Requests, site_in
 
 DOCS = Path(__file__).parents[2] / "docs"
