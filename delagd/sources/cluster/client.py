@@ -1,6 +1,7 @@
 """HTTP to the cluster: one exchange, what its failure means, and how often to try again."""
 
 import logging
+from collections import Counter
 from collections.abc import Callable
 from http.client import BadStatusLine
 from ssl import SSLEOFError
@@ -61,6 +62,8 @@ class Client:
         self._last_authorization: str | None = None
         self.last_url = settings.public_urls[0]
         """Of the node that was asked last."""
+        self.cost = Counter(searches=0, documents=0, bytes=0)
+        """What was asked of the cluster, failed attempts included. Bytes are those of the answers, unpacked."""
 
     def __enter__(self) -> Self:
         return self
@@ -79,6 +82,7 @@ class Client:
         if credential := authorization(self.settings.auth):
             headers["authorization"] = credential
         self._last_authorization = credential or node.headers.get("authorization")
+        self.cost["searches"] += method == "POST"
         try:
             meta, reply = node.perform_request(
                 method,
@@ -92,6 +96,7 @@ class Client:
                 nodes.mark_dead(node)
             raise self._connection_failure(node.base_url, error) from None
         nodes.mark_live(node)
+        self.cost["bytes"] += len(reply)
         if meta.status == 200:
             return reply
         message = f"{node.base_url} answered HTTP {meta.status}: {self.quote(reason(meta.status, reply))}"

@@ -1,5 +1,6 @@
 """The task that workers run: fetch some traces whole, and reduce them to rows."""
 
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -41,6 +42,7 @@ class Fetched(NamedTuple):
     reading: Reading
     too_large: int
     """How many traces were left in the cluster for their size."""
+    cost: Counter[str]
 
 
 def read_slice(task: Slice) -> Fetched:
@@ -51,7 +53,7 @@ def read_slice(task: Slice) -> Fetched:
         by_trace = dict(zip((trace_key(each, task.rules) for each in task.trace_ids), task.weights, strict=True))
         weights = np.array([by_trace[trace_key(each, task.rules)] for each in reading.table.trace_ids], dtype=float)
         reading = replace(reading, table=replace(reading.table, weights=weights))
-    return Fetched(reading, fetcher.too_large)
+    return Fetched(reading, fetcher.too_large, client.cost)
 
 
 class _Fetcher:

@@ -159,9 +159,11 @@ class Searcher:
                 raise TransientError(str(error)) from None
             raise self._no_index() from None
         try:
-            return decode_page(self.settings.format, reply, self.rules, self.root)
+            page = decode_page(self.settings.format, reply, self.rules, self.root)
         except DelagdError:
             raise TransientError(f"{self._client.last_url} answered with {describe_body(reply)}") from None
+        self._client.cost["documents"] += page.hits
+        return page
 
     def _checked(self, page: Page) -> Page:
         if page.timed_out:

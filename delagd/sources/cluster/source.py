@@ -11,6 +11,7 @@ from delagd.config.spans import SpanRules
 from delagd.execution.base import Executor
 from delagd.model.table import Reading
 from delagd.model.window import Window
+from delagd.sources.base import Enough
 from delagd.sources.cluster.client import Client
 from delagd.sources.cluster.fetching import Slice, read_slice
 from delagd.sources.cluster.layouts import Layout, stretch_of
@@ -32,7 +33,9 @@ class ClusterSource:
     settings: ElasticsearchSettings
     rules: SpanRules
 
-    def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
+    def read(
+        self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
+    ) -> Reading:
         with Client(self.settings) as client:
             searcher = Searcher(client, self.rules, request_class.root)
             layout = layout_in_use(searcher, window)
