@@ -20,8 +20,8 @@ from delagd.model.duration import Duration
 from delagd.model.results import Method, Result
 from delagd.model.table import RequestTable
 from delagd.model.text import printable
-from delagd.report.account import Account
 from delagd.report.html import render
+from delagd.report.input_summary import Account
 from delagd.report.text import text_report
 
 _PERCENTILE = re.compile(r"p([0-9]{1,2}(?:\.[0-9]{1,9})?)")

@@ -10,7 +10,7 @@ import msgspec
 from delagd.config.document import LineError, parse_document, read_bytes
 from delagd.config.history import HistorySettings
 from delagd.config.settings import Settings
-from delagd.config.shaping import Shaper, join
+from delagd.config.yaml_values import Shaper, join
 from delagd.errors import InputError
 
 _LEADING_KEY = re.compile(r"`?([\w.\[\]]+)`?:? (.*)", re.DOTALL)
@@ -18,20 +18,25 @@ _TYPE_NAMES = {"Expected `int`": "expected a whole number", "Expected `float`": 
 _TYPE_NAMES |= {"Expected `array`": "expected a list", "Expected `str`": "expected text"}
 
 
-def load_settings(path: Path, *, need_classes: bool = True) -> Settings:
-    """Raises InputError. Relative paths in the file start at its folder."""
+def load_settings(path: Path, *, need_classes: bool = True, need_source: bool = True) -> Settings:
+    """Raises InputError. Relative paths in the file start at its folder.
+
+    A section that the command does not need may be missing; one that is there is checked all the same.
+    """
     content = read_bytes(path)
     # Links are not followed: a ConfigMap's file points into a folder that goes with the next update.
     folder = path.absolute().parent
     try:
-        return _convert(content, folder, need_classes)
+        return _convert(content, folder, need_classes, need_source)
     except LineError as error:
         raise InputError(f"{path}:{error.line}: {error}") from None
 
 
-def _convert(content: bytes, folder: Path, need_classes: bool) -> Settings:
-    shaper = Shaper()
+def _convert(content: bytes, folder: Path, need_classes: bool, need_source: bool) -> Settings:
+    shaper = Shaper(optional=() if need_source else ("source",))
     values = shaper.shape(parse_document(content), msgspec.inspect.type_info(Settings))
+    # Settings always hold a source. This one reaches no server, and such a command never opens it.
+    values.setdefault("source", {"type": "files", "paths": ["."]})
     # A default path, too, starts at the file.
     values.setdefault("history", {}).setdefault("path", str(HistorySettings().path))
     try:

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
-from delagd.report import wording
+from delagd.report import phrases
 from delagd.report.figures import length, percent, slo
 from delagd.runtime.status import ClassView
 from delagd.web.class_health import at_work, since
@@ -28,10 +28,10 @@ def directions(url: str) -> str:
 
 
 def _class(view: ClassView, now: datetime) -> Iterator[str]:
-    share = wording.violating(view.last_run.result) if view.last_run else 0
+    share = phrases.violating(view.last_run.result) if view.last_run else 0
     yield f"{view.settings.name}: {percent(share)} of requests miss the SLO of {slo(view.settings.slo.ms)}"
     for pattern in view.patterns:
         words, time = since(view, pattern)
         impact = f"{percent(pattern.current.impact)} of requests, " if at_work(pattern) else ""
-        yield f"  {pattern.state:<10} {wording.headline(pattern.pattern)}"
+        yield f"  {pattern.state:<10} {phrases.headline(pattern.pattern)}"
         yield f"  {'':<10} {impact}{words.lower()} {length(now - time)} ago"

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from delagd.model.predicates import RangePredicate
 from delagd.model.results import Comparison, Pattern
 from delagd.model.text import printable
-from delagd.report import charts, figures, tree, wording
+from delagd.report import charts, figures, phrases, tree
 from delagd.report.links import trace_link
 
 _STYLESHEET = (files("delagd.report") / "templates" / "style.css").read_text(encoding="utf-8")
@@ -53,7 +53,7 @@ _ENVIRONMENT.globals.update(
     content_policy=Markup(CONTENT_POLICY),
     stylesheet=Markup(_STYLESHEET),
     figures=figures,
-    wording=wording,
+    phrases=phrases,
     HistogramChart=charts.HistogramChart,
     folded=tree.folded,
     with_ranges=_with_ranges,

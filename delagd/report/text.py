@@ -6,9 +6,9 @@ from textwrap import wrap
 
 from delagd.model.results import Example, Pattern, Result
 from delagd.model.text import printable
-from delagd.report import wording
-from delagd.report.account import Account
+from delagd.report import phrases
 from delagd.report.figures import counted, milliseconds, percent, slo
+from delagd.report.input_summary import Account
 from delagd.report.links import trace_link
 
 _WIDTH = 100
@@ -32,19 +32,19 @@ def text_report(
             blocks.append(list(_pattern(place, pattern, trace_url)))
     if sum(bool(result.patterns) for result in results) > len(in_full):
         blocks.append(["For the patterns of the other roots, use --root RPC or --format html."])
-    blocks.append([line for sentence in wording.closing(account, percentile) for line in _paragraph(sentence)])
+    blocks.append([line for sentence in phrases.closing(account, percentile) for line in _paragraph(sentence)])
     return "\n".join("".join(f"{printable(line)}\n" for line in block) for block in blocks if block)
 
 
 def _overview(results: Sequence[Result]) -> Iterator[str]:
-    yield wording.overall(results)
+    yield phrases.overall(results)
     if not results:
         return
     yield ""
     rows = [("REQUESTS", "OVER SLO", "SLO", "ROOT  (FINDING)")]
     for result in results[:_ROOTS_LISTED]:
-        finding = f"{result.name}  ({wording.finding(result)})"
-        rows.append((f"{result.requests:,}", percent(wording.violating(result)), slo(result.slo_ms), finding))
+        finding = f"{result.name}  ({phrases.finding(result)})"
+        rows.append((f"{result.requests:,}", percent(phrases.violating(result)), slo(result.slo_ms), finding))
     widths = [max(len(row[column]) for row in rows) for column in range(3)]
     for *numbers, finding in rows:
         yield "  ".join([*map(str.rjust, numbers, widths), finding])
@@ -54,24 +54,24 @@ def _overview(results: Sequence[Result]) -> Iterator[str]:
 
 
 def _verdict(result: Result) -> Iterator[str]:
-    yield from wording.verdict(result)
+    yield from phrases.verdict(result)
     if len(result.patterns) > 1:
-        yield f"Together: {wording.scores(result)}."
+        yield f"Together: {phrases.scores(result)}."
 
 
 def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[str]:
     explanation = pattern.explanation if place <= _PATTERNS_IN_FULL else None
-    title = explanation.summary if explanation else wording.headline(pattern)
+    title = explanation.summary if explanation else phrases.headline(pattern)
     yield from _paragraph(title, f"{place}. ")
     if title != pattern.description:
         yield from _field("When", pattern.description)
     violations = counted(pattern.violations, "violation")
-    yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {wording.scores(pattern)}")
+    yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {phrases.scores(pattern)}")
     if explanation is None:
         return
     yield from _field("Culprit", *pattern.culprits[:1])
     yield from _field("Suspects", ", ".join(pattern.culprits[1:]))
-    yield from _field("Medians", *(f"{wording.subject(c)}: {wording.contrast(c)}" for c in explanation.comparisons))
+    yield from _field("Medians", *(f"{phrases.subject(c)}: {phrases.contrast(c)}" for c in explanation.comparisons))
     fewer, faster = counted(explanation.avoidable_violations, "fewer violation"), explanation.added_latency_ms
     yield from _field("If fixed", f"{fewer}; these requests typically {milliseconds(faster)} faster")
     yield from _field("Slow", *(_example(trace, trace_url) for trace in explanation.examples[:_EXAMPLES]))

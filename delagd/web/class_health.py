@@ -7,7 +7,7 @@ from typing import Literal, get_args
 
 from delagd.history.views import PatternView
 from delagd.report.figures import counted
-from delagd.report.wording import violating
+from delagd.report.phrases import violating
 from delagd.runtime.status import ClassView
 
 Standing = Literal[

@@ -40,6 +40,13 @@ def test_discover_needs_no_classes(load):
     assert load(SOURCE, need_classes=False).classes == ()
 
 
+def test_a_command_that_reads_no_source_needs_none_but_one_that_is_there_is_checked(load):
+    assert load("spans: {orphan_roots: true}", need_classes=False, need_source=False).spans.orphan_roots
+    assert "the key 'source' is missing" in fault(load, CLASS)
+    with pytest.raises(InputError, match=r"source\.type: unknown value"):
+        load("source: {type: file}\n" + CLASS, need_source=False)
+
+
 def test_paths_start_at_the_file_even_the_default_one(load, tmp_path):
     settings = load("source: {type: files, paths: [traces/*.json, /var/spans]}\n" + CLASS)
     assert [str(path) for path in settings.source.paths] == [f"{tmp_path}/traces/*.json", "/var/spans"]

@@ -1,8 +1,8 @@
 import pytest
 
 from delagd.model.predicates import AttributePredicate
-from delagd.report.account import Account
 from delagd.report.html import render
+from delagd.report.input_summary import Account
 from tests.support.browser import chromium, overflowing, visiting
 from tests.support.results import HOSTILE, LONG, pattern, result
 

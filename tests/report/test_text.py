@@ -1,7 +1,7 @@
 import pytest
 
 from delagd.model.predicates import AttributePredicate
-from delagd.report.account import Account
+from delagd.report.input_summary import Account
 from delagd.report.text import text_report
 from tests.support.results import HOSTILE, pattern, result
 

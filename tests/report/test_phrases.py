@@ -2,7 +2,7 @@ import pytest
 from msgspec.structs import replace
 
 from delagd.model.results import CallNode
-from delagd.report import wording
+from delagd.report import phrases
 from tests.support.results import pattern
 
 CLIENT, CALLEE = "web:HTTP GET [client]", "cart:get"
@@ -34,12 +34,12 @@ def located(location, *culprits, callee=None):
     ],
 )
 def test_a_pattern_is_known_by_where_its_time_went(found, headline, roles):
-    assert wording.headline(found) == headline
-    assert [wording.role(found, culprit) for culprit in found.culprits] == roles
+    assert phrases.headline(found) == headline
+    assert [phrases.role(found, culprit) for culprit in found.culprits] == roles
 
 
 @pytest.mark.parametrize(
     ("calls", "healthy", "text"), [(42.8, 3, "43, not 3"), (1, 0, "1, not 0"), (0.58, 0.4, "0.58"), (21, 20, "21")]
 )
 def test_the_healthy_number_of_calls_is_given_only_where_it_differs(calls, healthy, text):
-    assert wording.calls(CallNode(CALLEE, 1, calls, 9, True, healthy, 9)) == text
+    assert phrases.calls(CallNode(CALLEE, 1, calls, 9, True, healthy, 9)) == text

@@ -4,8 +4,8 @@ from collections.abc import Mapping, Sequence
 
 from delagd.model.predicates import AttributePredicate, RangePredicate
 from delagd.model.results import CallNode, Comparison, Location, Pattern, Result, Verdict
-from delagd.report.account import Account
 from delagd.report.figures import amount, counted, milliseconds, percent, rounded, score, slo
+from delagd.report.input_summary import Account
 from delagd.traces.account import DROPPED, REPAIRED
 
 _NO_REQUESTS = "There are no requests to analyse."

@@ -4,7 +4,7 @@ Going by the types keeps text as it was written (`version: 1.10` and `region: no
 lets a message say what would be right.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from difflib import get_close_matches
 from typing import Any
 
@@ -19,7 +19,9 @@ _SCALAR_NAMES = {types.IntType: "a whole number", types.FloatType: "a number", t
 
 
 class Shaper:
-    def __init__(self) -> None:
+    def __init__(self, optional: Collection[str] = ()) -> None:
+        """`optional` holds the paths of required keys that may be missing this time."""
+        self._optional = optional
         self.lines: dict[str, int] = {"": 1}
         """By key path, such as `classes[0].slo`."""
 
@@ -71,7 +73,7 @@ class Shaper:
             elif not _is_null(value):
                 values[key] = self.shape(value, fields[key].type, join(path, key))
         for key, field in fields.items():
-            if field.required and key not in values:
+            if field.required and key not in values and join(path, key) not in self._optional:
                 raise self.fault(path, f"the key {key!r} is missing or empty")
         return values
 
