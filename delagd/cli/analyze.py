@@ -15,7 +15,7 @@ from delagd.analysis.analyze import analyze
 from delagd.cli.inputs import Inputs, input_options
 from delagd.config.web import WebSettings
 from delagd.errors import InputError
-from delagd.formats.csv_tables import NAMELESS_ROOT
+from delagd.formats.tables.csv_tables import NAMELESS_ROOT
 from delagd.model.duration import Duration
 from delagd.model.results import Method, Result
 from delagd.model.table import RequestTable

@@ -8,12 +8,12 @@ from pathlib import Path
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
-from delagd.formats.csv_header import NotATableError
-from delagd.formats.csv_reading import Sheet, read_sheet
-from delagd.formats.csv_tables import readings_of
+from delagd.formats.decoders.tags import Wanted
 from delagd.formats.recognition import Collector
 from delagd.formats.streams import STDIN, read_text
-from delagd.formats.tags import Wanted
+from delagd.formats.tables.csv_header import NotATableError
+from delagd.formats.tables.csv_reading import Sheet, read_sheet
+from delagd.formats.tables.csv_tables import readings_of
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.traces.batch import SpanBatch

@@ -10,9 +10,9 @@ from msgspec import Raw
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
-from delagd.formats import apm, jaeger, otel, zipkin
-from delagd.formats.documents import UNFIT, codec_of, decode_documents, decoder_of, whole_characters
-from delagd.formats.tags import Wanted
+from delagd.formats.decoders import apm, jaeger, otel, zipkin
+from delagd.formats.decoders.documents import UNFIT, codec_of, decode_documents, decoder_of, whole_characters
+from delagd.formats.decoders.tags import Wanted
 from delagd.traces.batch import SpanBatch
 
 StoreFormat = Literal["jaeger", "zipkin", "otel", "apm"]

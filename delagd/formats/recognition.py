@@ -10,9 +10,9 @@ import msgspec
 from msgspec import Raw
 
 from delagd.errors import InputError
-from delagd.formats.documents import Shape, decode_documents, decoder_of, whole_characters
-from delagd.formats.splitting import DEEPEST_ENVELOPE, TEXT_BYTES, Text, split_json
-from delagd.formats.tags import Wanted
+from delagd.formats.decoders.documents import Shape, decode_documents, decoder_of, whole_characters
+from delagd.formats.decoders.tags import Wanted
+from delagd.formats.streams.splitting import DEEPEST_ENVELOPE, TEXT_BYTES, Text, split_json
 from delagd.traces.batch import SpanBatch
 
 _ENVELOPES = ("data", "hits", "result", "resourceSpans", "batches", "trace", "traces", "responses", "docs")

@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 
 from delagd.config.spans import Limits, RootSelector, SpanRules
 from delagd.errors import InputError
-from delagd.formats import csv_header, csv_reading, csv_tables
-from delagd.formats.csv_tables import write_csv
 from delagd.formats.files import read_files
+from delagd.formats.tables import csv_header, csv_reading, csv_tables
+from delagd.formats.tables.csv_tables import write_csv
 from delagd.model.table import RequestTable
 from tests.formats.saved import read_all, read_one
 

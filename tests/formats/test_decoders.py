@@ -9,8 +9,8 @@ import pytest
 
 from delagd.config.spans import SpanRules
 from delagd.errors import InputError
-from delagd.formats.ids import normal_trace_id, span_ids
-from delagd.formats.moments import moments
+from delagd.formats.decoders.ids import normal_trace_id, span_ids
+from delagd.formats.decoders.moments import moments
 from delagd.formats.pages import decode_page
 from tests.formats.saved import FORMS, REQUEST, TIMES, json_lines, read_one
 from tests.support.documents import NINE_US, STORED, apm, jaeger, otel, otlp, page, read, row, span

@@ -12,8 +12,8 @@ import pytest
 
 from delagd.config.spans import Limits, SpanRules
 from delagd.errors import InputError
-from delagd.formats import splitting, streams
 from delagd.formats.files import read_files
+from delagd.formats.streams import splitting, text
 from delagd.model.window import Window
 from tests.formats.saved import FORMS, REQUEST, TIMES, json_lines, read_one
 from tests.support.documents import NINE, jaeger, jaeger_api, page, read, row
@@ -62,7 +62,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(tmp_path, saved):
 @pytest.mark.parametrize("saved", ["byte-order mark", "UTF-16", "CRLF"])
 def test_a_character_or_a_line_end_may_straddle_two_blocks(tmp_path, saved):
     for size in range(4, 17):
-        with patch.object(streams, "_BLOCK_BYTES", size):
+        with patch.object(text, "_BLOCK_BYTES", size):
             assert row(read_one(tmp_path, SAVED[saved](TABLE)).table) == {"café:get": 3.5}
 
 

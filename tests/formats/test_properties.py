@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from delagd.config.spans import SpanRules
 from delagd.errors import InputError
 from delagd.formats.pages import decode_page
-from delagd.formats.splitting import split_json
+from delagd.formats.streams.splitting import split_json
 from delagd.traces.build import build_readings
 from tests.formats.saved import FORMS, REQUEST, json_lines, read_all, read_one
 from tests.support.documents import STORED

@@ -10,8 +10,8 @@ from itertools import chain, islice
 import numpy as np
 
 from delagd.errors import InputError
-from delagd.formats.cells import ENDLESS_MS, Number, milliseconds, original, other_mark
-from delagd.formats.csv_header import Header, find_header
+from delagd.formats.tables.cells import ENDLESS_MS, Number, milliseconds, original, other_mark
+from delagd.formats.tables.csv_header import Header, find_header
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import number
 

@@ -6,11 +6,11 @@ from typing import Any
 import msgspec
 from msgspec import Raw
 
-from delagd.formats.batching import coded, make_batch, numbers
-from delagd.formats.ids import NO_ID, span_ids, trace_ids
-from delagd.formats.moments import moments
-from delagd.formats.otlp import Status
-from delagd.formats.tags import NULL, TagColumns, Wanted, distinct_json
+from delagd.formats.decoders.batching import coded, make_batch, numbers
+from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
+from delagd.formats.decoders.moments import moments
+from delagd.formats.decoders.otlp import Status
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json
 from delagd.traces.batch import SpanBatch
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from itertools import islice
 
 from delagd.errors import InputError
-from delagd.formats.cells import original
+from delagd.formats.tables.cells import original
 
 _DELIMITERS = ",;\t|"
 _LINES_SEARCHED = 50

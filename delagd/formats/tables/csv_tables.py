@@ -9,8 +9,8 @@ import numpy as np
 
 from delagd.config.spans import RootSelector
 from delagd.errors import InputError
-from delagd.formats.cells import inert
-from delagd.formats.csv_reading import Sheet
+from delagd.formats.tables.cells import inert
+from delagd.formats.tables.csv_reading import Sheet
 from delagd.model.table import Floats, Reading, RequestTable
 from delagd.traces.arrays import stable_order
 from delagd.traces.batch import number

@@ -7,9 +7,9 @@ import msgspec
 import numpy as np
 from msgspec import Raw
 
-from delagd.formats.batching import coded, make_batch, numbers, spread
-from delagd.formats.ids import NO_ID, span_ids, trace_ids
-from delagd.formats.tags import NULL, TagColumns, Wanted, distinct_json
+from delagd.formats.decoders.batching import coded, make_batch, numbers, spread
+from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json
 from delagd.model.table import Floats
 from delagd.traces.batch import SHARED, ZIPKIN, SpanBatch
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delagd.config.spans import DEFAULT_ATTRIBUTES
-from delagd.formats.tags import TagColumns
+from delagd.formats.decoders.tags import TagColumns
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import (
     BAD_DURATION,

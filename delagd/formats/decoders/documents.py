@@ -10,8 +10,8 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Raw
 
-from delagd.formats import apm, jaeger, otel, otlp, zipkin
-from delagd.formats.tags import Wanted
+from delagd.formats.decoders import apm, jaeger, otel, otlp, zipkin
+from delagd.formats.decoders.tags import Wanted
 from delagd.traces.batch import SpanBatch
 
 Shape = Literal["jaeger", "zipkin", "otel", "apm", "jaeger_trace", "zipkin_v1", "otlp"]

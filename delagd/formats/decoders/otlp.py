@@ -6,9 +6,9 @@ import msgspec
 import numpy as np
 from msgspec import Raw
 
-from delagd.formats.batching import coded, make_batch
-from delagd.formats.ids import span_ids, trace_ids
-from delagd.formats.tags import NULL, TagColumns, Wanted
+from delagd.formats.decoders.batching import coded, make_batch
+from delagd.formats.decoders.ids import span_ids, trace_ids
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted
 from delagd.model.table import Floats
 from delagd.traces.batch import SpanBatch
 

@@ -9,10 +9,10 @@ import msgspec
 import numpy as np
 from msgspec import Raw
 
-from delagd.formats.batching import coded, make_batch, numbers
-from delagd.formats.ids import NO_ID, span_ids, trace_ids
-from delagd.formats.moments import moments
-from delagd.formats.tags import NULL, TagColumns, Wanted, apm_fields
+from delagd.formats.decoders.batching import coded, make_batch, numbers
+from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
+from delagd.formats.decoders.moments import moments
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, apm_fields
 from delagd.traces.batch import SpanBatch
 
 _SPAN_KINDS: dict[str | None, str] = dict.fromkeys(("external", "db", "cache", "storage"), "CLIENT")

@@ -1,0 +1,1 @@
+"""From the documents of one known shape to a batch of spans."""

@@ -1,0 +1,1 @@
+"""Tables in CSV: a request a row, or a span a row."""
