@@ -34,6 +34,7 @@ classes:                          # example; `delagd discover` suggests yours
       operation: GET /
       #~ operation_pattern: GET /products/.*   # or a regular expression for the whole name
       #~ tags: {http.route: /}
+      #~ anywhere: true           # also where the span is not the root of its trace
     slo: 450ms                    # a request that takes longer is a violation
     labels: {team: storefront}    # carried into metrics and alerts
 

@@ -9,7 +9,7 @@ import click
 from delagd.cli.inputs import Inputs, input_options
 from delagd.formats.tables.csv_tables import write_csv
 from delagd.model.text import printable
-from delagd.traces.account import DROPPED, REPAIRED
+from delagd.traces.reasons import DROPPED, REPAIRED
 
 
 @click.command("table")

@@ -39,6 +39,8 @@ class RootSelector(Section, frozen=True, kw_only=True):
     operation_pattern: str | None = None
     """A regular expression for the whole name after rewriting."""
     tags: dict[str, str] = {}
+    anywhere: bool = False
+    """A request is each such span with what lies beneath it, wherever it stands in its trace."""
 
     def __post_init__(self) -> None:
         if not self.service.strip():

@@ -18,7 +18,7 @@ from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.traces.batch import SpanBatch
 from delagd.traces.build import build_readings
-from delagd.traces.columns import without_rpcs
+from delagd.traces.sparse_columns import without_rpcs
 
 _SUFFIXES = {".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".gz"}
 _NO_SPANS = "holds JSON, but no spans of Jaeger, Zipkin, OpenTelemetry or Elastic APM"

@@ -120,3 +120,5 @@ class Reading:
     """Spans or traces mended, by reason."""
     warnings: Sequence[str] = ()
     """Sentences for the user, such as that every trace was skipped."""
+    cost: Mapping[str, int] = field(default_factory=dict)
+    """What the read asked of a cluster: `searches`, `documents` and `bytes`."""

@@ -6,7 +6,7 @@ from delagd.model.predicates import AttributePredicate, RangePredicate
 from delagd.model.results import CallNode, Comparison, Location, Pattern, Result, Verdict
 from delagd.report.figures import amount, counted, milliseconds, percent, rounded, score, slo
 from delagd.report.input_summary import Account
-from delagd.traces.account import DROPPED, REPAIRED
+from delagd.traces.reasons import DROPPED, REPAIRED
 
 _NO_REQUESTS = "There are no requests to analyse."
 _HEADLINES: dict[Location, str] = {

@@ -1,20 +1,20 @@
 """Joins blocks into a reading, within the limits on RPCs and attribute values."""
 
-import heapq
-from collections import Counter, defaultdict
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 
 from delagd.config.spans import Limits, RootSelector
-from delagd.model.table import CLIENT_SUFFIX, Attribute, Reading, RequestTable, Rows
-from delagd.traces.account import DROPPED, REPAIRED
-from delagd.traces.blocks import ROOT, Rpc
-from delagd.traces.columns import Columns, Part, Piece
-from delagd.traces.marks import commonest
-from delagd.traces.naming import OTHER, UNKNOWN, rpc_name
+from delagd.model.table import Attribute, Reading, RequestTable, Rows, SiteMeasure
+from delagd.traces.attribute_rows import commonest
+from delagd.traces.naming import UNKNOWN, rpc_name
+from delagd.traces.reasons import DROPPED, REPAIRED
+from delagd.traces.site_catalog import list_sites
+from delagd.traces.sites import ROOT, Rpc
+from delagd.traces.sparse_columns import Columns, Part, Piece
 from delagd.traces.warnings import explain, no_such_root
 
 
@@ -34,38 +34,46 @@ class Material:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class TimeColumns(Columns):
+class TimeColumns(Columns[str]):
     material: Material
 
 
 def assemble(material: Material) -> Reading:
     parts, counts = material.parts, material.counts.copy()
     rows = sum(len(part.rows) for part in parts)
-    latency, trace_ids = np.empty(rows), np.empty(rows, dtype=object)
+    latency, start, weights, trace_ids = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, dtype=object)
     for block, places in parts:
-        latency[places], trace_ids[places] = block.latency_us / 1000, block.trace_ids
+        latency[places], start[places] = block.latency_us / 1000, block.start / 1e6
+        weights[places], trace_ids[places] = block.weight, block.trace_ids
     root = _root(material)
-    pieces, names, counts["rare_rpc"] = _cells(parts, root, material.limits.rpcs)
+    catalog = list_sites(parts, root, material.limits.rpcs)
+    counts["rare_rpc"] = catalog.rare_spans
     attributes, counts["rare_attribute_value"] = _attributes(parts, material.limits.attribute_values)
+    pieces: dict[str, list[Piece]] = {}
+    for site, found in catalog.pieces.items():
+        pieces.setdefault(site.rpc, []).extend(found)
     called = {name: found for name, found in pieces.items() if name != root.name}
-    reached = {name: found for name, found in pieces.items() if any(_total("transit_time", each) for each in found)}
+    reached = {name: found for name, found in pieces.items() if any(each.total("transit_time") for each in found)}
     edges: Counter[tuple[str, str]] = Counter()
-    for block, _ in parts:
-        for above, below, count in block.edges:
-            edges[names[block.rpcs[above]].name, names[block.rpcs[below]].name] += count
+    for (above, below), count in catalog.edges.items():
+        edges[above.rpc, below.rpc] += count
     table = RequestTable(
         root=root.name,
         latency=latency,
-        time=TimeColumns("time", called, rows, material),
+        time=TimeColumns("rpc_time", called, rows, material),
         self_time=Columns("self_time", pieces, rows),
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),
         transit_time=Columns("transit_time", reached, rows),
-        awaited=frozenset(names[rpc].name for block, _ in parts for rpc in block.awaited),
+        awaited=frozenset(catalog.names[rpc].name for block, _ in parts for rpc in block.awaited),
         attributes=attributes,
         edges=dict(sorted(edges.items())),
-        services=dict(sorted(names.values())),
+        services=dict(sorted(catalog.names.values())),
         trace_ids=trace_ids.tolist(),
+        weights=None if (weights == 1).all() else weights,
+        start=start,
+        sites=catalog.callers,
+        site_columns={measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)[:4]},
     )
     dropped, repaired = ({why: counts[why] for why in known if counts[why]} for known in (DROPPED, REPAIRED))
     warnings = explain(rows, counts, material.orphans)
@@ -86,32 +94,6 @@ def _root(material: Material) -> Rpc:
     )
 
 
-def _cells(parts: Sequence[Part], root: Rpc, most: int) -> tuple[dict[str, list[Piece]], dict[Rpc, Rpc], int]:
-    """The pieces of each column, the column of each RPC, and the number of spans whose RPC has none of its own."""
-    found: defaultdict[Rpc, list[Piece]] = defaultdict(list)
-    for part in parts:
-        for rpc, (first, end) in zip(part.block.rpcs, pairwise(part.block.cell_bounds.tolist()), strict=True):
-            if first < end:
-                found[rpc].append(Piece(part, first, end))
-    names = {rpc: rpc for rpc in found} | {ROOT: root}
-    for rpc in _rarest({rpc: pieces for rpc, pieces in found.items() if rpc != ROOT}, most):
-        names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.name.endswith(CLIENT_SUFFIX)), rpc.service)
-    if len(set(names.values())) > 2 * most + 1:  # it is the services that have ids in their names
-        other = Rpc(rpc_name(OTHER, OTHER, False), OTHER)
-        names = {rpc: name if rpc in (name, ROOT) else other for rpc, name in names.items()}
-    columns: defaultdict[str, list[Piece]] = defaultdict(list)
-    folded = 0
-    for rpc in sorted(found, key=names.__getitem__):
-        columns[names[rpc].name] += found[rpc]
-        if names[rpc].name.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}"):
-            folded += sum(_total("calls", piece) for piece in found[rpc])
-    return dict(columns), names, folded
-
-
-def _total(measure: str, piece: Piece) -> int:
-    return int(piece.part.block.cells[measure][piece.first : piece.end].sum(dtype=np.float64))
-
-
 def _attributes(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, Rows], int]:
     """The rows of the commonest values of each key, and how many values that leaves out."""
     kept: dict[Attribute, Rows] = {}
@@ -121,11 +103,3 @@ def _attributes(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, Rows]
         kept |= {name._replace(service=name.service or UNKNOWN): rows for name, rows in found.items()}
         rare += others
     return {attribute: kept[attribute] for attribute in sorted(kept)}, rare
-
-
-def _rarest(found: dict[Rpc, list[Piece]], most: int) -> set[Rpc]:
-    """All but the `most` that occur in the most requests."""
-    if len(found) <= most:
-        return set()
-    ranked = ((sum(piece.first - piece.end for piece in pieces), name) for name, pieces in found.items())
-    return found.keys() - {name for _, name in heapq.nsmallest(most, ranked)}

@@ -10,18 +10,18 @@ import numpy as np
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import Mask, Reading
 from delagd.model.window import Window
-from delagd.traces.account import Notes
 from delagd.traces.arrays import Spans, distinct, run_starts, select, stable_order
 from delagd.traces.assembly import Material, TimeColumns, assemble
 from delagd.traces.batch import BAD_DURATION, ZIPKIN, Integers, SpanBatch, number
-from delagd.traces.blocks import Block, add_up
-from delagd.traces.columns import Part
 from delagd.traces.forest import Forest, grow
 from delagd.traces.intake import Intake
 from delagd.traces.linking import link
 from delagd.traces.naming import CALLING_KINDS, rpc_name
+from delagd.traces.reasons import Notes
 from delagd.traces.roots import Matcher, starts_in
+from delagd.traces.sparse_columns import Part
 from delagd.traces.spool import Spool
+from delagd.traces.sums import Block, add_up
 from delagd.traces.timing import measure
 
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from delagd.model.table import Mask
-from delagd.traces.account import Notes
 from delagd.traces.arrays import Spans, run_starts
 from delagd.traces.batch import Integers
 from delagd.traces.linking import MISSING_PARENT, NO_PARENT, OWN_PARENT
+from delagd.traces.reasons import Notes
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from delagd.traces.account import Notes
 from delagd.traces.arrays import Spans
 from delagd.traces.batch import SHARED, ZIPKIN, Integers, Kind
+from delagd.traces.reasons import Notes
 
 Piece = dict[str, Any]
 
@@ -69,7 +69,7 @@ def _agree(whole: Piece, piece: Piece) -> bool:
 
 def _complete(whole: Piece, piece: Piece) -> None:
     """The first value that is present wins. Durations are never added."""
-    for field in ("parent_id", "service", "operation", "address", "kind"):
+    for field in ("parent_id", "service", "operation", "address", "kind", "target"):
         whole[field] = whole[field] or piece[field]
     for field in ("start", "duration"):
         whole[field] = piece[field] if isnan(whole[field]) else whole[field]

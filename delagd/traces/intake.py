@@ -22,6 +22,8 @@ def record_type(attributes: int) -> np.dtype[np.void]:
             *[(name, np.uint64) for name in ("span_id", "parent_id")],
             *[(name, np.float64) for name in ("start", "duration")],
             *[(name, np.int32) for name in ("trace", "spelling", "calls", "service", "operation", "address")],
+            ("target", np.int32),
+            ("weight", np.float32),
             ("attributes", np.int32, (attributes,)),
             ("tags", np.uint16),
             *[(name, np.uint8) for name in ("kind", "flags")],
@@ -59,6 +61,7 @@ class Intake:
     def __init__(self, rules: SpanRules, matcher: Matcher) -> None:
         self.services = Vocabulary(OTHER)
         self.operations = Vocabulary(OTHER)
+        self.targets = Vocabulary()
         self.attributes = [Vocabulary() for _ in rules.attribute_keys]
         self.spellings = Vocabulary(bounded=False)
         self.record = record_type(len(self.attributes))
@@ -79,6 +82,8 @@ class Intake:
         spans["service"] = self.services.recode(batch.service)
         spans["operation"] = self._operations(batch)
         spans["address"] = self._addresses.recode(batch.address)
+        spans["target"] = 0 if batch.target is None else self.targets.recode(batch.target)
+        spans["weight"] = 1 if batch.weight is None else batch.weight
         spans["tags"] = self._matcher.tags_held(batch)
         for place, (vocabulary, column) in enumerate(zip(self.attributes, batch.attributes, strict=True)):
             spans["attributes"][:, place] = vocabulary.recode(column)

@@ -3,10 +3,10 @@
 import numpy as np
 
 from delagd.model.table import Mask
-from delagd.traces.account import Notes
 from delagd.traces.arrays import Spans, in_long_runs, run_starts
 from delagd.traces.batch import SHARED, ZIPKIN, Ids, Integers, Kind
 from delagd.traces.fragments import merge_fragments
+from delagd.traces.reasons import Notes
 
 NO_PARENT = -1
 MISSING_PARENT = -2

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from delagd.model.table import Floats, Mask
-from delagd.traces.account import Notes
 from delagd.traces.arrays import Spans, in_long_runs, run_starts, stable_order
 from delagd.traces.batch import FOLLOWS, LONGEST_DURATION_US, Integers, Kind
+from delagd.traces.reasons import Notes
 
 _SLACK_US = 1000
 _SLACK_SHARE = 0.02

@@ -4,8 +4,8 @@ from collections import Counter
 from collections.abc import Mapping
 from difflib import get_close_matches
 
-from delagd.traces.account import DROPPED
 from delagd.traces.naming import OTHER
+from delagd.traces.reasons import DROPPED
 
 _LOUD_REASONS = ("trace_too_large", "trace_too_deep", "trace_of_rare_root")
 _NAMED_ROOTS = 5

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from delagd.config.spans import SpanRules
 from delagd.formats.pages import decode_page
 from delagd.traces import spool
-from delagd.traces.account import DROPPED, REPAIRED
 from delagd.traces.build import build_readings, merge_readings
+from delagd.traces.reasons import DROPPED, REPAIRED
 from tests.support.documents import STORED, jaeger, page, read, span
 from tests.traces.naive import naive_rows, name, table_rows, traffic
 

@@ -19,8 +19,8 @@ from delagd.sources.cluster.roots import layout_in_use, list_requests
 from delagd.sources.cluster.search import Searcher
 from delagd.sources.progress import Progress
 from delagd.sources.sampling import Request, choose
-from delagd.traces.account import DROPPED
 from delagd.traces.build import build_readings, merge_readings
+from delagd.traces.reasons import DROPPED
 
 _PAGES_A_SLICE = 20
 _SIZED_TRACES = 300

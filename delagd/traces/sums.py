@@ -1,47 +1,39 @@
-"""Adds the spans of some requests up by RPC, into a sparse block of the table."""
+"""Adds the spans of some requests up by site, into a sparse block of the table."""
 
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from delagd.model.table import Floats
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
+from delagd.traces.attribute_rows import Marks, mark
 from delagd.traces.batch import Coded, Integers
 from delagd.traces.intake import Intake
-from delagd.traces.marks import Marks, mark
-from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
+from delagd.traces.sites import RawSite, Rpc, place
 from delagd.traces.timing import Timing
-
-
-class Rpc(NamedTuple):
-    name: str
-    service: str
-
-
-ROOT = Rpc("", "")
-"""Stands for each request's own root RPC, since the roots of one class may have several names."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class Block:
-    """There is a cell for each RPC that a request called. Cells lie RPC by RPC."""
+    """There is a cell for each site that a request reached. Cells lie site by site."""
 
     trace_ids: list[str]
     start: Floats
     latency_us: Floats
+    weight: NDArray[np.float32]
     roots: Counter[Rpc]
-    rpcs: list[Rpc]
+    sites: list[RawSite]
     awaited: frozenset[Rpc]
     cell_bounds: Integers
     cell_rows: NDArray[np.unsignedinteger[Any]]
     cells: Mapping[str, NDArray[np.floating[Any]]]
-    """By measure; times are in microseconds."""
+    """By measure; times are in microseconds. `rpc_time` is the site's part of its RPC's `time`."""
     edges: list[tuple[int, int, int]]
-    """The places in `rpcs` of a parent and a child, and how often they met."""
+    """The places in `sites` of a parent and a child, and how often they met."""
     marks: Mapping[int, Marks]
     """By place in `SpanRules.attribute_keys`, for the attributes that some span has."""
 
@@ -50,45 +42,54 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
     """Takes whole trees, one after another."""
     roots = np.flatnonzero(parent < 0)
     row = np.cumsum(run_starts(spans["trace"])) - 1
-    row_type = np.min_scalar_type(len(roots))
-    rpc, names = _rpcs(spans, intake)
-    root_names = Counter({names[place]: count for place, count in Counter(rpc[roots].tolist()).items()})
-    rpc[rpc == rpc[roots][row]] = len(names)
-    names.append(ROOT)
+    placed = place(spans, parent, row, intake)
+    site, duration = placed.site, np.ascontiguousarray(spans["duration"])
 
     walk = np.empty(len(spans), dtype=np.int64)
     walk[timing.rank] = np.arange(len(spans))
-    order = walk[stable_order(rpc[walk])]
-    sorted_rpc, sorted_row = rpc[order], row[order]
-    # In the walk, a span lies beneath another of its RPC if it comes before that one's subtree has ended.
-    position = sorted_rpc * len(spans) + timing.rank[order]
-    time = spans["duration"][order]
-    time[1:][position[1:] < np.maximum.accumulate(position + timing.size[order])[:-1]] = 0
-    starts = run_starts(sorted_rpc * len(roots) + sorted_row)
-    firsts, cell = np.flatnonzero(starts), np.cumsum(starts) - 1
+    order = walk[stable_order(site[walk])]
+    starts = run_starts(site[order] * len(roots) + row[order])
+    firsts, cell = order[starts], np.empty(len(spans), dtype=np.int64)
+    cell[order] = np.cumsum(starts) - 1
     measures = {
-        "time": time,
-        "self_time": timing.self_time[order],
-        "critical_time": timing.critical_time[order],
-        "transit_time": _transit(spans, parent, timing)[order],
-        "calls": spans["calls"][order],
+        "time": _outermost(duration, site, order, timing),
+        "self_time": timing.self_time,
+        "critical_time": timing.critical_time,
+        "transit_time": _transit(spans, parent, timing),
+        "calls": spans["calls"],
     }
+    cells = {measure: _narrowed(np.bincount(cell, values)) for measure, values in measures.items()}
+    cells["rpc_time"] = cells["time"]
+    if len({each.rpc for each in placed.sites}) < len(placed.sites):
+        time = _outermost(duration, placed.rpc, walk[stable_order(placed.rpc[walk])], timing)
+        if not np.array_equal(time, measures["time"], equal_nan=True):
+            cells["rpc_time"] = _narrowed(np.bincount(cell, time))
+
     children = np.flatnonzero(parent >= 0)
-    pair, pairs = distinct(rpc[parent[children]], rpc[children])
+    pair, pairs = distinct(site[parent[children]], site[children])
     meetings = np.bincount(pair, spans["calls"][children]).tolist()
     return Block(
         trace_ids=[intake.spellings.texts[code] for code in spans["spelling"][roots].tolist()],
         start=spans["start"][roots],
-        latency_us=spans["duration"][roots],
-        roots=root_names,
-        rpcs=names,
-        awaited=frozenset(names[place] for place in np.flatnonzero(np.bincount(rpc, timing.awaited))),
-        cell_bounds=np.searchsorted(sorted_rpc[firsts], np.arange(len(names) + 1)),
-        cell_rows=sorted_row[firsts].astype(row_type),
-        cells={measure: _narrowed(np.bincount(cell, values)) for measure, values in measures.items()},
+        latency_us=duration[roots],
+        weight=spans["weight"][roots],
+        roots=placed.roots,
+        sites=placed.sites,
+        awaited=frozenset(placed.sites[each].rpc for each in np.flatnonzero(np.bincount(site, timing.awaited))),
+        cell_bounds=np.searchsorted(site[firsts], np.arange(len(placed.sites) + 1)),
+        cell_rows=row[firsts].astype(np.min_scalar_type(len(roots))),
+        cells=cells,
         edges=[(above, below, int(count)) for (above, below), count in zip(pairs, meetings, strict=True)],
         marks=_marks(spans, row, intake),
     )
+
+
+def _outermost(duration: Floats, group: Integers, order: Integers, timing: Timing) -> Floats:
+    """The durations, but 0 for a span beneath another of its group. `order` is by group, then as in the walk."""
+    position = (group * len(group) + timing.rank)[order]
+    time = duration.copy()
+    time[order[1:][position[1:] < np.maximum.accumulate(position + timing.size[order])[:-1]]] = 0
+    return time
 
 
 def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
@@ -97,16 +98,6 @@ def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
     only_child = np.bincount(parent[parent >= 0], minlength=len(parent))[caller] == 1
     crossing = (parent >= 0) & (parent[caller] >= 0) & only_child & (service != service[caller])
     return np.where(crossing, timing.critical_time[caller], 0)
-
-
-def _rpcs(spans: Spans, intake: Intake) -> tuple[Integers, list[Rpc]]:
-    calling = (spans["kind"] == CALLING_KINDS[0]) | (spans["kind"] == CALLING_KINDS[1])
-    numbers, combinations = distinct(spans["service"], spans["operation"], calling)
-    services, operations = intake.services.texts, intake.operations.texts
-    return numbers, [
-        Rpc(rpc_name(services[service], operations[operation], bool(calls)), services[service] or UNKNOWN)
-        for service, operation, calls in combinations
-    ]
 
 
 def _marks(spans: Spans, row: Integers, intake: Intake) -> dict[int, Marks]:

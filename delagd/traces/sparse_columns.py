@@ -2,13 +2,16 @@
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from delagd.model.table import Floats, RequestTable, Rows
-from delagd.traces.blocks import Block
+from delagd.model.table import Floats, RequestTable, Rows, Site
+from delagd.traces.sums import Block
 
+Key = TypeVar("Key", str, Site)
+
+_COUNTS = ("calls", "failed", "cut_off")
 _KEPT_BYTES = 16 * 2**20
 """Of each measure. An analysis goes over all columns many times, so keeping the first beats keeping the latest."""
 
@@ -26,32 +29,35 @@ class Piece(NamedTuple):
     first: int
     end: int
 
+    def total(self, measure: str) -> float:
+        return float(np.nansum(self.part.block.cells[measure][self.first : self.end], dtype=np.float64))
+
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Columns(Mapping[str, Floats]):
+class Columns(Mapping[Key, Floats]):
     measure: str
-    pieces: Mapping[str, Sequence[Piece]]
+    pieces: Mapping[Key, Sequence[Piece]]
     rows: int
-    _kept: dict[str, Floats] = field(default_factory=dict, init=False)
+    _kept: dict[Key, Floats] = field(default_factory=dict, init=False)
 
-    def __getitem__(self, rpc: str) -> Floats:
-        if (values := self._kept.get(rpc)) is None:
-            values = self._built(rpc)
+    def __getitem__(self, key: Key) -> Floats:
+        if (values := self._kept.get(key)) is None:
+            values = self._built(key)
             values.flags.writeable = False
             if (len(self._kept) + 1) * values.nbytes <= _KEPT_BYTES:
-                self._kept[rpc] = values
+                self._kept[key] = values
         return values
 
-    def _built(self, rpc: str) -> Floats:
+    def _built(self, key: Key) -> Floats:
         values = np.zeros(self.rows)
-        for (block, rows), first, end in self.pieces[rpc]:
+        for (block, rows), first, end in self.pieces[key]:
             values[rows.take(block.cell_rows[first:end]).astype(np.intp)] += block.cells[self.measure][first:end]
-        return values if self.measure == "calls" else values / 1000
+        return values if self.measure in _COUNTS else values / 1000
 
-    def __contains__(self, rpc: object) -> bool:
-        return rpc in self.pieces
+    def __contains__(self, key: object) -> bool:
+        return key in self.pieces
 
-    def __iter__(self) -> Iterator[str]:
+    def __iter__(self) -> Iterator[Key]:
         return iter(self.pieces)
 
     def __len__(self) -> int:
@@ -61,7 +67,7 @@ class Columns(Mapping[str, Floats]):
 def without_rpcs(table: RequestTable, rpcs: Collection[str]) -> RequestTable:
     """Takes away the columns that patterns are made of. The call tree and the critical path stay whole."""
 
-    def narrowed(columns: Mapping[str, Floats]) -> Columns:
+    def narrowed(columns: Mapping[str, Floats]) -> Columns[str]:
         assert isinstance(columns, Columns)
         return replace(columns, pieces={rpc: found for rpc, found in columns.pieces.items() if rpc not in rpcs})
 

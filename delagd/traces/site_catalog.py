@@ -1,0 +1,95 @@
+"""Names the sites of all blocks alike, and folds those that are past the limits."""
+
+import heapq
+from collections import Counter, defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+from delagd.model.table import CLIENT_SUFFIX, Site
+from delagd.traces.naming import OTHER, rpc_name
+from delagd.traces.sites import ROOT, RawSite, Rpc
+from delagd.traces.sparse_columns import Part, Piece
+
+MOST_TARGETS = 200
+"""Of a class. Those that take most time are kept, so that a rare but slow statement is among them."""
+
+
+@dataclass(frozen=True)
+class Catalog:
+    pieces: dict[Site, list[Piece]]
+    names: dict[Rpc, Rpc]
+    """The column in which each RPC is counted."""
+    edges: Counter[tuple[Site, Site]]
+    callers: dict[Site, Site | None]
+    rare_spans: int
+    """How many spans are of an RPC without a column of its own."""
+
+
+def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
+    found: defaultdict[RawSite, list[Piece]] = defaultdict(list)
+    for part in parts:
+        for raw, (first, end) in zip(part.block.sites, pairwise(part.block.cell_bounds.tolist()), strict=True):
+            found[raw].append(Piece(part, first, end))
+    names = _names(found, root, most_rpcs)
+    sites = {
+        raw: Site(names[raw.rpc].name, names[raw.callee].name if raw.callee else "", raw.target, raw.target_kind)
+        for raw in found
+    }
+    folded = _lightest({raw: found[raw] for raw in found if raw.target}, sites, MOST_TARGETS)
+    folded |= _lightest({raw: found[raw] for raw in found if raw.callee}, sites, most_rpcs)
+    sites = {raw: Site(site.rpc) if site in folded else site for raw, site in sites.items()}
+
+    pieces: dict[Site, list[Piece]] = {site: [] for site in sorted({*sites.values(), Site(root.name)}) if parts}
+    for raw, site in sites.items():
+        pieces[site] += found[raw]
+    edges: Counter[tuple[Site, Site]] = Counter()
+    for block, _ in parts:
+        own = [sites[raw] for raw in block.sites]
+        for above, below, count in block.edges:
+            edges[own[above], own[below]] += count
+    rare = [each for site, each in pieces.items() if site.rpc.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}")]
+    rare_spans = int(sum(piece.total("calls") for each in rare for piece in each))
+    return Catalog(pieces, names, edges, _callers(list(pieces), edges, Site(root.name)), rare_spans)
+
+
+def _names(found: Mapping[RawSite, list[Piece]], root: Rpc, most: int) -> dict[Rpc, Rpc]:
+    """All but the `most` RPCs that occur in the most requests are counted as their service's other."""
+    requests: Counter[Rpc] = Counter()
+    for raw, pieces in found.items():
+        if raw.rpc != ROOT:
+            requests[raw.rpc] += sum(piece.end - piece.first for piece in pieces)
+    names = {rpc: rpc for rpc in requests} | {ROOT: root}
+    for rpc in requests.keys() - heapq.nsmallest(most, requests, key=lambda rpc: (-requests[rpc], rpc)):
+        names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.name.endswith(CLIENT_SUFFIX)), rpc.service)
+    if len(set(names.values())) > 2 * most + 1:  # it is the services that have ids in their names
+        other = Rpc(rpc_name(OTHER, OTHER, False), OTHER)
+        names = {rpc: name if rpc in (name, ROOT) else other for rpc, name in names.items()}
+    return names
+
+
+def _lightest(found: Mapping[RawSite, list[Piece]], sites: Mapping[RawSite, Site], most: int) -> set[Site]:
+    """All but the `most` sites that take the most time."""
+    if len(found) <= most:
+        return set()
+    time: defaultdict[Site, float] = defaultdict(float)
+    for raw, pieces in found.items():
+        time[sites[raw]] += sum(piece.total("time") for piece in pieces)
+    return time.keys() - heapq.nsmallest(most, time, key=lambda site: (-time[site], site))
+
+
+def _callers(sites: Sequence[Site], edges: Counter[tuple[Site, Site]], root: Site) -> dict[Site, Site | None]:
+    """A tree, grown from the root by the busiest edge that reaches a new site: recursion must not make a cycle."""
+    below: defaultdict[Site, list[tuple[int, Site, Site]]] = defaultdict(list)
+    for (caller, site), count in edges.items():
+        below[caller].append((-count, site, caller))
+    callers: dict[Site, Site | None] = {root: None}
+    # A root that is itself a link hangs from the root's bare site.
+    waiting = sorted(below[root] + [(0, site, root) for site in sites if site.rpc == root.rpc])
+    while waiting:
+        _, site, caller = heapq.heappop(waiting)
+        if site not in callers:
+            callers[site] = caller
+            for edge in below[site]:
+                heapq.heappush(waiting, edge)
+    return {site: callers[site] for site in sites}
