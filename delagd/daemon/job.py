@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
@@ -31,6 +31,7 @@ class Report:
     repaired: Mapping[str, int]
     warnings: tuple[str, ...]
     stage_seconds: Mapping[str, float]
+    cost: Mapping[str, int] = field(default_factory=dict)
 
 
 def perform(job: Job) -> Report:
@@ -46,7 +47,13 @@ def perform(job: Job) -> Report:
         (findings,) = executor.map(examine, [question])
     stages = {"read": read - started, "detect": time.perf_counter() - read}
     return Report(
-        findings, reading.spans, dict(reading.dropped), dict(reading.repaired), tuple(reading.warnings), stages
+        findings,
+        reading.spans,
+        dict(reading.dropped),
+        dict(reading.repaired),
+        tuple(reading.warnings),
+        stages,
+        dict(reading.cost),
     )
 
 

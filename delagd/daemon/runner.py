@@ -130,7 +130,7 @@ class Runner:
         expire: bool,
     ) -> tuple[Run, Mapping[str, State]] | None:
         findings, now = report.findings, self._status.clock()
-        account = (report.spans, report.dropped, report.repaired, report.warnings, report.stage_seconds)
+        account = (report.spans, report.dropped, report.repaired, report.warnings, report.stage_seconds, report.cost)
         run = Run(window, now, findings.enough_traffic, findings.result, *account)
         with self._status.history.writing() as connection:
             if is_stored(connection, request_class, window):

@@ -105,6 +105,7 @@ def _observation(row: Any) -> Observation:
     return Observation(to_time(end), state, f1, precision, recall, impact, requests, violations, bool(enough_traffic))
 
 
-def _rank(view: PatternView) -> tuple[bool, float, str]:
-    resolved = view.state == "resolved"
-    return resolved, -(view.current.window_end.timestamp() if resolved else view.current.impact), view.id
+def _rank(view: PatternView) -> tuple[bool, bool, float, str]:
+    if view.state == "resolved":
+        return True, True, -view.current.window_end.timestamp(), view.id
+    return False, not view.changed, -view.current.impact, view.id

@@ -52,6 +52,23 @@ class PatternView:
     def state(self) -> State:
         return self.current.state
 
+    @property
+    def changed(self) -> bool | None:
+        """False for a usual cause, and None for one that was last at work without a baseline."""
+        return self.pattern.changed
+
+    @property
+    def service(self) -> str | None:
+        return self.pattern.service
+
+    @property
+    def target(self) -> str | None:
+        return self.pattern.target
+
+    @property
+    def culprits(self) -> tuple[str, ...]:
+        return self.pattern.culprits
+
 
 @dataclass(frozen=True)
 class WindowCounts:
@@ -83,4 +100,4 @@ class ClassHistory:
     windows: tuple[WindowCounts, ...] = ()
     """Oldest first."""
     patterns: tuple[PatternView, ...] = ()
-    """Open ones by falling impact, then resolved ones, the most recent first."""
+    """Open ones, the changed first and by falling impact; then resolved ones, the most recent first."""
