@@ -64,6 +64,6 @@ class WebSettings(Section, frozen=True, kw_only=True):
 
 class MetricsSettings(Section, frozen=True, kw_only=True):
     max_patterns: Annotated[int, Meta(ge=1, le=1_000)] = 20
-    """For each class. Those with the least impact are left out."""
+    """For each class, and as many changes. Those with the least impact are left out."""
     keep_resolved: Duration = Duration(hours=6)
     """How long a resolved pattern keeps its series."""

@@ -5,7 +5,9 @@ from datetime import datetime
 from itertools import pairwise, takewhile
 from typing import Literal, get_args
 
+from delagd.config.classes import Objective
 from delagd.history.views import PatternView
+from delagd.model.results import Pattern, Result
 from delagd.report.figures import counted
 from delagd.report.phrases import violating
 from delagd.runtime.status import ClassView
@@ -13,11 +15,15 @@ from delagd.runtime.status import ClassView
 Standing = Literal[
     "slowdown",
     "unexplained",
+    "missing_slo",
+    "changed",
     "failing",
     "stale",
     "too_little_traffic",
     "waiting",
     "no_pattern",
+    "usual",
+    "within_objective",
     "few_violations",
     "no_violations",
 ]
@@ -39,12 +45,30 @@ def standing(view: ClassView) -> Standing:
         return "stale"
     if not view.last_run.enough_traffic:
         return "too_little_traffic"
-    if causes_of(view):
-        return "slowdown"
-    share = violating(view.last_run.result)
-    if share >= _MANY_VIOLATIONS:
-        return "unexplained"
-    return "no_pattern" if share > _FEW_VIOLATIONS else "few_violations" if share else "no_violations"
+    return _judge(view.last_run.result, causes_of(view), view.settings.objective)
+
+
+def _judge(result: Result, causes: Sequence[PatternView], objective: Objective | None) -> Standing:
+    """The objective says whether the SLO is missed. Without one, a cause that is not usual does, or many violations."""
+    share = violating(result)
+    news = not all(_is_usual(cause.pattern) for cause in causes)
+    if objective.is_missed(result.violations, result.requests) if objective else news or share >= _MANY_VIOLATIONS:
+        unexplained = share * (result.unexplained if causes else 1)
+        return "slowdown" if news else "unexplained" if unexplained >= _MANY_VIOLATIONS else "missing_slo"
+    if result.changes or any(cause.pattern.changed for cause in causes):
+        return "changed"
+    if not share:
+        return "no_violations"
+    if objective:
+        return "within_objective"
+    return "usual" if causes else "no_pattern" if share > _FEW_VIOLATIONS else "few_violations"
+
+
+def _is_usual(pattern: Pattern) -> bool:
+    """Without a baseline, only a natural tail is."""
+    if pattern.changed is None:
+        return pattern.explanation is not None and pattern.explanation.natural
+    return not pattern.changed
 
 
 def worst_first(views: Sequence[ClassView]) -> list[ClassView]:
@@ -58,23 +82,34 @@ def headline(views: Sequence[ClassView]) -> str:
     """The state of everything, in a line. It is calm only when every class has a current result."""
     standings = [standing(view) for view in views]
 
-    def names(*wanted: Standing) -> tuple[str, bool]:
-        chosen = [view.settings.name for view, each in zip(views, standings, strict=True) if each in wanted]
-        short = len(chosen) <= 2 and sum(map(len, chosen)) <= _LONGEST_NAMES
-        return " and ".join(chosen) if short else counted(len(chosen), "class", "classes"), len(chosen) == 1
+    def classes(*wanted: Standing) -> list[str]:
+        return [view.settings.name for view, each in zip(views, standings, strict=True) if each in wanted]
 
     if set(standings) == {"waiting"}:
         return "Waiting for the first run"
-    slow, one = names("slowdown", "unexplained")
-    unknown, _ = names("failing", "stale", "too_little_traffic", "waiting")
-    parts = [f"{slow} {'is missing its' if one else 'are missing their'} SLO"] if slow else []
-    if unknown:
-        parts.append(f"{'no' if slow else 'No'} current answer for {unknown}")
-    return "; ".join(parts) or "No slowdown found"
+    parts = []
+    if slow := classes("slowdown", "unexplained", "missing_slo"):
+        parts.append(f"{_named(slow)} {'is missing its' if len(slow) == 1 else 'are missing their'} SLO")
+    if changed := classes("changed"):
+        parts.append(f"{_named(changed)} got slower")
+    if unknown := classes("failing", "stale", "too_little_traffic", "waiting"):
+        parts.append(f"{'no' if parts else 'No'} current answer for {_named(unknown)}")
+    return "; ".join(parts) or ("Nothing changed" if all(map(_is_compared, views)) else "No slowdown found")
+
+
+def _is_compared(view: ClassView) -> bool:
+    run = view.last_run
+    return run is not None and run.result.baseline_requests > 0 and run.result.baseline_problem is None
+
+
+def _named(names: Sequence[str]) -> str:
+    short = len(names) <= 2 and sum(map(len, names)) <= _LONGEST_NAMES
+    return " and ".join(names) if short else counted(len(names), "class", "classes")
 
 
 def causes_of(view: ClassView) -> list[PatternView]:
-    return [pattern for pattern in view.patterns if at_work(pattern)]
+    """Those at work, the changed ones first."""
+    return sorted(filter(at_work, view.patterns), key=lambda cause: not cause.pattern.changed)
 
 
 def much_unexplained(view: ClassView) -> bool:

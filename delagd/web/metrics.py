@@ -4,7 +4,7 @@ Series are built from what is stored, so that those of a resolved pattern or a r
 """
 
 import platform
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from importlib.metadata import version
 
 from flask import Request, Response
@@ -16,6 +16,7 @@ from delagd.config.timetable import Timetable
 from delagd.errors import RunError
 from delagd.history.reading import Revision, read_class, revision
 from delagd.history.views import STATES, ClassHistory, PatternView, Run
+from delagd.model.results import Change
 from delagd.model.text import printable
 from delagd.runtime.status import Status
 from delagd.web.exposition import Exposition, Rendered
@@ -34,10 +35,17 @@ HELP = {
     "pattern_first_seen_timestamp_seconds": "End of the first window with the pattern.",
     "pattern_last_regressed_timestamp_seconds": "End of the last window in which the pattern regressed.",
     "pattern_state": "1 for the state that the pattern is in.",
-    "pattern_info": "The pattern in words, its likeliest culprit and its class's labels.",
+    "pattern_changed": "1 for a cause that the baseline did not have, 0 for a usual one; absent without a baseline.",
+    "pattern_info": "The pattern in words, its likeliest culprit, the service at fault and its class's labels.",
+    "pattern_explanation_info": "Where the pattern's time went, in sentences, when it was last at work.",
     "patterns_omitted": "Patterns without series because of metrics.max_patterns.",
     "class_info": "The class's labels.",
     "slo_seconds": "The class's SLO.",
+    "slo_objective_ratio": "Share of the class's requests that should meet the SLO; absent without an objective.",
+    "baseline_requests": "Requests in the baseline of the newest stored window; 0 without one that could be used.",
+    "change_baseline_seconds": "Typical time at a site that has changed, in the baseline.",
+    "change_now_seconds": "Typical time at a site that has changed, in the newest stored window.",
+    "change_violations": "Violations that would go if the change were undone.",
     "window_requests": "Requests in the newest stored window.",
     "window_violations": "Requests slower than the SLO in the newest stored window.",
     "window_analyzed_requests": "Requests analysed: fewer than all when the window was sampled.",
@@ -51,6 +59,9 @@ HELP = {
     "window_repaired": "Spans or traces mended in the newest stored window.",
     "window_end_timestamp_seconds": "End of the newest stored window.",
     "run_stage_duration_seconds": "Time that each stage took for the newest stored window.",
+    "run_searches": "Searches sent to the cluster for the newest stored window.",
+    "run_documents": "Documents that the cluster returned for the newest stored window.",
+    "run_bytes": "Bytes that the cluster returned for the newest stored window.",
     "runs_total": "Runs of one window attempted since the start.",
     "run_failures_total": "Runs that failed since the start.",
     "consecutive_run_failures": "Runs that have failed since the last success or the start.",
@@ -65,6 +76,8 @@ HELP = {
     "build_info": "The versions of delagd and Python.",
 }
 _LONGEST_LABEL = 500
+_LONGEST_DETAILS = 1000  # several sentences, yet within the 2,048 bytes that hosted stores allow a label
+_COSTS = ("searches", "documents", "bytes")
 
 
 class MetricsPage:
@@ -103,6 +116,8 @@ class MetricsPage:
             labels, tally = {"request_class": request_class.name}, status.tally(request_class.name)
             yield "class_info", labels | request_class.labels, 1
             yield "slo_seconds", labels, request_class.slo.total_seconds()
+            if request_class.objective is not None:
+                yield "slo_objective_ratio", labels, float(request_class.objective)
             yield "runs_total", labels, tally.runs
             yield "run_failures_total", labels, tally.failures
             yield "consecutive_run_failures", labels, tally.consecutive_failures
@@ -139,6 +154,7 @@ def _of_class(request_class: RequestClass, stored: ClassHistory, max_patterns: i
     if run is None:
         return
     yield from _of_run(run, labels)
+    yield from _of_changes(run.result.changes[:max_patterns], labels)
     patterns = [pattern for pattern in stored.patterns if not pattern.outdated]
     yield "patterns_omitted", labels, len(patterns[max_patterns:])
     for pattern in patterns[:max_patterns]:
@@ -156,6 +172,8 @@ def _of_run(run: Run, labels: dict[str, str]) -> Iterator[Sample]:
     yield "window_f1_ratio", labels, result.f1
     yield "window_unexplained_ratio", labels, result.unexplained
     yield "window_spans", labels, run.spans
+    yield "baseline_requests", labels, result.baseline_requests
+    yield from ((f"run_{name}", labels, run.cost[name]) for name in _COSTS if name in run.cost)
     yield "window_end_timestamp_seconds", labels, run.window.end.timestamp()
     for name, label, values in (
         ("window_dropped", "reason", run.dropped),
@@ -163,6 +181,25 @@ def _of_run(run: Run, labels: dict[str, str]) -> Iterator[Sample]:
         ("run_stage_duration_seconds", "stage", run.stage_seconds),
     ):
         yield from ((name, labels | {label: key}, value) for key, value in values.items())
+
+
+def _of_changes(changes: Sequence[Change], labels: dict[str, str]) -> Iterator[Sample]:
+    """Where names that were cut short coincide, the strongest change stands: a series may appear only once."""
+    seen = []
+    for change in changes:
+        site = _as_labels(
+            culprit_service=change.service,
+            rpc=change.rpc,
+            location=change.location,
+            callee=change.callee,
+            target=change.target,
+            kind=change.kind,
+        )
+        if site not in seen:
+            seen.append(site)
+            yield "change_baseline_seconds", labels | site, change.baseline_ms / 1000
+            yield "change_now_seconds", labels | site, change.now_ms / 1000
+            yield "change_violations", labels | site, change.violations
 
 
 def _of_pattern(view: PatternView, labels: dict[str, str], class_labels: dict[str, str]) -> Iterator[Sample]:
@@ -176,13 +213,21 @@ def _of_pattern(view: PatternView, labels: dict[str, str], class_labels: dict[st
     yield "pattern_first_seen_timestamp_seconds", labels, view.first_seen.timestamp()
     if view.last_regressed is not None:
         yield "pattern_last_regressed_timestamp_seconds", labels, view.last_regressed.timestamp()
-    if pattern.explanation is not None:
-        yield "pattern_added_latency_seconds", labels, pattern.explanation.added_latency_ms / 1000
+    if pattern.changed is not None:
+        yield "pattern_changed", labels, pattern.changed
     for state in STATES:
         yield "pattern_state", labels | {"state": state}, state == now.state
-    words = {"description": pattern.description, "culprit": next(iter(pattern.culprits), "")}
-    yield (
-        "pattern_info",
-        labels | class_labels | {key: printable(text)[:_LONGEST_LABEL] for key, text in words.items()},
-        1,
-    )
+    # Rules turn every label of this series but `description` and `culprit` into a label of the alert, so a label that
+    # moves from window to window belongs on the next one. A class's own `culprit_service` wins.
+    culprit = next(iter(pattern.culprits), None)
+    words = _as_labels(description=pattern.description, culprit=culprit, culprit_service=pattern.service)
+    yield "pattern_info", labels | words | class_labels, 1
+    if (explanation := pattern.explanation) is not None:
+        details = printable(" ".join(explanation.details))[:_LONGEST_DETAILS]
+        words = _as_labels(summary=explanation.summary, target=pattern.target) | {"details": details}
+        yield "pattern_explanation_info", labels | words, 1
+        yield "pattern_added_latency_seconds", labels, explanation.added_latency_ms / 1000
+
+
+def _as_labels(**texts: str | None) -> dict[str, str]:
+    return {name: printable(text or "")[:_LONGEST_LABEL] for name, text in texts.items()}

@@ -1,7 +1,11 @@
+from dataclasses import replace
 from datetime import timedelta
 
 import pytest
+from msgspec import structs
 
+from delagd.config.classes import Objective
+from delagd.model.results import Change
 from delagd.web.class_health import headline, since, standing, worst_first
 from tests.support.site import Outage, Requests, site_in
 
@@ -28,6 +32,65 @@ def test_a_class_stands_as_its_last_run_left_it(tmp_path, sources, expected, lin
             site.run(source)
         views = site.status.classes()
     assert (standing(views[0]), headline(views)) == (expected, line)
+
+
+@pytest.fixture(scope="module")
+def slow_cart(tmp_path_factory):
+    with site_in(tmp_path_factory.mktemp("history")) as site:
+        site.run(Requests(0.2))
+        return site.status.classes()[0]
+
+
+def amended(view, *, violations, cause, objective=None, changes=False):
+    """Of 1,000 requests. The cause is changed, usual, natural, or plain: the last two have no baseline."""
+    (stored,) = view.patterns
+    explanation = structs.replace(stored.pattern.explanation, natural=cause == "natural")
+    pattern = structs.replace(
+        stored.pattern, changed={"changed": True, "usual": False}.get(cause), explanation=explanation
+    )
+    change = Change(service="cart", rpc="cart:get", location="callee", baseline_ms=10, now_ms=40)
+    result = structs.replace(
+        view.last_run.result,
+        requests=1000,
+        violations=violations,
+        changes=(change,) * changes,
+        baseline_requests=0 if cause in ("natural", "plain") else 1000,
+    )
+    return replace(
+        view,
+        settings=structs.replace(view.settings, objective=objective and Objective.parse(objective)),
+        last_run=replace(view.last_run, result=result),
+        patterns=(replace(stored, pattern=pattern),) if cause else (),
+    )
+
+
+@pytest.mark.parametrize(
+    ("violations", "cause", "more", "expected", "line"),
+    [
+        (20, "changed", {}, "slowdown", "home is missing its SLO"),
+        (20, "usual", {}, "usual", "Nothing changed"),
+        (20, "natural", {}, "usual", "No slowdown found"),
+        (100, "usual", {}, "missing_slo", "home is missing its SLO"),
+        (20, "usual", {"changes": True}, "changed", "home got slower"),
+        (0, None, {"changes": True}, "changed", "home got slower"),
+        (10, "plain", {"objective": "99%"}, "within_objective", "No slowdown found"),
+        (11, "plain", {"objective": "99%"}, "slowdown", "home is missing its SLO"),
+        (10, "changed", {"objective": "99%"}, "changed", "home got slower"),
+        (11, "usual", {"objective": "99%"}, "missing_slo", "home is missing its SLO"),
+        (11, None, {"objective": "99%"}, "missing_slo", "home is missing its SLO"),
+        (150, None, {"objective": "99%"}, "unexplained", "home is missing its SLO"),
+        (150, None, {"objective": "80%"}, "within_objective", "Nothing changed"),
+    ],
+)
+def test_the_objective_and_the_baseline_decide_what_is_news(slow_cart, violations, cause, more, expected, line):
+    view = amended(slow_cart, violations=violations, cause=cause, **more)
+    assert (standing(view), headline([view])) == (expected, line)
+
+
+def test_a_baseline_with_a_problem_never_reads_as_nothing_changed(slow_cart):
+    view = amended(slow_cart, violations=0, cause=None)
+    result = structs.replace(view.last_run.result, baseline_problem="The baseline is too small.")
+    assert headline([view, replace(view, last_run=replace(view.last_run, result=result))]) == "No slowdown found"
 
 
 def test_an_old_result_is_not_taken_for_good_news(tmp_path):
