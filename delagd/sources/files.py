@@ -12,6 +12,7 @@ from delagd.execution.base import Executor
 from delagd.formats.files import read_files
 from delagd.model.table import Reading
 from delagd.model.window import Window
+from delagd.sources.base import Enough
 from delagd.sources.progress import Progress
 
 
@@ -20,7 +21,9 @@ class FilesSource:
     settings: FilesSettings
     rules: SpanRules
 
-    def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
+    def read(
+        self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
+    ) -> Reading:
         """In this process: a trace may be spread over any of the files, and other machines may not have them."""
         (reading,) = self.readings(request_class.root, window)
         return reading

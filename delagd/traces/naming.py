@@ -51,9 +51,9 @@ class Namer:
         for only_service, pattern, replacement in self._rewrites:
             if only_service is None or service in (only_service, only_service.lower()):
                 operation = pattern.sub(replacement, operation)
-        return (_fold_ids(operation) if self._rules.fold_ids else operation).strip()
+        return (fold_ids(operation) if self._rules.fold_ids else operation).strip()
 
 
 @lru_cache(maxsize=4096)
-def _fold_ids(operation: str) -> str:
+def fold_ids(operation: str) -> str:
     return _ID.sub("{id}", operation)

@@ -10,15 +10,24 @@ import numpy as np
 from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch, numbers
+from delagd.formats.decoders.conventions import HOST, QUEUE, STATEMENT, TRACE_STATE
 from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
 from delagd.formats.decoders.moments import moments
-from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, apm_fields
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, apm_fields, distinct_json, flattened
+from delagd.model.table import Floats
 from delagd.traces.batch import SpanBatch
 
 _SPAN_KINDS: dict[str | None, str] = dict.fromkeys(("external", "db", "cache", "storage"), "CLIENT")
 _SPAN_KINDS["messaging"] = "PRODUCER"
 _ENTRY_KINDS: dict[str | None, str] = {"messaging": "CONSUMER"}
 _MOST_CALLS = 1 << 24
+_CALL_FIELDS = {
+    "span.db.statement": "db.statement",
+    "span.db.type": "db.type",
+    "span.message.queue.name": "messaging.destination.name",
+    "span.destination.service.resource": "peer.service",
+}
+"""Where Elastic keeps what other tracers have these tags for."""
 
 
 class _Identified(msgspec.Struct, frozen=True, gc=False):
@@ -46,6 +55,10 @@ class _Work(msgspec.Struct, frozen=True, gc=False):
     kind: str | None = None
     duration: _Time = _NO_TIME
     composite: _Composite | None = None
+    representative_count: float | None = None
+    db: Raw = NULL
+    message: Raw = NULL
+    destination: Raw = NULL
 
 
 class _Event(msgspec.Struct, frozen=True, gc=False):
@@ -72,7 +85,9 @@ def source_fields(wanted: Wanted) -> list[str]:
         *("trace.id", "parent.id", "processor.event", "event.outcome", "timestamp.us", "@timestamp"),
         *(f"{owner}.{field}" for owner in ("transaction", "span") for field in ("id", "name", "type", "duration.us")),
         *("span.composite.count", "span.composite.sum.us"),
-        *(field for key in wanted.keys for field in apm_fields(key)),
+        *("transaction.representative_count", "span.representative_count", "span.subtype", *_CALL_FIELDS),
+        *(field for key in wanted.plain_keys for field in apm_fields(key)),
+        *(f"labels.{key.replace('.', '_')}" for key in (*STATEMENT, *QUEUE, *HOST, TRACE_STATE)),
     ]
 
 
@@ -129,8 +144,32 @@ def decode(documents: Sequence[Document], wanted: Wanted) -> SpanBatch:
                 for each, work in zip(documents, works, strict=True)
             ]
         ),
-        tags=_tags(documents, wanted),
+        tags=_with_calls(_tags(documents, wanted), works),
+        weight=_weights(works),
     )
+
+
+def _weights(works: Sequence[_Work]) -> Floats | None:
+    """The server works this count out of the trace state, which it does not store."""
+    counts = [work.representative_count for work in works]
+    if set(counts) <= {None, 0, 1}:
+        return None
+    weights = numbers(counts)
+    return np.where(np.isfinite(weights) & (weights > 1), weights, 1.0)
+
+
+def _with_calls(tags: TagColumns, works: Sequence[_Work]) -> TagColumns:
+    tags.fill(
+        "db.system", coded([work.subtype or work.type if work.type in ("db", "cache") else None for work in works])
+    )
+    for part in ("db", "message", "destination"):
+        values = list(map(attrgetter(part), works))
+        if values.count(NULL) < len(values):
+            owners, array = distinct_json(values)
+            found = (flattened({part: each}, "span.") for each in msgspec.json.decode(array))
+            renamed = [{_CALL_FIELDS[key]: value for key, value in each if key in _CALL_FIELDS} for each in found]
+            tags.add_objects(renamed, owners)
+    return tags
 
 
 def _other_work(document: Document) -> _Work:
@@ -140,7 +179,7 @@ def _other_work(document: Document) -> _Work:
 
 def _tags(documents: Sequence[Document], wanted: Wanted) -> TagColumns:
     tags = TagColumns(wanted, len(documents))
-    tagged = document_type(wanted.keys)
+    tagged = document_type(wanted.plain_keys)
     for field, name in zip(tagged.__struct_fields__, tagged.__struct_encode_fields__, strict=True):
         if field not in Document.__struct_fields__:
             tags.add_raw_objects(list(map(attrgetter(field), documents)), f"{name}.")

@@ -8,10 +8,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delagd.config.spans import DEFAULT_ATTRIBUTES
-from delagd.formats.decoders.tags import TagColumns
+from delagd.formats.decoders.conventions import ERROR_TYPE, TRACE_STATE
+from delagd.formats.decoders.tags import LONGEST_VALUE, TagColumns
+from delagd.formats.decoders.targets import targets
+from delagd.formats.decoders.weights import weights
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import (
     BAD_DURATION,
+    FAILED,
     KEY_END,
     LONGEST_DURATION_US,
     Bytes,
@@ -63,10 +67,14 @@ def make_batch(
     kind: Coded | None = None,
     flags: Bytes | int = 0,
     calls: Codes | int = 1,
+    weight: Floats | None = None,
 ) -> SpanBatch:
-    """Times are in microseconds. The service and the kind come from the tags unless they are given."""
+    """Times are in microseconds. The service, the kind and the weight come from the tags unless they are given."""
     kinds = _each(kind or tags["span.kind"], lambda text: _KINDS.get(text.upper(), Kind.UNKNOWN)).astype(np.uint8)
-    tags["error"] = Coded(_failed(tags, kinds).astype(np.int32), ["", "true"])
+    failed = _failed(tags, kinds)
+    tags["error"] = Coded(failed.astype(np.int32), ["", "true"])
+    failed |= _names_an_error(tags, kinds)
+    weight = weights(tags[TRACE_STATE]) if weight is None else weight
     impossible = (duration < 0) | (duration > LONGEST_DURATION_US)
     service = service or tags["service.name"]
     valid = (trace.codes > 0) & (span_id > 0)
@@ -83,13 +91,15 @@ def make_batch(
         duration=np.where(impossible | np.isnan(duration), np.nan, np.floor(duration) + 0.0)[rows],
         calls=np.full(len(valid), calls, dtype=np.int32)[rows],
         kind=kinds[rows],
-        flags=(flags | impossible * BAD_DURATION).astype(np.uint8)[rows],
+        flags=(flags | impossible * BAD_DURATION | failed * FAILED).astype(np.uint8)[rows],
         service=Coded(service.codes[rows], [tidy(text[:_LONGEST_SERVICE]) for text in service.texts]),
         operation=column(operation),
         route=column(tags["http.route"]),
         address=column(tags["ip"]),
         attributes=[column(_attribute(tags, keys, len(valid))) for keys in tags.wanted.attributes],
         root_tags={key: column(tags[key]) for key in tags.wanted.root_keys},
+        target=column(targets(tags, kinds)),
+        weight=None if weight is None else weight[rows],
         malformed=int(np.count_nonzero(~valid)),
     )
 
@@ -112,11 +122,19 @@ def _failed(tags: TagColumns, kinds: Bytes) -> Mask:
     return failed
 
 
+def _names_an_error(tags: TagColumns, kinds: Bytes) -> Mask:
+    """Tracers that leave the status unset may still give an error's type, or the status that a gRPC call got."""
+    grpc = tags.first(("rpc.grpc.status_code", "grpc.status_code"))
+    refused = _each(grpc, lambda text: text.upper() not in ("", "0", "OK")) & (kinds != Kind.SERVER)
+    named: Mask = refused | (tags[ERROR_TYPE].codes > 0)
+    return named
+
+
 def _attribute(tags: TagColumns, keys: Sequence[str], spans: int) -> Coded:
     codes, texts = np.zeros(spans, dtype=np.int32), [""]
     for key in keys:
         if key in tags:
             column = tags[key]
             codes = np.where((codes == 0) & (column.codes > 0), column.codes + (len(texts) - 1), codes)
-            texts += [key + KEY_END + text for text in column.texts[1:]]
+            texts += [key + KEY_END + text[:LONGEST_VALUE] for text in column.texts[1:]]
     return Coded(codes, texts)

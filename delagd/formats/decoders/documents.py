@@ -34,7 +34,7 @@ class Codec:
 
 def codec_of(shape: Shape, wanted: Wanted) -> Codec:
     if shape == "apm":
-        return Codec(apm.document_type(wanted.keys), apm.decode)
+        return Codec(apm.document_type(wanted.plain_keys), apm.decode)
     return {
         "jaeger": Codec(jaeger.Span, jaeger.decode),
         "jaeger_trace": Codec(jaeger.Trace, jaeger.decode_traces),

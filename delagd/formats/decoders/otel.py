@@ -7,7 +7,9 @@ import msgspec
 from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch, numbers
+from delagd.formats.decoders.conventions import TRACE_STATE
 from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
+from delagd.formats.decoders.links import linked_parents
 from delagd.formats.decoders.moments import moments
 from delagd.formats.decoders.otlp import Status
 from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json
@@ -25,6 +27,8 @@ class Span(msgspec.Struct, gc=False):
     status: Status | None = None
     attributes: Raw = NULL
     resource: Raw = NULL
+    trace_state: str | None = None
+    links: Raw = NULL
 
 
 class _Resource(msgspec.Struct, gc=False):
@@ -37,7 +41,9 @@ _RESOURCES = msgspec.json.Decoder(list[_Resource | None])
 def source_fields(wanted: Wanted) -> list[str]:
     return [
         *("trace_id", "span_id", "parent_span_id", "name", "kind", "@timestamp", "duration", "status.code"),
-        *(f"{owner}.{key}" for owner in ("attributes", "resource.attributes") for key in wanted.keys),
+        *("trace_state", "links"),
+        *(f"attributes.{key}" for key in wanted.keys),
+        *(f"resource.attributes.{key}" for key in wanted.plain_keys),
     ]
 
 
@@ -49,10 +55,14 @@ def decode(spans: Sequence[Span], wanted: Wanted) -> SpanBatch:
     tags.add_raw_objects([span.attributes for span in spans])
     tags.fall_back_on(origin)
     tags["otel.status_code"] = coded([span.status and span.status.code for span in spans])
+    tags.fill(TRACE_STATE, coded([span.trace_state for span in spans]))
+    trace, parent_id = trace_ids([span.trace_id for span in spans]), span_ids([span.parent_span_id for span in spans])
+    parent_id, flags = linked_parents(trace, parent_id, [span.links for span in spans])
     return make_batch(
-        trace=trace_ids([span.trace_id for span in spans]),
+        trace=trace,
         span_id=span_ids([span.span_id for span in spans]),
-        parent_id=span_ids([span.parent_span_id for span in spans]),
+        parent_id=parent_id,
+        flags=flags,
         start=moments([span.timestamp for span in spans]),
         duration=numbers([span.duration for span in spans]) / 1000,
         operation=coded([span.name for span in spans]),

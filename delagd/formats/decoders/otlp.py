@@ -7,7 +7,9 @@ import numpy as np
 from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch
+from delagd.formats.decoders.conventions import TRACE_STATE
 from delagd.formats.decoders.ids import span_ids, trace_ids
+from delagd.formats.decoders.links import linked_parents
 from delagd.formats.decoders.tags import NULL, TagColumns, Wanted
 from delagd.model.table import Floats
 from delagd.traces.batch import SpanBatch
@@ -29,6 +31,8 @@ class _Span(msgspec.Struct, rename="camel", gc=False):
     end_time_unix_nano: int | float | None = None
     attributes: Raw = NULL
     status: Status | None = None
+    trace_state: str | None = None
+    links: Raw = NULL
 
 
 class _Scope(msgspec.Struct, gc=False):
@@ -60,10 +64,14 @@ def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
     tags["otel.status_code"] = coded([span.status and span.status.code for span in spans])
     ends = [span.end_time_unix_nano for span in spans]
     starts = [span.start_time_unix_nano for span in spans]
+    tags.fill(TRACE_STATE, coded([span.trace_state for span in spans]))
+    trace, parent_id = trace_ids([span.trace_id for span in spans]), span_ids([span.parent_span_id for span in spans])
+    parent_id, flags = linked_parents(trace, parent_id, [span.links for span in spans])
     return make_batch(
-        trace=trace_ids([span.trace_id for span in spans]),
+        trace=trace,
         span_id=span_ids([span.span_id for span in spans]),
-        parent_id=span_ids([span.parent_span_id for span in spans]),
+        parent_id=parent_id,
+        flags=flags,
         start=_microseconds(starts),
         duration=_microseconds([end - (start or 0) if end else None for start, end in zip(starts, ends, strict=True)]),
         operation=coded([span.name for span in spans]),

@@ -5,7 +5,7 @@ different text is decoded once.
 """
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from functools import lru_cache
+from functools import lru_cache, reduce
 from itertools import chain, repeat
 from operator import is_
 from typing import Any
@@ -15,10 +15,13 @@ import numpy as np
 from msgspec import Raw
 
 from delagd.config.spans import DEFAULT_ATTRIBUTES, RootSelector, SpanRules
+from delagd.formats.decoders.conventions import CALL_KEYS, STATEMENT
 from delagd.traces.batch import Coded, Codes, number
 
 NULL = Raw(b"null")
 LONGEST_VALUE = 256
+_LONGEST_STATEMENT = 8192
+"""A query's table and conditions may follow a long list of columns."""
 
 _ALWAYS = (
     *("span.kind", "service.name", "error", "otel.status_code", "ip"),
@@ -48,7 +51,9 @@ class Wanted:
     def __init__(self, rules: SpanRules, root: RootSelector | None) -> None:
         self.attributes = rules.attribute_keys
         self.root_keys = tuple(root.tags) if root else ()
-        self.keys = tuple(dict.fromkeys(chain(_ALWAYS, self.root_keys, *self.attributes)))
+        self.plain_keys = tuple(dict.fromkeys(chain(_ALWAYS, self.root_keys, *self.attributes)))
+        self.keys = tuple(dict.fromkeys(self.plain_keys + CALL_KEYS))
+        """With those that only tell a call's target, weight or failure."""
         self.places = _places(self.keys)
 
 
@@ -97,9 +102,14 @@ class TagColumns:
     def __setitem__(self, key: str, column: Coded) -> None:
         self._columns[key] = column
 
+    def first(self, keys: Sequence[str]) -> Coded:
+        """For each span, the value of the first of these tags that it has."""
+        columns = [self._columns[key] for key in keys if key in self._columns]
+        return reduce(_either, columns) if columns else self[keys[0]]
+
     def fall_back_on(self, other: "TagColumns") -> None:
         for key, column in other._columns.items():
-            self._fill(key, column)
+            self.fill(key, column)
 
     def add_raw_lists(self, lists: Sequence[Raw]) -> None:
         if not all(map(is_, lists, repeat(NULL))):
@@ -139,20 +149,26 @@ class TagColumns:
             yield self.wanted.keys[place], holders[found], found.tolist()
 
     def _add(self, key: str, values: list[Any], holders: Codes, sets: int, owners: Codes) -> None:
+        longest = _LONGEST_STATEMENT if key in STATEMENT else LONGEST_VALUE
         if set(map(type, values)) - {str} not in (set(), {int}, {bool}):  # a list has no hash, and 1 has that of True
-            values = [value if type(value) is str else _text(value) or None for value in values]
+            values = [value if type(value) is str else text_of(value, longest) or None for value in values]
         codes, found = number(values)
         # Zipkin marks a failure by the tag's presence.
-        places, texts = number(["true" if key == "error" and value == "" else _text(value) for value in found], "")
+        texts = ["true" if key == "error" and value == "" else text_of(value, longest) for value in found]
+        places, texts = number(texts, "")
         by_set = np.zeros(sets, dtype=np.int32)
         by_set[holders] = places[codes]
-        self._fill(key, Coded(by_set[owners], texts))
+        self.fill(key, Coded(by_set[owners], texts))
 
-    def _fill(self, key: str, column: Coded) -> None:
-        if earlier := self._columns.get(key):
-            places, texts = number(column.texts, *earlier.texts)
-            column = Coded(np.where(earlier.codes, earlier.codes, places[column.codes]), texts)
-        self[key] = column
+    def fill(self, key: str, column: Coded) -> None:
+        """Gives the tag to the spans that lack it."""
+        if len(column.texts) > 1:
+            self[key] = _either(self[key], column) if key in self else column
+
+
+def _either(first: Coded, second: Coded) -> Coded:
+    places, texts = number(second.texts, *first.texts)
+    return Coded(np.where(first.codes, first.codes, places[second.codes]), texts)
 
 
 def flattened(tags: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -164,14 +180,14 @@ def flattened(tags: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, 
             yield prefix + key, value
 
 
-def _text(value: Any) -> str:
+def text_of(value: Any, longest: int = LONGEST_VALUE) -> str:
     """The same text for a value in any format: one writes 500 and true, another "500" and "true"."""
     if type(value) is str:
-        return value[:LONGEST_VALUE]
+        return value[:longest]
     while isinstance(value, dict | list) and len(value) == 1:  # OTLP wraps a value in its type
         (value,) = value.values() if isinstance(value, dict) else value
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if value is None or value == {}:
         return ""
-    return (value if isinstance(value, str) else msgspec.json.encode(value).decode())[:LONGEST_VALUE]
+    return (value if isinstance(value, str) else msgspec.json.encode(value).decode())[:longest]

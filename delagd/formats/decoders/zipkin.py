@@ -9,7 +9,7 @@ from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch, numbers, spread
 from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
-from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json
+from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json, text_of
 from delagd.model.table import Floats
 from delagd.traces.batch import SHARED, ZIPKIN, SpanBatch
 
@@ -18,6 +18,7 @@ class _Endpoint(msgspec.Struct, rename="camel", gc=False):
     service_name: str | None = None
     ipv4: str | None = None
     ipv6: str | None = None
+    port: Any = None
 
 
 class _Common(msgspec.Struct, rename="camel", gc=False):
@@ -34,6 +35,7 @@ class Span(_Common, rename="camel", gc=False):
     shared: bool | None = None
     local_endpoint: Raw = NULL
     tags: Raw = NULL
+    remote_endpoint: Raw = NULL
 
 
 class _Annotation(msgspec.Struct, gc=False):
@@ -56,7 +58,7 @@ _ADDRESSES = ("ca", "sa", "ma")
 def source_fields(wanted: Wanted) -> list[str]:
     return [
         *("traceId", "id", "parentId", "name", "kind", "shared", "timestamp", "duration"),
-        *("localEndpoint.serviceName", "localEndpoint.ipv4", "localEndpoint.ipv6"),
+        *("localEndpoint.serviceName", "localEndpoint.ipv4", "localEndpoint.ipv6", "remoteEndpoint"),
         *(f"tags.{key}" for key in wanted.keys),
     ]
 
@@ -67,6 +69,7 @@ def decode(spans: Sequence[Span], wanted: Wanted) -> SpanBatch:
     tags = TagColumns(wanted, len(spans))
     tags.add_raw_objects([span.tags for span in spans])
     tags["ip"] = spread(coded([endpoint.ipv4 or endpoint.ipv6 for endpoint in endpoints]), owners)
+    _add_peers(tags, [span.remote_endpoint for span in spans])
     return make_batch(
         trace=trace_ids([span.trace_id for span in spans]),
         span_id=span_ids([span.id for span in spans]),
@@ -83,6 +86,14 @@ def decode(spans: Sequence[Span], wanted: Wanted) -> SpanBatch:
 
 def decode_v1(spans: Sequence[SpanV1], wanted: Wanted) -> SpanBatch:
     return decode([side for span in spans for side in _sides(span)], wanted)
+
+
+def _add_peers(tags: TagColumns, remote_endpoints: Sequence[Raw]) -> None:
+    owners, array = distinct_json(remote_endpoints)
+    peers = [endpoint or _Endpoint() for endpoint in _ENDPOINTS.decode(array)]
+    tags.fill("peer.service", spread(coded([peer.service_name for peer in peers]), owners))
+    tags.fill("peer.address", spread(coded([peer.ipv4 or peer.ipv6 for peer in peers]), owners))
+    tags.fill("peer.port", spread(coded([text_of(peer.port) for peer in peers]), owners))
 
 
 def _unless_zero(values: Sequence[float | None]) -> Floats:
@@ -111,6 +122,9 @@ def _sides(span: SpanV1) -> Iterator[Span]:
         own = [note for note in notes if _owner(note, endpoints) == place]
         side = _side(span, kind, endpoint, start, duration, own)
         side.shared = place > 0 or (kind == "SERVER" and not span.timestamp)
+        if kind in ("CLIENT", "PRODUCER"):
+            remote = (note.endpoint for note in span.binary_annotations or () if note.key in ("sa", "ma"))
+            side.remote_endpoint = Raw(msgspec.json.encode(next(remote, None)))
         yield side
 
 

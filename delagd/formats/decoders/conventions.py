@@ -1,0 +1,27 @@
+"""The tags that tell where a call went, under OpenTelemetry's new and old conventions, OpenTracing's and Zipkin's.
+
+Of several on one span, the first counts.
+"""
+
+STATEMENT = ("db.query.text", "db.statement", "sql.query")
+DATABASE_SYSTEM = ("db.system.name", "db.system", "db.type")
+COLLECTION = ("db.query.summary", "db.collection.name", "db.sql.table", "db.mongodb.collection")
+QUEUE = (
+    *("messaging.destination.template", "messaging.destination.name", "messaging.destination"),
+    *("message_bus.destination", "kafka.topic"),
+)
+TEMPORARY_QUEUE = ("messaging.destination.temporary", "messaging.destination.anonymous", "messaging.temp_destination")
+HOST = ("server.address", "net.peer.name", "peer.hostname", "http.host")
+URL = ("url.full", "http.url")
+PEER = ("peer.service",)
+ADDRESS = ("network.peer.address", "net.sock.peer.addr", "net.peer.ip", "peer.address")
+PORT = ("server.port", "net.peer.port", "peer.port", "network.peer.port")
+
+TRACE_STATE = "w3c.tracestate"
+"""The tag in which Jaeger and Zipkin keep what OTLP has a field for."""
+ERROR_TYPE = "error.type"
+
+CALL_KEYS = (
+    *(*STATEMENT, *DATABASE_SYSTEM, *COLLECTION, *QUEUE, *TEMPORARY_QUEUE),
+    *(*HOST, *URL, *PEER, *ADDRESS, *PORT, TRACE_STATE, ERROR_TYPE),
+)
