@@ -15,6 +15,7 @@ from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.traffic import Traffic, simulate
+from delagd.sources.base import Enough
 from delagd.traces.build import build_readings
 
 _DRAWN_AT = datetime(2026, 1, 1, tzinfo=UTC)
@@ -25,7 +26,9 @@ class SimulatedSource:
     present: datetime
     """The end of the story's window 0."""
 
-    def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
+    def read(
+        self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
+    ) -> Reading:
         hits = [{"_source": msgspec.Raw(document)} for document in self.documents(request_class.name, window)]
         body = msgspec.json.encode({"timed_out": False, "hits": {"hits": hits}})
         rules = SpanRules()

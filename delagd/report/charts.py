@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from delagd.model.results import Histogram
+from delagd.model.results import Histogram, Period, Timeline
 
 _MOST_STEPS = 6
 _TICK_GAP = 14
@@ -18,6 +18,8 @@ _LAST_TICK_GAP = 22
 _LEAST_HEIGHT = 2
 _LEAST_WIDTH = 0.2
 _FEWEST_WINDOWS = 12
+_DRAWN_PERCENTILE = 99
+_HEADROOM = 1.1
 _TOPS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
 """Ends of an axis of shares. None is tiny, or noise would look like a slowdown."""
 
@@ -39,6 +41,10 @@ class HistogramChart:
     def __init__(self, histogram: Histogram) -> None:
         self._histogram = histogram
         self._positions = np.linspace(0, 100, len(histogram.edges))
+        self._tallest = max((*histogram.requests, *histogram.baseline), default=0)
+
+    def _height(self, requests: int) -> float:
+        return round(max(100 * math.sqrt(requests / self._tallest), _LEAST_HEIGHT), 1) if requests else 0
 
     def x(self, value: float) -> float:
         """A value beyond the outer edges is drawn on them."""
@@ -46,11 +52,7 @@ class HistogramChart:
 
     def bars(self) -> Iterator[Bar]:
         histogram = self._histogram
-        tallest = max(histogram.requests, default=0)
-
-        def height(requests: int) -> float:
-            return round(max(100 * math.sqrt(requests / tallest), _LEAST_HEIGHT), 1) if requests else 0
-
+        height = self._height
         bins = zip(pairwise(histogram.edges), histogram.requests, histogram.highlighted, strict=True)
         for index, ((low, high), requests, highlighted) in enumerate(bins):
             if requests:
@@ -58,12 +60,22 @@ class HistogramChart:
                 left, width = round((index + 0.05) * step, 2), round(0.9 * step, 2)
                 yield Bar(left, width, height(requests), height(highlighted), low, high, requests, highlighted)
 
+    def baseline_outline(self) -> str:
+        """An SVG path along the tops of the baseline's bars; empty without one."""
+        steps, drawn = [], False
+        for index, requests in enumerate((*self._histogram.baseline, 0)):
+            left = round(float(self._positions[index]), 2)
+            if drawn or requests:
+                steps.append(f"H{left}" if drawn else f"M{left},100")
+                steps.append(f"V{round(100 - self._height(requests), 1)}")
+            drawn = requests > 0
+        return "".join(steps)
+
     def ticks(self, *, whole: bool = False) -> list[tuple[float, float]]:
         """Positions and values: the multiples of a round step, far enough apart for their labels."""
         low, high = self._histogram.edges[0], self._histogram.edges[-1]
         least = max((high - low) / _MOST_STEPS, 1 if whole else 0.001)
-        magnitude = 10.0 ** math.floor(math.log10(least))
-        step = next(each * magnitude for each in (1, 2, 5, 10) if each * magnitude >= least)
+        step = _round_up(least, (1, 2, 5))
         values = [round(place * step, 3) for place in range(math.ceil(low / step), math.floor(high / step) + 1)]
         ticks: list[tuple[float, float]] = []
         for value in values or [low]:
@@ -72,6 +84,48 @@ class HistogramChart:
         if len(ticks) > 2 and ticks[-1][0] > 100 - _TICK_GAP and ticks[-1][0] - ticks[-2][0] < _LAST_TICK_GAP:
             ticks.pop()
         return ticks
+
+
+def _round_up(value: float, leading: Sequence[float]) -> float:
+    """The least number at or above a positive value that is one of `leading` times a power of ten."""
+    magnitude = 10.0 ** math.floor(math.log10(value))
+    return next(each * magnitude for each in (*leading, 10) if each * magnitude >= value)
+
+
+class TimelineChart:
+    """A dot a request: latency against time. The rare outlier sits on the top edge, or it would flatten the rest."""
+
+    def __init__(self, timeline: Timeline, slo_ms: float, periods: Sequence[Period] = ()) -> None:
+        self._timeline = timeline
+        self._periods = periods
+        last = timeline.start + timedelta(seconds=max(timeline.seconds, default=0))
+        self.start = min([timeline.start, *(period.start for period in periods)])
+        self.end = max([last, self.start + timedelta(seconds=1), *(period.end for period in periods)])
+        latencies = np.array(timeline.latency_ms)
+        groups = [group for group in (latencies, latencies[np.array(timeline.matched, dtype=bool)]) if len(group)]
+        highest = max([slo_ms, 1, *(float(np.percentile(group, _DRAWN_PERCENTILE)) for group in groups)])
+        self.top = _round_up(highest * _HEADROOM, (1, 1.5, 2, 3, 4, 6, 8))
+
+    def x(self, time: datetime) -> float:
+        return round(100 * (time - self.start) / (self.end - self.start), 1)
+
+    def y(self, latency_ms: float) -> float:
+        return round(100 - 100 * min(latency_ms / self.top, 1), 1)
+
+    def dots(self, *, matched: bool) -> str:
+        """One SVG path of strokes without length, whose round ends are the dots."""
+        timeline = self._timeline
+        return "".join(
+            f"M{self.x(timeline.start + timedelta(seconds=seconds))},{self.y(latency)}h0"
+            for seconds, latency, each in zip(timeline.seconds, timeline.latency_ms, timeline.matched, strict=True)
+            if each == matched
+        )
+
+    def bands(self) -> Iterator[tuple[float, float, Period]]:
+        """Each period, after its left edge and its width."""
+        for period in self._periods:
+            left = self.x(period.start)
+            yield left, round(max(self.x(period.end) - left, _LEAST_WIDTH), 1), period
 
 
 class Point(NamedTuple):

@@ -1,5 +1,6 @@
 """Numbers and times, rounded for reading."""
 
+from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 
 from delagd.model.table import Measure
@@ -18,6 +19,10 @@ def rounded(value: float) -> str:
 
 def counted(number: int, noun: str, plural: str | None = None) -> str:
     return f"{number:,} {noun if number == 1 else plural or noun + 's'}"
+
+
+def listed(names: Sequence[str]) -> str:
+    return f"{', '.join(names[:-1])} and {names[-1]}" if len(names) > 1 else "".join(names)
 
 
 def percent(share: float) -> str:
@@ -49,6 +54,20 @@ def amount(value: float, measure: Measure) -> str:
 def moment(time: datetime) -> str:
     utc = time.astimezone(UTC)
     return f"{utc.day} {utc:%b %H:%M}"
+
+
+def stretch(start: datetime, end: datetime) -> str:
+    """To the second where it is short, and with its date once where it lies in one day."""
+    first, last = start.astimezone(UTC), end.astimezone(UTC)
+    until = (
+        clock(last, end - start) if first.date() == last.date() else f"{last.day} {last:%b} {clock(last, end - start)}"
+    )
+    return f"{first.day} {first:%b} {clock(first, end - start)} to {until} UTC"
+
+
+def clock(time: datetime, within: timedelta) -> str:
+    """The time of day, as finely as a stretch of this length needs."""
+    return time.astimezone(UTC).strftime("%H:%M:%S" if within < timedelta(minutes=30) else "%H:%M")
 
 
 def length(span: timedelta) -> str:

@@ -12,7 +12,7 @@ from markupsafe import Markup
 from delagd.model.predicates import RangePredicate
 from delagd.model.results import Comparison, Pattern
 from delagd.model.text import printable
-from delagd.report import charts, figures, phrases, tree
+from delagd.report import charts, figures, phrases, suspects, tree
 from delagd.report.links import trace_link
 
 _STYLESHEET = (files("delagd.report") / "templates" / "style.css").read_text(encoding="utf-8")
@@ -54,6 +54,8 @@ _ENVIRONMENT.globals.update(
     stylesheet=Markup(_STYLESHEET),
     figures=figures,
     phrases=phrases,
+    suspects=suspects,
+    TimelineChart=charts.TimelineChart,
     HistogramChart=charts.HistogramChart,
     folded=tree.folded,
     with_ranges=_with_ranges,

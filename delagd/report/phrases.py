@@ -1,10 +1,10 @@
 """The sentences that the text report and the page share."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from delagd.model.predicates import AttributePredicate, RangePredicate
-from delagd.model.results import CallNode, Comparison, Location, Pattern, Result, Verdict
-from delagd.report.figures import amount, counted, milliseconds, percent, rounded, score, slo
+from delagd.model.results import CallNode, Comparison, Explanation, Location, Pattern, Result, Verdict
+from delagd.report.figures import amount, counted, listed, milliseconds, percent, rounded, score, slo
 from delagd.report.input_summary import Account
 from delagd.traces.reasons import DROPPED, REPAIRED
 
@@ -15,6 +15,15 @@ _HEADLINES: dict[Location, str] = {
     "root": "Slow in {} itself",
     "calls": "Too many calls to {}",
     "unknown": "Time goes to {}",
+}
+_MECHANISM_HEADLINES: dict[frozenset[str], str] = {
+    frozenset({"timeout"}): "Time-outs calling {called}",
+    frozenset({"timeout", "retries"}): "Time-outs and retries calling {called}",
+    frozenset({"retries"}): "Retries calling {called}",
+    frozenset({"rare_call"}): "{service} makes a call that is otherwise rare: {called}",
+    frozenset({"queueing"}): "Requests wait before {called} starts",
+    frozenset({"way_back"}): "Slow on the way back from {called}",
+    frozenset({"pause"}): "{service} pauses as a whole",
 }
 _ROLES: dict[Location, str] = {
     "callee": "culprit: slow in its own work",
@@ -36,15 +45,45 @@ def headline(pattern: Pattern) -> str:
     """A few words on where the time went, to know a pattern by."""
     if pattern.explanation is None or not pattern.culprits:
         return pattern.description
-    where = _HEADLINES[pattern.explanation.location].format(pattern.culprits[0])
-    if link := _slow_link(pattern):
-        where = f"Slow between {link[0].partition(':')[0]} and {link[1]}"
+    where = _where(pattern, pattern.explanation)
     tags = [
         f"{each.key} = {each.value}" if pattern.culprits[0].startswith(f"{each.service}:") else each.describe()
         for each in pattern.predicates
         if isinstance(each, AttributePredicate)
     ]
     return f"{where}, where {' and '.join(tags)}" if tags else where
+
+
+def _where(pattern: Pattern, explanation: Explanation) -> str:
+    rpc, link = pattern.culprits[0], _slow_link(pattern)
+    called, service = pattern.target or explanation.callee or rpc, pattern.service or rpc.partition(":")[0]
+    if is_natural(pattern):
+        return f"The natural tail of {called}"
+    if known := _MECHANISM_HEADLINES.get(frozenset(explanation.mechanisms)):
+        return known.format(called=called, service=service)
+    if pattern.target:
+        caller = rpc.partition(":")[0]
+        words = "makes too many calls:" if explanation.location == "calls" else "waits for"
+        return f"{caller} {words} {pattern.target}"
+    if link and explanation.location != "calls":
+        return f"Slow between {link[0].partition(':')[0]} and {link[1]}"
+    return _HEADLINES[explanation.location].format(rpc)
+
+
+def is_natural(pattern: Pattern) -> bool:
+    """What the baseline shows to have changed is no natural tail, whatever its shape."""
+    return not pattern.changed and pattern.explanation is not None and pattern.explanation.natural
+
+
+def novelty(pattern: Pattern) -> str | None:
+    """Whether a cause is news, in a word; None where nothing tells."""
+    if pattern.changed is None:
+        return "natural" if is_natural(pattern) else None
+    return "changed" if pattern.changed else "usual"
+
+
+def sentences(explanation: Explanation) -> str:
+    return " ".join([explanation.summary, *explanation.details])
 
 
 def _slow_link(pattern: Pattern) -> tuple[str, str] | None:
@@ -62,25 +101,33 @@ def role(pattern: Pattern, culprit: str) -> str:
         return f"culprit: {end}" if first else end
     if first:
         return _ROLES[pattern.explanation.location if pattern.explanation else "unknown"]
-    return f"suspect {pattern.culprits.index(culprit) + 1}"
+    return "less likely"
+
+
+def has_untold_change(result: Result) -> bool:
+    """Something changed, and no pattern stands for it."""
+    return bool(result.changes) and not any(pattern.changed for pattern in result.patterns)
 
 
 def finding(result: Result) -> str:
     """The verdict, short enough for a table."""
-    if result.verdict != "patterns":
+    if has_untold_change(result):
+        return f"{listed(list(dict.fromkeys(change.service for change in result.changes)))} got slower"
+    if not result.patterns or result.verdict not in ("patterns", "only_violations"):
         return _FINDINGS[result.verdict]
     first, *others = result.patterns
-    return f"{headline(first)}, and {len(others)} more" if others else headline(first)
+    words = f"{headline(first)}, as usual" if first.changed is False else headline(first)
+    return f"{words}, and {len(others)} more" if others else words
 
 
-def overall(results: Sequence[Result]) -> str:
+def overall(results: Sequence[Result], nouns: tuple[str, str] = ("root", "roots")) -> str:
     """The answer for several roots."""
     if not results:
         return _NO_REQUESTS
     requests, violations = sum(each.requests for each in results), sum(each.violations for each in results)
     explained = sum(each.verdict == "patterns" for each in results)
     return (
-        f"{counted(len(results), 'root')}: {violations:,} of {counted(requests, 'request')} missed the SLO. "
+        f"{counted(len(results), *nouns)}: {violations:,} of {counted(requests, 'request')} missed the SLO. "
         f"{f'Patterns found in {explained}' if explained else 'No pattern found'}."
     )
 
@@ -89,19 +136,39 @@ def violating(result: Result) -> float:
     return result.violations / result.requests if result.requests else 0
 
 
-def verdict(result: Result) -> list[str]:
-    """The answer for one class, a sentence or two."""
+def verdict(result: Result, *, doubted: bool = False) -> list[str]:
+    """The answer for one class, in a few sentences. It is `doubted` when its input comes with `cautions`."""
     limit, requests = f"the SLO of {slo(result.slo_ms)}", counted(result.requests, "request")
     if result.verdict == "no_requests":
         return [_NO_REQUESTS]
     if result.verdict == "no_violations":
-        return [f"No violations: {requests}, all within {limit}."]
+        return [f"No violations{' in what could be read' if doubted else ''}: {requests}, all within {limit}."]
     if result.verdict == "only_violations":
-        return [
-            f"Nothing but violations: {requests}, all over {limit}.",
-            "With no healthy request to compare, no pattern can be found; try a higher SLO.",
-        ]
-    return [f"{result.violations:,} of {requests} ({percent(violating(result))}) missed {limit}.", _explained(result)]
+        return [f"Nothing but violations: {requests}, all over {limit}.", _all_violate(result)]
+    missed = f"{result.violations:,} of {requests} ({percent(violating(result))}) missed {limit}."
+    return [missed, _explained(result), *_ordinary(result)]
+
+
+def _all_violate(result: Result) -> str:
+    if result.patterns:
+        return _explained(result)
+    if result.changes:
+        return "No one change explains them."
+    if result.baseline_requests:
+        return "The baseline is no quicker, so the SLO may be too low."
+    return "With no healthy request to compare, no pattern can be found. A baseline would tell more, or a higher SLO."
+
+
+def _ordinary(result: Result) -> list[str]:
+    """Keeps the tail that every class has from reading as an incident."""
+    if not result.patterns or any(novelty(pattern) in (None, "changed") for pattern in result.patterns):
+        return []
+    if result.baseline_requests:
+        return [f"{'That cause is' if len(result.patterns) == 1 else 'Those causes are'} usual, and not new."]
+    return [
+        "That looks like a natural tail, not an incident. A baseline would tell more: "
+        "without one, a slowdown of every request looks just the same."
+    ]
 
 
 def _explained(result: Result) -> str:
@@ -124,11 +191,13 @@ def subject(comparison: Comparison) -> str:
     return f"{comparison.rpc} {comparison.measure.replace('_', ' ')}"
 
 
-def contrast(comparison: Comparison) -> str:
+def contrast(comparison: Comparison, against: str = "healthy") -> str:
+    """`against` is the explanation's `contrast`."""
     matched = amount(comparison.matched_median, comparison.measure)
     if comparison.healthy_median is None:
-        return f"{matched}; no healthy request to compare"
-    return f"{matched}, against {amount(comparison.healthy_median, comparison.measure)} in healthy requests"
+        return f"{matched}; {'none in the baseline' if against == 'baseline' else 'no healthy request'} to compare"
+    usual = amount(comparison.healthy_median, comparison.measure)
+    return f"{matched}, against {usual} in {'the baseline' if against == 'baseline' else 'healthy requests'}"
 
 
 def calls(line: CallNode) -> str:
@@ -148,12 +217,30 @@ def added(latency_ms: float) -> str:
     return milliseconds(latency_ms) if latency_ms < 0 else f"+{milliseconds(latency_ms)}"
 
 
-def closing(account: Account, percentile: float | None) -> list[str]:
-    """Where the SLO came from, what was read and what was left out. A clean table has nothing to say."""
+def cautions(dropped: Mapping[str, int], warnings: Sequence[str]) -> list[str]:
+    """Why good news about this input may be wrong."""
+    lost = [f"{count:,} {DROPPED.get(why, why)}" for why, count in dropped.items() if why.startswith("trace_")]
+    return [*([f"Left out, and they may be the slow ones: {listed(lost)}."] if lost else []), *warnings]
+
+
+def doubts(results: Sequence[Result], account: Account) -> list[str]:
+    """The cautions that must stand beside the answer, and not at the report's end, because it reads as an all-clear."""
+    unchanged = any(each.baseline_requests for each in results) and not any(each.changes for each in results)
+    calm = unchanged or any(each.verdict == "no_violations" for each in results)
+    return cautions(account.dropped, account.warnings) if calm else []
+
+
+def closing(account: Account, percentile: float | None, said: Collection[str] = ()) -> list[str]:
+    """Where the SLO came from, what was read and what was left out, but for what was `said` further up."""
     relative = [] if percentile is None else [f"The SLO is p{percentile:.12g} of each root's own latency."]
     changes = mended(account.dropped, account.repaired)
     read = f"Read {counted(account.spans, 'span')}{'' if changes else '; none was dropped or repaired'}."
-    return [*relative, *([read] if account.spans else []), *changes, *account.warnings]
+    return [
+        *relative,
+        *([read] if account.spans else []),
+        *changes,
+        *(each for each in account.warnings if each not in said),
+    ]
 
 
 def mended(dropped: Mapping[str, int], repaired: Mapping[str, int]) -> list[str]:

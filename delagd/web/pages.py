@@ -7,8 +7,10 @@ from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
 from delagd.config.timetable import Timetable
 from delagd.errors import RunError
-from delagd.history.views import STATES, PatternView
+from delagd.history.views import STATES, PatternView, Run
+from delagd.report import phrases, suspects
 from delagd.report.charts import Point, TrendChart, axis_top
+from delagd.report.figures import percent
 from delagd.report.html import CONTENT_POLICY, render
 from delagd.runtime.status import ClassView, Status
 from delagd.web import api
@@ -34,15 +36,25 @@ def blueprint(status: Status) -> Blueprint:
     def overview() -> str:
         views = worst_first(status.classes(observations=_OVERVIEW_WINDOWS))
         active = [pattern.id for view in views for pattern in view.patterns if pattern.state != "resolved"]
+        current = {view.settings.name: view.last_run for view in views if view.last_run and _is_current(view)}
+        found = suspects.summaries([run.result for run in current.values()])
+        doubted = [name for name, run in current.items() if _is_doubtful_all_clear(run)]
+        state = headline(views) + ("; some requests may be missing" if doubted else "")
         return _page(
             status,
             "overview.html",
             views=views,
-            headline=headline(views),
+            current=current,
+            doubted=doubted,
+            found=found,
+            anchors={name: f"class-{name}" for name in current},
+            headline=suspects.headline(found) if found else state,
+            subline=state if found else None,
+            against_objective=_against_objective,
             class_trends=_class_trends(views),
             waiting=any(standing(view) == "waiting" for view in views),
             with_evidence=active[:_INLINE_EVIDENCE],
-            with_unexplained=[view.settings.name for view in views if much_unexplained(view)][:_INLINE_EVIDENCE],
+            with_unexplained=[view.settings.name for view in views if _has_more_to_show(view)][:_INLINE_EVIDENCE],
         )
 
     @pages.get("/patterns/<pattern_id>")
@@ -87,6 +99,28 @@ def _page(status: Status, template: str, **values: object) -> str:
         pattern_trend=_pattern_trend,
         **values,
     )
+
+
+def _is_current(view: ClassView) -> bool:
+    return standing(view) not in ("failing", "stale", "too_little_traffic", "waiting")
+
+
+def _is_doubtful_all_clear(run: Run) -> bool:
+    return not run.result.violations and not run.result.changes and bool(phrases.cautions(run.dropped, run.warnings))
+
+
+def _has_more_to_show(view: ClassView) -> bool:
+    """Than its patterns do."""
+    return much_unexplained(view) or (view.last_run is not None and phrases.has_untold_change(view.last_run.result))
+
+
+def _against_objective(view: ClassView) -> list[str]:
+    objective = view.settings.objective
+    if objective is None or view.last_run is None or not view.last_run.result.violations:
+        return []
+    missed = objective.is_missed(view.last_run.result.violations, view.last_run.result.requests)
+    allowed = f"its objective of {objective}, which allows {percent(1 - objective)}"
+    return [f"The class misses {allowed}." if missed else f"The class is within {allowed}."]
 
 
 def _class_trends(views: Sequence[ClassView]) -> dict[str, TrendChart]:

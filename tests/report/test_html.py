@@ -4,7 +4,7 @@ from delagd.model.predicates import AttributePredicate
 from delagd.report.html import render
 from delagd.report.input_summary import Account
 from tests.support.browser import chromium, overflowing, visiting
-from tests.support.results import HOSTILE, LONG, pattern, result
+from tests.support.results import HOSTILE, LONG, change, compared, incident, pattern, result
 
 
 @pytest.fixture(scope="module")
@@ -103,3 +103,30 @@ def test_each_verdict_is_a_plain_answer(results, answer):
     assert answer in render(
         "report.html", results=results, account=Account(0, {}, {}, []), trace_url=None, percentile=None
     )
+
+
+def test_it_opens_with_the_suspect_and_draws_before_against_now_and_latency_against_time(browser, report):
+    with visiting(browser, report(compared(result(incident()), change(release="2.0")))) as page:
+        assert page.inner_text("h1") == "cart got slower"
+        assert page.inner_text(".suspect h2") == "Suspect cart, in its new release 2.0"
+        assert [page.get_attribute(f".bars {bar}", "width") for bar in (".all", ".hit")] == ["2.8%", "100.0%"]
+        assert page.locator(".pattern .facts dd").all_inner_texts() == ["SELECT ?", "cart 2.0 SELECT ?"]
+        assert page.locator(".pattern .tree th").all_inner_texts() == ["RPC", "Calls", "Now", "Before"]
+        others, matched, period, limit = (
+            page.locator(f".timeline {part}").first.bounding_box() for part in (".dots", ".matched", ".band", ".limit")
+        )
+        assert matched["y"] < limit["y"] < others["y"]
+        assert others["x"] < period["x"] - 100 < matched["x"]
+        latency = page.locator("svg.chart:has(path.before)")
+        assert latency.locator(".before").bounding_box()["x"] < latency.locator(".limit").bounding_box()["x"]
+
+
+@pytest.mark.parametrize("text", [HOSTILE, LONG], ids=["hostile", "long"])
+def test_what_is_told_of_a_change_stays_text_and_fits_a_phone(browser, report, text):
+    changed = compared(result(incident(text), name=text), change(text, release=text, kind="calls", now_calls=4000))
+    with visiting(browser, report(changed), width=340) as page:
+        assert (page.locator("script, img, [onerror]").count(), overflowing(page)) == (0, [])
+        assert text[:25] in page.inner_text(".pattern .facts")
+        assert "\N{RIGHT-TO-LEFT OVERRIDE}" not in page.content()
+        page.click(".suspect a")
+        assert text[:25] in page.inner_text(":target h2")

@@ -16,7 +16,7 @@ def located(location, *culprits, callee=None):
 @pytest.mark.parametrize(
     ("found", "headline", "roles"),
     [
-        (located("callee", CALLEE, CLIENT), "Slow inside cart:get", ["culprit: slow in its own work", "suspect 2"]),
+        (located("callee", CALLEE, CLIENT), "Slow inside cart:get", ["culprit: slow in its own work", "less likely"]),
         (located("root", "web:GET /"), "Slow in web:GET / itself", ["culprit: slow in its own work"]),
         (located("calls", CALLEE), "Too many calls to cart:get", ["culprit: called too often"]),
         (located("network", CLIENT), f"Slow waiting for {CLIENT}", ["culprit: waits for an answer"]),
@@ -28,7 +28,7 @@ def located(location, *culprits, callee=None):
         (
             located("network", CALLEE, CLIENT, "db:query", callee=CALLEE),
             "Slow between web and cart:get",
-            ["culprit: the slow link ends here", "the slow link starts here", "suspect 3"],
+            ["culprit: the slow link ends here", "the slow link starts here", "less likely"],
         ),
         (located("unknown"), "cart:get time ≥ 300 ms", []),
     ],
@@ -36,6 +36,22 @@ def located(location, *culprits, callee=None):
 def test_a_pattern_is_known_by_where_its_time_went(found, headline, roles):
     assert phrases.headline(found) == headline
     assert [phrases.role(found, culprit) for culprit in found.culprits] == roles
+
+
+@pytest.mark.parametrize(
+    ("target", "told", "headline"),
+    [
+        ("tax.example", {}, "web waits for tax.example"),
+        ("SELECT ?", {"location": "calls"}, "web makes too many calls: SELECT ?"),
+        ("tax.example", {"mechanisms": ("retries", "timeout")}, "Time-outs and retries calling tax.example"),
+        (None, {"mechanisms": ("queueing",), "callee": CALLEE}, "Requests wait before cart:get starts"),
+        (None, {"mechanisms": ("queueing", "pause"), "callee": CALLEE}, "Slow between web and cart:get"),
+        (None, {"natural": True}, f"The natural tail of {CLIENT}"),
+    ],
+)
+def test_a_headline_names_the_target_and_the_kind_but_takes_no_side_between_two_kinds(target, told, headline):
+    found = located("network", CLIENT)
+    assert phrases.headline(replace(found, target=target, explanation=replace(found.explanation, **told))) == headline
 
 
 @pytest.mark.parametrize(

@@ -1,9 +1,10 @@
 import pytest
+from msgspec.structs import replace
 
 from delagd.model.predicates import AttributePredicate
 from delagd.report.input_summary import Account
 from delagd.report.text import text_report
-from tests.support.results import HOSTILE, pattern, result
+from tests.support.results import HOSTILE, change, compared, incident, pattern, result
 
 NOTHING = Account(0, {}, {}, [])
 
@@ -16,7 +17,7 @@ def test_a_pattern_is_told_in_a_few_lines():
         "1 pattern explains 80% of them; 20% are unexplained.\n"
         "\n"
         "1. cart:get takes 410 ms longer than usual.\n"
-        "   When      cart:get time ≥ 300 ms\n"
+        "   Matches   cart:get time ≥ 300 ms\n"
         "   Impact    20% of requests (200 violations); precision 1.00, recall 0.80, F1 0.89\n"
         "   Culprit   cart:get\n"
         "   Medians   cart:get time: 422 ms, against 12 ms in healthy requests\n"
@@ -70,7 +71,71 @@ def test_a_line_never_breaks_between_a_number_and_its_unit():
 
 @pytest.mark.parametrize("roots", [1, 2])
 def test_names_cannot_move_the_cursor_or_forge_a_line(roots):
-    results = [result(pattern(HOSTILE, trace_id=HOSTILE), name=HOSTILE)] * roots
-    lines = text_report(results, Account(1, {}, {}, [HOSTILE])).split("\n")
+    hostile = result(pattern(HOSTILE, trace_id=HOSTILE), incident(HOSTILE), name=HOSTILE)
+    results = [replace(compared(hostile, change(HOSTILE, release=HOSTILE)), baseline_problem=HOSTILE)] * roots
+    lines = text_report(results, Account(1, {}, {}, [HOSTILE]), notes=[HOSTILE]).split("\n")
     assert all(line.isprintable() and not line.startswith("=1+1") for line in lines)
     assert any(r"\x1b[2J\u202e\n=1+1" in line for line in lines)
+
+
+def words(*results, account=NOTHING):
+    return " ".join(text_report(results, account).split())
+
+
+def test_it_leads_with_what_changed_and_draws_before_against_now():
+    report = text_report([compared(result(incident()), change(release="2.0"))], NOTHING)
+    assert report.startswith(
+        "cart got slower.\n"
+        "\n"
+        "Suspect: cart, in its new release 2.0\n"
+        "   cart takes 422 ms instead of 12 ms.\n"
+        "   Before    # 12 ms\n"
+        f"   Now       {'#' * 40} 422 ms\n"
+        "   Slows     web:GET /: 200 of 250 violations would go if it were fixed\n"
+    )
+    assert "1. Changed: cart:get takes 410 ms longer than usual.\n   It began with SELECT ?.\n" in report
+    assert "   Target    SELECT ?\n" in report
+    assert f"   When      [{'.' * 20}{'#' * 20}] over 7 Mar 09:00:00 to 09:10:00 UTC\n" in report
+    assert "422 ms, against 12 ms in the baseline" in report
+
+
+def test_one_service_behind_many_classes_is_told_once():
+    report = words(*(compared(result(violations=200, name=f"web:{n}"), change(strength=n)) for n in (1, 2, 3)))
+    assert report.count("Suspect: cart") == report.count("Before") == 1
+    assert "Slows web:3: 200 violations would go if it were fixed web:2:" in report
+
+
+def test_a_change_that_misses_no_slo_yet_is_reported_as_such():
+    report = words(compared(result(), change(violations=0)))
+    assert report.startswith("cart got slower, but not yet enough to miss the SLO.")
+    assert "no request misses the SLO because of it yet" in report
+
+
+def test_a_change_whose_fix_alone_would_end_no_violation_is_not_called_harmless():
+    assert (
+        "yet"
+        not in words(compared(result(incident()), change(violations=0), change("db", violations=9))).split("db")[1]
+    )
+
+
+def test_nothing_changed_is_said_only_of_what_was_compared():
+    lacking = replace(result(name="web:new"), baseline_problem="The baseline is empty.")
+    assert words(compared(result())).startswith("Nothing changed against the baseline of 900 requests.")
+    assert words(lacking).startswith("Not compared: The baseline is empty. web:new")
+    assert words(compared(result()), lacking).startswith(
+        "Nothing changed in 1 of 2 against the baseline of 900 requests. Not compared (web:new): The baseline is empty."
+    )
+
+
+def test_a_natural_tail_is_not_an_incident_and_a_baseline_would_tell_more():
+    tail = replace(pattern(), explanation=replace(pattern().explanation, natural=True))
+    assert "a natural tail, not an incident. A baseline would tell more" in words(result(tail))
+    assert "not an incident" not in words(result(tail, pattern("db:query")))
+    assert "1. As usual: cart:get" in words(compared(result(replace(tail, changed=False))))
+
+
+@pytest.mark.parametrize("roots", [1, 3])
+def test_no_violations_never_stands_bare_beside_lost_traces(roots):
+    account = Account(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, ["Set spans.orphan_roots."])
+    first_block = text_report([result()] * roots, account).split("\n\n")[0]
+    assert first_block.endswith("slow ones: 160 traces without a root span.\n! Set spans.orphan_roots.")

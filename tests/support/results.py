@@ -1,7 +1,22 @@
 """Made-up results, for tests of how they are shown."""
 
+from datetime import UTC, datetime, timedelta
+
+from msgspec.structs import replace
+
 from delagd.model.predicates import TimeRange, describe
-from delagd.model.results import CallNode, Comparison, Example, Explanation, Histogram, Pattern, Result
+from delagd.model.results import (
+    CallNode,
+    Change,
+    Comparison,
+    Example,
+    Explanation,
+    Histogram,
+    Pattern,
+    Period,
+    Result,
+    Timeline,
+)
 
 HOSTILE = (
     '</style></title><script>alert(1)</script><img src=x onerror="x">\' {{7*7}} \x1b[2J\N{RIGHT-TO-LEFT OVERRIDE}\n=1+1'
@@ -68,3 +83,29 @@ def result(*patterns, name="web:GET /", requests=1000, violations=None):
         latency=Histogram(_EDGES, (0, requests - violations, 0, 0, 0, violations, 0), (0,) * 7) if requests else None,
         call_tree=(CallNode(name, 0, 1, 190, True), CallNode("auth:check", 1, 1, 90, True)) if requests else (),
     )
+
+
+def change(service="cart", *, violations=200, strength=9, **fields):
+    fields = {"summary": f"{service} takes 422 ms instead of 12 ms.", "rpc": f"{service}:get", **fields}
+    figures = {"baseline_ms": 12, "now_ms": 422, "violations": violations, "strength": strength}
+    return Change(service=service, location="callee", **figures, **fields)
+
+
+def compared(plain, *changes):
+    return replace(plain, baseline_requests=900, changes=changes)
+
+
+def incident(text="SELECT ?"):
+    """A changed cause with all that can be told of one. It is at work in the second half of ten minutes."""
+    plain, start = pattern(), datetime(2026, 3, 7, 9, tzinfo=UTC)
+    late = tuple(second >= 300 for second in range(0, 601, 10))
+    explanation = replace(
+        plain.explanation,
+        contrast="baseline",
+        details=(f"It began with {text}.",),
+        release=f"2.0 {text}",
+        latency=replace(plain.explanation.latency, baseline=(600, 400, 0, 0, 0, 0, 0)),
+        timeline=Timeline(start, tuple(range(0, 601, 10)), tuple(610 if each else 200 for each in late), late),
+    )
+    periods = (Period(start + timedelta(minutes=5), start + timedelta(minutes=10)),)
+    return replace(plain, changed=True, service="cart", target=text, periods=periods, explanation=explanation)
