@@ -1,5 +1,6 @@
 """`/api/v1`: what the page shows, as read-only JSON."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import msgspec
@@ -8,7 +9,8 @@ from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
 
 from delagd.errors import RunError
 from delagd.history.export import history_document
-from delagd.history.views import STATES, PatternView
+from delagd.history.views import STATES, PatternView, Run
+from delagd.model.results import suspects
 from delagd.runtime.status import ClassView, Status
 from delagd.web.class_health import at_work, standing
 
@@ -31,7 +33,9 @@ def blueprint(status: Status) -> Blueprint:
     @api.get("/classes")
     def classes() -> Response:
         _allow("windows")
-        return _json({"classes": [_class(view) for view in status.classes(observations=_windows())]})
+        views = status.classes(observations=_windows())
+        found = suspects(run.result for run in current_runs(views).values())
+        return _json({"suspects": found, "classes": [_class(view) for view in views]})
 
     @api.get("/classes/<path:name>")
     def one_class(name: str) -> Response:
@@ -65,6 +69,12 @@ def found_pattern(status: Status, pattern_id: str) -> tuple[ClassView, PatternVi
     if found is None:
         abort(404, f"There is no pattern {pattern_id}. It may have passed retention, or its class may have changed.")
     return found
+
+
+def current_runs(views: Sequence[ClassView]) -> dict[str, Run]:
+    """By class. A result that may no longer hold accuses nobody."""
+    outdated = ("failing", "stale", "too_little_traffic")
+    return {view.settings.name: view.last_run for view in views if view.last_run and standing(view) not in outdated}
 
 
 def error_response(error: HTTPException) -> Response:
@@ -102,6 +112,7 @@ def _class(view: ClassView) -> dict[str, Any]:
         "name": view.settings.name,
         "root": view.settings.root,
         "slo_ms": view.settings.slo.ms,
+        "objective": float(view.settings.objective) if view.settings.objective else None,
         "labels": view.settings.labels,
         "status": standing(view),
         "stale": view.stale,
@@ -125,5 +136,6 @@ def _pattern(view: PatternView) -> dict[str, Any]:
         "active": at_work(view),
         "last_regressed": view.last_regressed,
         "last_seen": view.described_at,
+        "periods": view.pattern.periods,
         "explanation": view.pattern.explanation,
     }

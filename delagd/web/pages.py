@@ -36,7 +36,7 @@ def blueprint(status: Status) -> Blueprint:
     def overview() -> str:
         views = worst_first(status.classes(observations=_OVERVIEW_WINDOWS))
         active = [pattern.id for view in views for pattern in view.patterns if pattern.state != "resolved"]
-        current = {view.settings.name: view.last_run for view in views if view.last_run and _is_current(view)}
+        current = api.current_runs(views)
         found = suspects.summaries([run.result for run in current.values()])
         doubted = [name for name, run in current.items() if _is_doubtful_all_clear(run)]
         state = headline(views) + ("; some requests may be missing" if doubted else "")
@@ -99,10 +99,6 @@ def _page(status: Status, template: str, **values: object) -> str:
         pattern_trend=_pattern_trend,
         **values,
     )
-
-
-def _is_current(view: ClassView) -> bool:
-    return standing(view) not in ("failing", "stale", "too_little_traffic", "waiting")
 
 
 def _is_doubtful_all_clear(run: Run) -> bool:
