@@ -1,9 +1,12 @@
+import json
 import re
+from urllib.request import Request, urlopen
 
 import pytest
 import yaml
 
 from tests.support.monitoring import DEPLOY, ROUTES, RULES, alertmanager, api, succeed
+from tests.support.processes import eventually
 
 ALERTS = {
     rule["alert"]: rule
@@ -12,10 +15,10 @@ ALERTS = {
     if "alert" in rule
 }
 MANUAL = (DEPLOY.parent / "docs" / "alerts.md").read_text()
-ABOUT_REQUESTS = {"DelagdNewPattern", "DelagdPatternRegressed", "DelagdUnexplainedViolations"}
+ABOUT_REQUESTS = {"DelagdNewPattern", "DelagdPatternRegressed", "DelagdObjectiveMissed", "DelagdUnexplainedViolations"}
 
 
-@pytest.mark.parametrize("cases", ["results.yaml", "health.yaml"])
+@pytest.mark.parametrize("cases", sorted(path.name for path in (RULES.parent / "tests").iterdir()))
 def test_the_rules_pass_their_unit_tests(cases):
     assert "SUCCESS" in succeed("promtool", "test", "rules", RULES.parent / "tests" / cases)
 
@@ -38,13 +41,63 @@ def test_amtool_accepts_the_routes():
 @pytest.mark.parametrize("name", ALERTS)
 def test_alerts_on_requests_go_by_severity_and_the_others_to_whoever_runs_delagd(name):
     receivers = [
-        succeed("amtool", "config", "routes", "test", f"--config.file={ROUTES}", f"alertname={name}", severity).strip()
-        for severity in ("severity=warning", "severity=critical")
+        succeed("amtool", "config", "routes", "test", f"--config.file={ROUTES}", f"alertname={name}", *labels).strip()
+        for labels in (["severity=warning"], ["severity=critical", "culprit_service=orders"])
     ]
     assert receivers == (["service-owners", "on-call"] if name in ABOUT_REQUESTS else ["delagd-operators"] * 2)
 
 
-def test_an_alert_mutes_only_those_that_it_accounts_for(tmp_path):
+@pytest.fixture
+def router(tmp_path):
+    with alertmanager(tmp_path) as address:
+        yield address
+
+
+def send(address, cases):
+    """Each case is an alert's name and labels, and is also its annotation."""
+    alerts = [
+        {
+            "labels": dict(pair.split("=") for pair in f"job=delagd alertname={case}".split()),
+            "annotations": {"case": case},
+        }
+        for case in cases
+    ]
+    request = Request(
+        f"http://{address}/api/v2/alerts", json.dumps(alerts).encode(), {"Content-Type": "application/json"}
+    )
+    urlopen(request, timeout=60).close()
+
+
+def test_one_slow_service_behind_ten_classes_is_one_notification(router):
+    def ten_classes(labels):
+        names = ("DelagdNewPattern", "DelagdPatternRegressed", "DelagdObjectiveMissed")
+        return {f"{names[n % 3]} request_class=c{n} pattern_id={n} {labels.format(n=n)}" for n in range(10)}
+
+    expected = [
+        ten_classes("culprit_service=orders namespace=a"),
+        ten_classes("culprit_service=orders namespace=b"),
+        ten_classes("culprit_service=pricing namespace=a"),
+        ten_classes("culprit_service=orders namespace=a severity=critical"),
+        ten_classes("culprit_service=orders namespace=team{n} daemon_namespace=a"),
+        {
+            "DelagdUnexplainedViolations namespace=a request_class=x",
+            "DelagdObjectiveMissed namespace=a request_class=x",
+        },
+        {"DelagdUnexplainedViolations namespace=a request_class=y"},
+    ]
+    cases = set().union(*expected)
+    send(router, cases)
+
+    def groups():
+        found = [
+            {each["annotations"]["case"] for each in group["alerts"]} for group in api(router, "/api/v2/alerts/groups")
+        ]
+        return set().union(*found) == cases and found
+
+    assert sorted(map(sorted, eventually(groups, "every alert to be routed"))) == sorted(map(sorted, expected))
+
+
+def test_an_alert_mutes_only_those_that_it_accounts_for(router):
     heard = {
         "DelagdPatternRegressed namespace=a request_class=home pattern_id=1",
         "DelagdNewPattern namespace=a request_class=home pattern_id=2",
@@ -52,27 +105,28 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(tmp_path):
         "DelagdAbsent namespace=b",
         "DelagdHistoryUnreadable namespace=c",
         "DelagdReloadFailed namespace=c",
+        "DelagdAbsent namespace=d daemon_namespace=d",
+        "DelagdNewPattern namespace=d daemon_namespace=e request_class=home pattern_id=4",
         "AnotherTool namespace=c request_class=home",
     }
     muted = {
         "DelagdNewPattern namespace=a request_class=home pattern_id=1",
         "DelagdNewPattern namespace=a request_class=cart pattern_id=3",
+        "DelagdNewPattern namespace=shop daemon_namespace=d request_class=home pattern_id=4",
+        "DelagdObjectiveMissed namespace=a request_class=cart",
         "DelagdRunsFailing namespace=a request_class=cart",
         "DelagdTooFewRequests namespace=a request_class=cart",
         "DelagdResultsStale namespace=b request_class=home",
         "DelagdUnexplainedViolations namespace=c request_class=home",
     }
-    with alertmanager(tmp_path) as address:
-        for alert in heard | muted:
-            options = f"--alertmanager.url=http://{address}", f"--annotation=case={alert.replace('=', ':')}"
-            succeed("amtool", "alert", "add", *options, *alert.split(), "job=delagd")
+    send(router, heard | muted)
+    expected = dict.fromkeys(heard, "active") | dict.fromkeys(muted, "suppressed")
 
-        def states():
-            alerts = api(address, "/api/v2/alerts")
-            return {alert["annotations"]["case"].replace(":", "="): alert["status"]["state"] for alert in alerts}
+    def states():
+        return {alert["annotations"]["case"]: alert["status"]["state"] for alert in api(router, "/api/v2/alerts")}
 
-        expected = dict.fromkeys(heard, "active") | dict.fromkeys(muted, "suppressed")
-        assert states() == expected
+    eventually(lambda: all(states().get(case) == "suppressed" for case in muted), "the muting")
+    assert states() == expected
 
 
 def test_prometheus_accepts_the_set_up_in_the_manual(tmp_path):

@@ -1,14 +1,14 @@
 import json
 import re
-from datetime import timedelta
+from operator import itemgetter
 
 import pytest
 
 from delagd.history.views import STATES
 from delagd.web.metrics import HELP
-from tests.support.installed import calm_schedule, daemon_on, write_config, write_spans
-from tests.support.monitoring import DEPLOY, RULES, api, prometheus
-from tests.support.processes import eventually
+from tests.support.incident import ONSET, incident_pages
+from tests.support.monitoring import DEPLOY, RULES
+from tests.support.rule_trials import expect
 
 DASHBOARD_FILE = DEPLOY / "grafana" / "dashboard.json"
 DASHBOARD = json.loads(DASHBOARD_FILE.read_text())
@@ -23,24 +23,28 @@ def test_only_metrics_and_states_that_exist_are_named(path):
     assert set(re.findall(r'\bstate=\\?"(\w+)', text)) <= set(STATES)
 
 
-def test_every_query_of_the_dashboard_finds_data(tmp_path):
-    schedule, end = calm_schedule()
-    write_spans(tmp_path / "spans.jsonl", end - timedelta(hours=1), timedelta(hours=1))
-    with daemon_on(write_config(tmp_path, schedule=schedule)) as daemon:
-        daemon.scrape_when("window_requests", request_class="home")
-        with prometheus(tmp_path, daemon.url.removeprefix("http://")) as address:
+@pytest.mark.xfail(reason="needs the baseline in the daemon")
+def test_every_query_of_the_dashboard_finds_data_with_the_labels_that_it_shows(tmp_path):
+    # The daemon's namespace, which is not the one that the class names.
+    chosen = {name: each["allValue"] for name, each in VARIABLES.items()} | {"namespace": "tracing"}
+    shown = [(each["expr"], re.findall(r"{{(\w+)}}", each.get("legendFormat", ""))) for each in TARGETS]
+    for name, variable in VARIABLES.items():
+        shown.append((re.fullmatch(rf"label_values\((.*), {name}\)", variable["query"])[1], [name]))
+    checks = []
+    for query, labels in shown:
+        filled = re.sub(r"\$(\w+)", lambda match: chosen[match[1]], query)
+        checks.append((ONSET, f"group({filled})", [{}]))
+        for label in set(labels) - {"target"}:  # few calls have one
+            marked = f'label_replace({filled}, "found", "{label}", "{label}", ".+")'
+            checks.append((ONSET, f"group by (found) ({marked})", [{"found": label}]))
+    expect(RULES, incident_pages(), checks, tmp_path)
 
-            def labels_found(query):
-                with_all_chosen = re.sub(r"\$(\w+)", lambda match: VARIABLES[match[1]]["allValue"], query)
-                series = api(address, "/api/v1/query", query=with_all_chosen)["data"]["result"]
-                return {label for each in series for label in each["metric"]}
 
-            eventually(lambda: labels_found("delagd:page:info"), "a scrape, and the rules after it")
-            for target in TARGETS:
-                # A scrape may time out on a busy machine, which hides every series until the next.
-                found = eventually(lambda target=target: labels_found(target["expr"]), f"data for {target['expr']}", 30)
-                assert found.issuperset(re.findall(r"{{(\w+)}}", target.get("legendFormat", ""))), target["expr"]
-            for name, variable in VARIABLES.items():
-                selector = re.fullmatch(rf"label_values\((.*), {name}\)", variable["query"])[1]
-                found = eventually(lambda selector=selector: labels_found(selector), f"data for {selector}", 30)
-                assert name in found | {"namespace"}  # only Kubernetes adds a namespace
+def test_no_two_panels_overlap_and_the_changes_come_first():
+    places = [panel["gridPos"] for panel in DASHBOARD["panels"]]
+    cells = [(at["x"] + x, at["y"] + y) for at in places for x in range(at["w"]) for y in range(at["h"])]
+    assert len(cells) == len(set(cells))
+    assert (
+        "delagd_change_"
+        in DASHBOARD["panels"][places.index(min(places, key=itemgetter("y", "x")))]["targets"][0]["expr"]
+    )

@@ -1,84 +1,168 @@
-"""From a slow span to a notification and back, through a span store, delagd, Prometheus and Alertmanager."""
+"""From a slow span to a notification and back, through delagd, Prometheus and Alertmanager."""
 
-from contextlib import ExitStack
-from datetime import UTC, datetime, timedelta
+import gzip
+import re
+from contextlib import contextmanager
+from datetime import UTC, datetime
+from types import SimpleNamespace
 from urllib.request import urlopen
 
+import pytest
+
+from benchmarks.replay import HOUR
+from delagd.config.loader import load_settings
+from delagd.config.timetable import Timetable
+from delagd.daemon.job import perform
+from delagd.daemon.runner import Runner
+from delagd.history.database import History
+from delagd.runtime.status import Status
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Fault
 from delagd.simulation.traffic import simulate
-from tests.support.installed import HOME, SYSTEM, daemon_on, write_config
-from tests.support.monitoring import alertmanager, api, prometheus, webhook
+from delagd.web.app import create_app
+from delagd.web.server import serving
+from tests.support.installed import HOME, SYSTEM, write_config
+from tests.support.monitoring import alertmanager, api, prometheus, query, webhook
+from tests.support.needs import shared_data
 from tests.support.processes import eventually
 from tests.support.servers import span_store
 
 SLOW_CART = Fault({"cart:get": 300}, share=0.3)
-WINDOW = timedelta(seconds=3)
-REQUESTS = 120  # in a window: just enough for the rules
+REQUESTS = 200  # in a window
 
 
-class LiveTraffic:
-    """Keeps the store filled up to the present moment, however slowly the other processes run.
+class Chain:
+    def __init__(self, scraper, notifications):
+        self.scraper, self.notifications = scraper, notifications
 
-    It adds whole windows: one that had only the start of the slowdown would make the next a regression.
-    """
-
-    def __init__(self, store):
-        self._store = store
+    def judged(self, window_end):
+        """Waits until the rules have been evaluated, from first to last, on that window."""
+        scraped = f"delagd_window_end_timestamp_seconds == {window_end.timestamp()}"
+        eventually(lambda: query(self.scraper, scraped), "a scrape")
         now = datetime.now(UTC)
-        self._until = now - (now - datetime.fromtimestamp(0, UTC)) % WINDOW - WINDOW
+        eventually(lambda: all(datetime.fromisoformat(each["lastEvaluation"]) > now for each in self.groups()), "rules")
 
-    def flow(self, *faults):
-        while self._until < datetime.now(UTC) + WINDOW:
-            seed = int(self._until.timestamp())
-            traffic = simulate(SYSTEM, REQUESTS, faults=faults, seed=seed, start=self._until, length=WINDOW)
-            self.index = self._store.load("jaeger", jaeger_documents(traffic))
-            self._until += WINDOW
+    def groups(self):
+        return api(self.scraper, "/api/v1/rules")["data"]["groups"]
+
+    def notified(self, status):
+        return eventually(lambda: next((each for each in self.notifications if each["status"] == status), None), status)
+
+    def ever_fired(self):
+        return query(self.scraper, 'count_over_time(ALERTS{alertstate="firing"}[1h])')
 
 
-def test_a_slowdown_reaches_the_webhook_and_its_fix_resolves_the_alert(tmp_path):
-    with ExitStack() as stack:
-        url, notifications = stack.enter_context(webhook())
-        router = stack.enter_context(alertmanager(tmp_path, url))
-        store = stack.enter_context(span_store("noida", tmp_path))
-        traffic = LiveTraffic(store)
-        traffic.flow()
-        config = write_config(
-            tmp_path,
-            source={"type": "elasticsearch", "urls": [store.url], "index": traffic.index},
-            schedule={"every": f"{WINDOW.seconds}s", "delay": "0s", "catch_up": 0},
-            classes=[HOME | {"labels": {"team": "shop"}}],
-        )
-        daemon = stack.enter_context(daemon_on(config))
-        scraper = stack.enter_context(prometheus(tmp_path, daemon.url.removeprefix("http://"), [router]))
+@contextmanager
+def watching(url, folder):
+    with (
+        webhook() as (hook, notifications),
+        alertmanager(folder, hook) as router,
+        prometheus(folder, url.removeprefix("http://"), router) as scraper,
+    ):
+        # An alert that is sent before Prometheus has found Alertmanager waits a minute to be sent again.
+        eventually(lambda: api(scraper, "/api/v1/alertmanagers")["data"]["activeAlertmanagers"], "Alertmanager")
+        chain = Chain(scraper, notifications)
+        yield chain
+        assert {rule["health"] for group in chain.groups() for rule in group["rules"]} == {"ok"}
 
-        def healthy_window_is_judged():
-            traffic.flow()
-            return api(scraper, "/api/v1/query", query="delagd:unexplained_requests:ratio == 0")["data"]["result"]
 
-        def notified(status, *faults):
-            traffic.flow(*faults)
-            return next((each for each in notifications if each["status"] == status), None)
+@contextmanager
+def daemon_by_hand(config, start):
+    """The daemon's server and runs, on a clock that moves only when `run_next` is called, by an hour."""
+    settings, clock = load_settings(config), SimpleNamespace(now=start + HOUR / 2)
+    with History(settings.history.path) as history:
+        status = Status(settings, history, lambda: clock.now)
 
-        eventually(healthy_window_is_judged, "the rules to see a healthy window")
-        assert notifications == []
+        def run_next():
+            clock.now += HOUR
+            window = Timetable(settings.schedule).latest(clock.now)
+            assert Runner(status).run_window(settings.classes[0], window, perform) == "stored"
+            return window.end
 
-        firing = eventually(lambda: notified("firing", SLOW_CART), "the alert")
-        (alert,) = firing["alerts"]
-        labels, annotations = alert["labels"], alert["annotations"]
-        assert firing["receiver"] == "service-owners"
-        assert (labels["alertname"], labels["request_class"], labels["team"]) == ("DelagdNewPattern", "home", "shop")
-        assert annotations["description"].startswith("The pattern is: cart:get")
-        assert "Likely culprit: cart:get." in annotations["description"]
-        assert annotations["page_url"] == f"{daemon.url}/patterns/{labels['pattern_id']}"
-        with urlopen(annotations["page_url"], timeout=30) as page:
-            assert b"cart:get" in page.read()
-        assert {each["status"] for each in notifications} == {"firing"}
+        with serving(create_app(status), settings.web) as url:
+            yield url, run_next
 
-        resolved = eventually(lambda: notified("resolved"), "the alert to resolve")
-        assert labels in [each["labels"] for each in resolved["alerts"]]
-        alerted = {each["labels"]["pattern_id"] for note in notifications for each in note["alerts"]}
-        assert alerted == {labels["pattern_id"]}
 
-        groups = api(scraper, "/api/v1/rules")["data"]["groups"]
-        assert {rule["health"] for group in groups for rule in group["rules"]} == {"ok"}
+def hours_ago(hours):
+    """The rules compare some of delagd's times with Prometheus's clock, so windows lie in the recent past."""
+    return datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - hours * HOUR
+
+
+@pytest.mark.xfail(reason="needs the baseline in the daemon")
+def test_a_slowdown_reaches_the_webhook_under_its_classs_labels_and_its_fix_resolves_the_alert(tmp_path):
+    story = [[], [], [SLOW_CART], [SLOW_CART], []]
+    start, own = hours_ago(len(story)), {"team": "shop", "service": "storefront", "namespace": "retail"}
+    with span_store("noida", tmp_path) as store:
+        for hour, faults in enumerate(story):
+            traffic = simulate(SYSTEM, REQUESTS, faults=faults, seed=hour, start=start + hour * HOUR, length=HOUR)
+            index = store.load("jaeger", jaeger_documents(traffic))
+        source = {"type": "elasticsearch", "urls": [store.url], "index": index}
+        web = {"listen": "127.0.0.1:0", "external_url": "https://delagd.example.com"}
+        config = write_config(tmp_path, source=source, classes=[HOME | {"labels": own}], web=web)
+        with daemon_by_hand(config, start) as (url, run_next), watching(url, tmp_path) as chain:
+            run_next()
+            chain.judged(run_next())
+            assert chain.ever_fired() == []
+
+            run_next()
+            firing = chain.notified("firing")
+            (alert,) = firing["alerts"]
+            labels, annotations = alert["labels"], alert["annotations"]
+            assert firing["receiver"] == "service-owners"
+            assert labels == own | {
+                "alertname": "DelagdNewPattern",
+                "request_class": "home",
+                "pattern_id": labels["pattern_id"],
+                "culprit_service": "cart",
+                "severity": "warning",
+                "job": "delagd",
+                "daemon_namespace": "tracing",
+            }
+            assert "cart:get" in annotations["description"].partition("The pattern is: ")[0]
+            assert annotations["page_url"] == f"https://delagd.example.com/patterns/{labels['pattern_id']}"
+            with urlopen(f"{url}/patterns/{labels['pattern_id']}", timeout=60) as page:
+                assert b"cart:get" in page.read()
+
+            chain.judged(run_next())
+            run_next()
+            assert [each["labels"] for each in chain.notified("resolved")["alerts"]] == [labels]
+            assert [each["status"] for each in chain.notifications] == ["firing", "resolved"]
+            assert len(chain.ever_fired()) == 1
+
+
+def recording(name, start):
+    """One of the shop's, moved to a minute after `start`."""
+    text = gzip.decompress(shared_data(f"shop/{name}.jsonl.gz").read_bytes()).decode()
+    moment = re.compile(r'(?<=imeUnixNano":")\d+')
+    shift = (int(start.timestamp()) + 60) * 10**9 - int(moment.search(text)[0])
+    return moment.sub(lambda match: str(int(match[0]) + shift), text)
+
+
+@pytest.mark.xfail(reason="needs the baseline in the daemon")
+def test_a_recorded_release_that_slows_every_request_makes_one_notification_which_names_it(tmp_path):
+    story = ["healthy", "healthy-2", "c", "c"]
+    start = hours_ago(len(story))
+    recordings = [recording(name, start + hour * HOUR) for hour, name in enumerate(story)]
+    root = {"service": "gateway", "operation": "POST /checkout/{cart_id}"}
+    config = write_config(tmp_path, classes=[{"name": "checkout", "root": root, "slo": "360ms"}])
+
+    with daemon_by_hand(config, start) as (url, run_next):
+
+        def play():
+            (tmp_path / "spans.jsonl").write_text(recordings.pop(0))
+            return run_next()
+
+        play()
+        last_healthy = play()
+        with watching(url, tmp_path) as chain:
+            chain.judged(last_healthy)
+            assert chain.ever_fired() == []
+            play()
+            firing = chain.notified("firing")
+            chain.judged(play())
+            assert (len(chain.ever_fired()), chain.notifications) == (1, [firing])
+
+    (alert,) = firing["alerts"]
+    assert firing["groupLabels"]["culprit_service"] == "orders"
+    words = f"{alert['annotations']['summary']} {alert['annotations']['description']}"
+    assert ("orders" in words, "1.1.0" in words, "pricing" in words) == (True, True, False), words

@@ -1,6 +1,7 @@
 """The files under deploy/, and the real Prometheus and Alertmanager on loopback to try them with."""
 
 import json
+import re
 import subprocess
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -17,6 +18,7 @@ from tests.support.processes import eventually, free_port, running
 DEPLOY = Path(__file__).parents[2] / "deploy"
 RULES = DEPLOY / "prometheus" / "rules.yaml"
 ROUTES = DEPLOY / "alertmanager" / "alertmanager.yaml"
+SERVICE_MONITOR = DEPLOY / "kubernetes" / "monitoring" / "servicemonitor.yaml"
 
 
 def succeed(name, *arguments):
@@ -41,17 +43,38 @@ def _server(name, settings, folder, *options):
         yield address
 
 
-def prometheus(folder, target, alertmanagers=()):
-    """Scrapes `target` and evaluates the shipped rules, unchanged, every second. Gives its address."""
+@contextmanager
+def prometheus(folder, target, router):
+    """Scrapes `target` as the shipped ServiceMonitor says, and evaluates the shipped rules, unchanged, every second.
+
+    Gives its address. A scrape that times out loses nothing, as the rules carry an alert over it.
+    """
     settings = {
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
         "rule_files": [str(RULES)],
-        "scrape_configs": [{"job_name": "delagd", "static_configs": [{"targets": [target]}]}],
-        "alerting": {"alertmanagers": [{"static_configs": [{"targets": list(alertmanagers)}]}]},
+        "scrape_configs": [_as_the_operator_scrapes(target)],
+        "alerting": {"alertmanagers": [{"static_configs": [{"targets": [router]}]}]},
     }
-    # An alert that is sent before Prometheus has found Alertmanager is lost until it is sent again.
-    options = f"--storage.tsdb.path={folder / 'tsdb'}", "--rules.alert.resend-delay=1s"
-    return _server("prometheus", settings, folder, *options)
+    with _server("prometheus", settings, folder, f"--storage.tsdb.path={folder / 'tsdb'}") as address:
+        yield address
+
+
+def _as_the_operator_scrapes(target):
+    (endpoint,) = yaml.safe_load(SERVICE_MONITOR.read_text())["spec"]["endpoints"]
+    discovered = {"__meta_kubernetes_namespace": "tracing", "__meta_kubernetes_service_name": "delagd"}
+    labels = discovered | {"namespace": "tracing", "service": "delagd", "pod": "delagd-1"}
+    steps = [{re.sub("([A-Z])", r"_\1", key).lower(): step[key] for key in step} for step in endpoint["relabelings"]]
+    return {
+        "job_name": "delagd",
+        "honor_labels": endpoint.get("honorLabels", False),
+        "static_configs": [{"targets": [target], "labels": labels}],
+        "relabel_configs": steps,
+    }
+
+
+def query(address, expression):
+    """The labels of the series that it finds."""
+    return [each["metric"] for each in api(address, "/api/v1/query", query=expression)["data"]["result"]]
 
 
 def alertmanager(folder, webhook_url=None):
@@ -74,6 +97,9 @@ def webhook():
             notifications.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
             self.send_response(204)
             self.end_headers()
+
+        def log_message(self, *_):
+            pass
 
     with ThreadingHTTPServer(("127.0.0.1", 0), Handler) as server:
         Thread(target=server.serve_forever, daemon=True).start()

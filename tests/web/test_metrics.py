@@ -12,6 +12,7 @@ from delagd.history.recording import prune
 from delagd.model.duration import Duration
 from delagd.web.app import create_app
 from delagd.web.metrics import HELP
+from tests.support.incident import COST, DELAYS_MS, ONSET, REQUESTS, incident_pages
 from tests.support.needs import program
 from tests.support.scrapes import Scrape
 from tests.support.slowdowns import SLO_MS, table
@@ -59,6 +60,38 @@ def test_a_pattern_and_its_window_have_the_right_values(replay, scrape):
     assert [each["stage"] for each in page.labels("run_stage_duration_seconds")] == ["read", "detect"]
 
 
+def test_without_a_baseline_an_objective_or_a_cluster_their_series_are_absent(replay, scrape):
+    replay.play(table(cart=0.2))
+    page = scrape()
+    assert (page.value("baseline_requests"), len(page.labels("pattern_info"))) == (0, 1)
+    for name in ("pattern_changed", "change_now_seconds", "slo_objective_ratio", "run_searches"):
+        assert page.labels(name) == []
+
+
+@pytest.mark.xfail(reason="needs the baseline in the daemon")
+def test_a_change_is_exported_with_its_service_its_baseline_and_the_cost_of_its_run():
+    before, during = (Scrape(incident_pages()[window]) for window in (ONSET - 1, ONSET))
+    assert before.labels("change_now_seconds") == []
+    (info,) = during.labels("pattern_info")
+    assert (info["culprit_service"], during.value("pattern_changed")) == ("cart", 1)
+    (explained,) = during.labels("pattern_explanation_info", pattern_id=info["pattern_id"])
+    assert "cart:get" in explained["summary"]
+    then, now, violations = (
+        during.value(f"change_{name}", culprit_service="cart", rpc="cart:get")
+        for name in ("baseline_seconds", "now_seconds", "violations")
+    )
+    assert now - then == pytest.approx(DELAYS_MS[ONSET] / 1000, rel=0.2)
+    assert violations == pytest.approx(during.value("window_violations"), rel=0.1)
+    assert (during.value("baseline_requests"), during.value("slo_objective_ratio")) == (ONSET * REQUESTS, 0.95)
+    assert {name: during.value(f"run_{name}") for name in COST} == COST
+
+
+def test_a_classs_own_label_culprit_service_stays(replay, scrape):
+    replay.configure(classes=(request_class("home", SLO_MS, labels={"culprit_service": "mine"}),))
+    replay.play(table(cart=0.2))
+    assert [each["culprit_service"] for each in scrape().labels("pattern_info")] == ["mine"]
+
+
 def test_hostile_names_stay_text_in_both_formats(replay, scrape):
     replay.configure(classes=(request_class('a "b" \\ é', SLO_MS, labels={"team": 'x"}\n'}),))
     replay.play(table(**{'evil"} 1\nup{a="\\' + "x" * 900: 0.2}))
@@ -68,6 +101,8 @@ def test_hostile_names_stay_text_in_both_formats(replay, scrape):
     (info,) = page.labels("pattern_info")
     assert (info["request_class"], info["team"], len(info["description"])) == ('a "b" \\ é', 'x"}\n', 500)
     assert info["description"].startswith('evil"} 1\\nup{a="\\x')
+    (explained,) = page.labels("pattern_explanation_info")
+    assert (len(explained["summary"]), explained["summary"].isprintable()) == (500, True)
     client = create_app(replay.status).test_client()
     negotiated = client.get("/metrics", headers={"Accept": "application/openmetrics-text; version=1.0.0"})
     families = {family.name: family for family in parse_openmetrics(negotiated.text)}

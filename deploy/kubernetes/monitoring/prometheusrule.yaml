@@ -14,21 +14,81 @@ spec:
               and on (job, instance, request_class, pattern_id) delagd_pattern_impact_ratio >= 0.01
               and on (job, instance, request_class, pattern_id) delagd_pattern_violations >= 10
               and on (job, instance, request_class) delagd_window_requests >= 100
-              unless on (job, instance, request_class, pattern_id) delagd_pattern_state{state="resolved"} == 1
+              unless on (job, instance, request_class, pattern_id) (
+                delagd_pattern_state{state="resolved"} == 1 or delagd_pattern_changed == 0
+              )
+            )
+
+        - record: delagd:pattern:open
+          expr: |
+            group without (description, culprit) (
+              (
+                delagd_pattern_info
+                or on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(delagd_pattern_info[15m])
+              )
+              unless on (job, instance, request_class, pattern_id) last_over_time(delagd_pattern_state{state="resolved"}[15m]) == 1
             )
 
         - record: delagd:pattern:ongoing
           expr: |
-            group without (instance, pod, node, pod_template_hash, description, culprit) (
-              last_over_time(delagd_pattern_info[15m])
+            group without (instance, pod, node, pod_template_hash) (
+              delagd:pattern:open
               unless on (job, instance, request_class, pattern_id) (
                 last_over_time(delagd_pattern_impact_ratio[15m]) < 0.005
-                or last_over_time(delagd_pattern_state{state="resolved"}[15m]) == 1
+                or last_over_time(delagd_pattern_changed[15m]) == 0
               )
             )
 
         - record: delagd:unexplained_requests:ratio
           expr: delagd_window_unexplained_ratio * delagd_window_violations / (delagd_window_requests >= 100)
+
+        - record: delagd:allowed_violations:ratio
+          expr: 1 - last_over_time(delagd_slo_objective_ratio[15m])
+        - record: delagd:violations:ratio
+          expr: last_over_time(delagd_window_violations[15m]) / last_over_time(delagd_window_requests[15m])
+
+        - record: delagd:class:missing_objective
+          expr: |
+            delagd_class_info and on (job, instance, request_class) (
+              (delagd_window_requests - (delagd_window_violations >= 5)) / (delagd_window_requests >= 100)
+              < delagd_slo_objective_ratio
+            )
+            or
+            (delagd_class_info or on (namespace, daemon_namespace, job, request_class) last_over_time(delagd_class_info[15m]))
+            and on (job, instance, request_class) delagd:allowed_violations:ratio
+            and on (namespace, daemon_namespace, job, request_class) ALERTS{alertname="DelagdObjectiveMissed"}
+            unless on (job, instance, request_class) (
+              delagd:violations:ratio < 0.8 * delagd:allowed_violations:ratio and delagd_window_requests >= 100
+            )
+
+        - record: delagd:class:within_objective
+          expr: delagd_slo_objective_ratio unless on (job, instance, request_class) delagd:class:missing_objective
+
+        - record: delagd:pattern:weight
+          expr: |
+            (
+              2 * delagd:pattern:open
+              and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdObjectiveMissed"}
+              or delagd:pattern:open
+            )
+            * on (job, instance, request_class, pattern_id) group_left ()
+            max by (job, instance, request_class, pattern_id) (
+              last_over_time(delagd_pattern_impact_ratio[15m]) * (1 + delagd_pattern_changed / 1000)
+              or last_over_time(delagd_pattern_impact_ratio[15m])
+            )
+
+        - record: delagd:pattern:largest
+          expr: |
+            topk by (namespace, daemon_namespace, job, request_class) (1,
+              (
+                delagd:pattern:weight > on (job, instance, request_class) group_left ()
+                max by (job, instance, request_class) (delagd:violations:ratio) / 10
+                or delagd:pattern:weight
+                and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdObjectiveMissed"}
+                and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+              )
+              and on (job, instance, request_class) delagd:class:missing_objective
+            )
 
         - record: delagd:page:info
           expr: |
@@ -43,28 +103,32 @@ spec:
                   delagd_pattern_state{state="new"} == 1 or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
                 )
                 or delagd:pattern:harmful
-                and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
+                and on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
               )
               unless on (job, instance, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
             )
             or
-            delagd:pattern:ongoing and on (namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
+            delagd:pattern:ongoing and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
           labels: &class_severity
             severity: '{{ or $labels.severity "warning" }}'
           annotations:
-            summary: A new cause makes {{ $labels.request_class }} requests miss their SLO
+            summary: A new cause {{ with $labels.culprit_service }}in {{ . }} {{ end }}makes {{ $labels.request_class }} requests miss their SLO
             description: &pattern_in_words |-
-              {{ $pattern := printf "{namespace=%q, job=%q, pattern_id=%q}" $labels.namespace $labels.job $labels.pattern_id -}}
+              {{ $pattern := printf "{namespace=%q, daemon_namespace=%q, job=%q, pattern_id=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.pattern_id -}}
               {{ with printf "delagd_pattern_info%[1]s or last_over_time(delagd_pattern_info%[1]s[15m])" $pattern | query -}}
               {{ $info := first . -}}
+              {{ $scraped := printf "{job=%q, instance=%q, pattern_id=%q}" $labels.job (label "instance" $info) $labels.pattern_id -}}
+              {{ $explained := printf "delagd_pattern_explanation_info%[1]s or last_over_time(delagd_pattern_explanation_info%[1]s[15m])" $scraped | query -}}
+              {{ with $explained }}{{ first . | label "summary" }} {{ with first . | label "details" }}{{ . }} {{ end }}{{ end -}}
               The pattern is: {{ label "description" $info }}.
-              {{- with label "culprit" $info }} Likely culprit: {{ . }}.{{ end -}}
-              {{ with printf "last_over_time(delagd_pattern_impact_ratio{instance=%q, pattern_id=%q}[15m])" (label "instance" $info) $labels.pattern_id | query -}}
+              {{- if not $explained }}{{ with label "culprit" $info }} Likely culprit: {{ . }}.{{ end }}{{ end -}}
+              {{ with printf "last_over_time(delagd_pattern_impact_ratio%s[15m])" $scraped | query -}}
               {{ " " }}{{ first . | value | humanizePercentage }} of all requests match it and miss the SLO.
-              {{- end }}{{ end }}
-            page_url: &pattern_page |-
-              {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) last_over_time(delagd_pattern_info{namespace=%q, job=%q, pattern_id=%q}[15m])" $labels.namespace $labels.job $labels.pattern_id | query -}}
-              {{ first . | label "external_url" }}/patterns/{{ $labels.pattern_id }}
+              {{- end }}{{ else }}No one cause accounts for a tenth of the violations.{{ end }}
+            page_url: &page |-
+              {{ $class := printf "{namespace=%q, daemon_namespace=%q, job=%q, request_class=%q, pattern_id=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.request_class $labels.pattern_id -}}
+              {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) (last_over_time(delagd_pattern_info%[1]s[15m]) or last_over_time(delagd_class_info%[1]s[15m]))" $class | query -}}
+              {{ first . | label "external_url" }}{{ with $labels.pattern_id }}/patterns/{{ . }}{{ end }}
               {{- end }}
             runbook_url: docs/alerts.md#delagdnewpattern
 
@@ -76,36 +140,51 @@ spec:
                 or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
               )
               or delagd:pattern:harmful
-              and on (namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
+              and on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
             )
             or
             delagd:pattern:ongoing
-            and on (namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdPatternRegressed"}
+            and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdPatternRegressed"}
           labels: *class_severity
           annotations:
-            summary: A known cause of slow {{ $labels.request_class }} requests has grown or come back
+            summary: A known cause of slow {{ $labels.request_class }} requests has grown or come back{{ with $labels.culprit_service }}, in {{ . }}{{ end }}
             description: *pattern_in_words
-            page_url: *pattern_page
+            page_url: *page
             runbook_url: docs/alerts.md#delagdpatternregressed
+
+        - alert: DelagdObjectiveMissed
+          expr: |
+            group without (instance, pod, node, pod_template_hash) (
+              delagd:pattern:largest or on (namespace, daemon_namespace, job, request_class) delagd:class:missing_objective
+            )
+          labels: *class_severity
+          annotations:
+            summary: |-
+              {{ $class := printf "and on (job, instance, request_class) delagd:class:missing_objective{namespace=%q, daemon_namespace=%q, job=%q, request_class=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.request_class -}}
+              {{ $labels.request_class }} misses its objective
+              {{- with printf "delagd:violations:ratio >= 0 %s" $class | query }}: {{ first . | value | humanizePercentage }} of its requests miss the SLO
+              {{- with printf "delagd:allowed_violations:ratio %s" $class | query }}, and {{ first . | value | humanizePercentage }} may{{ end }}{{ end }}
+              {{- with $labels.culprit_service }}. The largest cause is in {{ . }}{{ end }}
+            description: *pattern_in_words
+            page_url: *page
+            runbook_url: docs/alerts.md#delagdobjectivemissed
 
         - alert: DelagdUnexplainedViolations
           expr: |
             group without (instance, pod, node, pod_template_hash) (
               delagd_class_info and on (job, instance, request_class) delagd:unexplained_requests:ratio >= 0.1
+              unless on (job, instance, request_class) delagd:class:within_objective
             )
             or
             group without (instance, pod, node, pod_template_hash) (
               last_over_time(delagd_class_info[15m])
-              unless on (job, instance, request_class) delagd:unexplained_requests:ratio < 0.07
-            ) and on (namespace, job, request_class) ALERTS{alertname="DelagdUnexplainedViolations"}
+              unless on (job, instance, request_class) (delagd:unexplained_requests:ratio < 0.07 or delagd:class:within_objective)
+            ) and on (namespace, daemon_namespace, job, request_class) ALERTS{alertname="DelagdUnexplainedViolations"}
           labels: *class_severity
           annotations:
             summary: Many {{ $labels.request_class }} requests miss their SLO, and no pattern explains it
             description: A tenth or more of all requests missed the SLO and matched no pattern. Under 7% ends this alert.
-            page_url: &class_page |-
-              {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) last_over_time(delagd_class_info{namespace=%q, job=%q, request_class=%q}[15m])" $labels.namespace $labels.job $labels.request_class | query -}}
-              {{ first . | label "external_url" }}
-              {{- end }}
+            page_url: *page
             runbook_url: docs/alerts.md#delagdunexplainedviolations
 
     - name: delagd.health
@@ -123,7 +202,7 @@ spec:
           annotations:
             summary: delagd fails to analyse {{ $labels.request_class }}
             description: The latest run failed, and none has succeeded for 30 minutes. The page and the log give the error.
-            page_url: *class_page
+            page_url: *page
             runbook_url: docs/alerts.md#delagdrunsfailing
 
         - alert: DelagdResultsStale
@@ -143,7 +222,7 @@ spec:
           annotations:
             summary: delagd has no recent results for {{ $labels.request_class }}
             description: At least two runs in a row gave no result. Nothing new about this class can raise or end an alert.
-            page_url: *class_page
+            page_url: *page
             runbook_url: docs/alerts.md#delagdresultsstale
 
         - alert: DelagdTooFewRequests
@@ -158,13 +237,13 @@ spec:
           annotations:
             summary: delagd sees too few {{ $labels.request_class }} requests to judge them
             description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
-            page_url: *class_page
+            page_url: *page
             runbook_url: docs/alerts.md#delagdtoofewrequests
 
         - alert: DelagdAbsent
           expr: |
-            group by (namespace, job) (last_over_time(delagd_build_info[1d]) or up{job="delagd"})
-            unless group by (namespace, job) (delagd_build_info)
+            group by (namespace, daemon_namespace, job) (last_over_time(delagd_build_info[1d]) or up{job="delagd"})
+            unless group by (namespace, daemon_namespace, job) (delagd_build_info)
             or absent_over_time(delagd_build_info[1d]) unless on () up{job="delagd"}
           for: 5m
           labels:
@@ -175,7 +254,7 @@ spec:
             runbook_url: docs/alerts.md#delagdabsent
 
         - alert: DelagdHistoryUnreadable
-          expr: group by (namespace, job) (delagd_history_readable == 0)
+          expr: group by (namespace, daemon_namespace, job) (delagd_history_readable == 0)
           for: 5m
           keep_firing_for: 5m
           labels:
@@ -186,7 +265,7 @@ spec:
             runbook_url: docs/alerts.md#delagdhistoryunreadable
 
         - alert: DelagdReloadFailed
-          expr: group by (namespace, job) (delagd_config_last_reload_successful == 0)
+          expr: group by (namespace, daemon_namespace, job) (delagd_config_last_reload_successful == 0)
           for: 5m
           keep_firing_for: 5m
           labels:

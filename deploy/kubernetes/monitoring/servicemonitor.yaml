@@ -9,8 +9,14 @@ spec:
   endpoints:
     - port: http
       interval: 30s
-      # One instance name for every Pod, so that a trend stays one series across restarts.
+      # Or a class's label `service` or `namespace` would give way to the target's, and arrive as `exported_service`.
+      honorLabels: true
       relabelings:
+        # Where delagd runs, whatever a class calls its namespace.
+        - action: replace
+          sourceLabels: [__meta_kubernetes_namespace]
+          targetLabel: daemon_namespace
+        # One instance name for every Pod, so that a trend stays one series across restarts.
         - action: replace
           sourceLabels: [__meta_kubernetes_service_name, __meta_kubernetes_namespace]
           separator: .
