@@ -72,7 +72,8 @@ def test_reloads_an_outage_and_a_second_daemon_leave_it_serving_what_it_had(tmp_
 
 def test_each_window_is_run_when_it_ends(tmp_path):
     write_spans(tmp_path / "spans.jsonl", datetime.now(UTC), timedelta(minutes=5), requests=20)
-    config = write_config(tmp_path, schedule={"every": "1s", "delay": "0s"})
+    # However far a busy machine falls behind, it leaves out no window.
+    config = write_config(tmp_path, schedule={"every": "1s", "delay": "0s", "catch_up": 10_000})
     with daemon_on(config) as daemon:
         assert daemon.scrape_when("runs_total", 3).value("run_failures_total") == 0
         with urlopen(f"{daemon.url}/api/v1/classes/home?windows=3", timeout=60) as reply:

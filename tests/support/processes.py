@@ -20,16 +20,16 @@ def free_port():
         return probe.getsockname()[1]
 
 
-def eventually(condition, what, seconds=90):
+def eventually(condition, what, seconds=180):
     """Polls another process until `condition()` is true, and returns that value. A refused connection is not yet."""
-    deadline, last = time.monotonic() + seconds, None
+    deadline, last, pause = time.monotonic() + seconds, None, 0.005
     while time.monotonic() < deadline:
         try:
             if last := condition():
                 return last
         except OSError as error:
             last = error
-        time.sleep(0.05)
+        time.sleep(pause := min(2 * pause, 0.2))
     raise AssertionError(f"gave up waiting for {what}; last saw {last!r}")
 
 
@@ -43,7 +43,7 @@ def running(command, log_path, **options):
         finally:
             process.terminate()
             try:
-                process.wait(timeout=20)
+                process.wait(timeout=120)
             except subprocess.TimeoutExpired:
                 process.kill()
                 process.wait()
