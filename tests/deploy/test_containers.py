@@ -15,7 +15,7 @@ def test_hadolint_finds_nothing_in_the_dockerfile():
 
 def test_every_image_tag_is_the_version_of_the_package():
     texts = [path.read_text() for path in [DEPLOY / "Dockerfile", *DEPLOY.rglob("*.yaml")]]
-    assert set(re.findall(r"(?:\bdelagd:|newTag: )(\d+\.\d+\.\d+)", "".join(texts))) == {version("delagd")}
+    assert set(re.findall(r"(?:\bdelagd:|newTag: |appVersion: )(\d+\.\d+\.\d+)", "".join(texts))) == {version("delagd")}
 
 
 def test_the_compose_file_follows_its_specification():

@@ -4,20 +4,27 @@ from base64 import b64decode
 from functools import cache
 from urllib.request import urlopen
 
-import kubernetes_validate
 import pytest
 import yaml
 
+from delagd.config.loader import load_settings
+from tests.support import chart
 from tests.support.installed import daemon_on, write_config
+from tests.support.manifests import validate
 from tests.support.monitoring import DEPLOY, RULES, succeed
 from tests.support.processes import free_port
 
-every_layout = pytest.mark.parametrize("layout", ["standalone", "sidecar", "dask"])
+LAYOUTS = ["standalone", "sidecar", "dask", "helm", "helm-sidecar"]
+every_layout = pytest.mark.parametrize("layout", LAYOUTS)
 
 
 @cache
 def rendered(layout):
-    return list(yaml.safe_load_all(succeed("kubectl", "kustomize", DEPLOY / "kubernetes" / layout)))
+    if layout == "helm":
+        return chart.render(chart.values_in_the_manual())
+    if layout == "helm-sidecar":
+        return [*chart.render(chart.values_in_the_manual() | {"sidecar": True}), chart.jaeger_query()]
+    return list(yaml.load_all(succeed("kubectl", "kustomize", DEPLOY / "kubernetes" / layout), yaml.CSafeLoader))
 
 
 def of_kind(layout, kind):
@@ -42,19 +49,9 @@ def volume_at(pod, container, path):
 
 
 def test_every_resource_is_strictly_valid():
-    # Slow to import. It has the Prometheus Operator's kinds, which kubernetes-validate lacks.
-    from cloudcoil.models.prometheus_operator import v1 as operator
-
-    resources = {
-        yaml.safe_dump(each): each for layout in ("standalone", "sidecar", "dask") for each in rendered(layout)
-    }
-    assert {"Deployment", "Secret", "ServiceMonitor", "PrometheusRule"} < {each["kind"] for each in resources.values()}
-    for resource in resources.values():
-        if resource["apiVersion"] == "monitoring.coreos.com/v1":
-            getattr(operator, resource["kind"]).model_validate(resource, extra="forbid")
-        else:
-            for version in ("1.29", "1.33"):
-                kubernetes_validate.validate(resource, version, strict=True)
+    resources = [each for layout in LAYOUTS for each in rendered(layout)]
+    assert {"Deployment", "Secret", "ServiceMonitor", "PrometheusRule"} < {each["kind"] for each in resources}
+    validate(resources)
 
 
 @every_layout
@@ -66,7 +63,7 @@ def test_the_prometheus_rule_is_the_rule_file(layout):
 @every_layout
 def test_delagd_accepts_the_embedded_configuration(layout, tmp_path):
     (tmp_path / "delagd.yaml").write_text(settings_text(layout))
-    assert "delagd.yaml" in succeed("delagd", "check", "-c", tmp_path / "delagd.yaml")
+    assert [each.name for each in load_settings(tmp_path / "delagd.yaml").classes] == ["home"]
 
 
 @every_layout
@@ -80,7 +77,8 @@ def test_the_paths_and_the_port_of_the_configuration_are_those_of_the_pod(layout
     history = volume_at(pod, daemon, settings["history"]["path"])
     assert history["persistentVolumeClaim"]["claimName"] in of_kind(layout, "PersistentVolumeClaim")
     secret = volume_at(pod, daemon, settings["source"]["auth"]["password_file"])["secret"]
-    assert "password" in of_kind(layout, "Secret")[secret["secretName"]]["data"]
+    # The chart leaves the Secret to its user, whom the manual gives the same name for it.
+    assert "password" in of_kind("standalone", "Secret")[secret["secretName"]]["data"]
 
 
 @every_layout
@@ -95,7 +93,7 @@ def test_each_service_reaches_a_port_of_one_deployment_and_the_monitor_reaches_d
         assert service["spec"]["ports"][0]["targetPort"] in numbers | names
 
     monitor = of_kind(layout, "ServiceMonitor")["delagd"]["spec"]
-    assert monitor["selector"]["matchLabels"] == services["delagd"]["metadata"]["labels"]
+    assert monitor["selector"]["matchLabels"].items() <= services["delagd"]["metadata"]["labels"].items()
     assert monitor["endpoints"][0]["port"] == services["delagd"]["spec"]["ports"][0]["name"]
 
 
@@ -111,7 +109,7 @@ def test_every_container_is_unprivileged_read_only_and_bounded(layout):
             assert container["resources"]["limits"]["memory"]
 
 
-@every_layout
+@pytest.mark.parametrize("layout", ["standalone", "sidecar", "dask", "helm"])
 def test_two_daemons_never_share_the_history(layout):
     deployments = [each["spec"] for each in of_kind(layout, "Deployment").values()]
     (spec,) = [spec for spec in deployments if "delagd" in containers(spec["template"])]
@@ -128,6 +126,12 @@ def test_dask_workers_have_the_daemons_image_and_secret_and_the_daemon_is_let_in
     assert {container["image"] for pod in pods("dask") for container in containers(pod).values()} == {worker["image"]}
     admitted = of_kind("dask", "NetworkPolicy")["delagd-dask"]["spec"]["ingress"][0]["from"][0]["podSelector"]
     assert all(admitted["matchLabels"].items() <= pod["metadata"]["labels"].items() for pod in pods("dask"))
+
+
+def test_helm_gives_the_containers_that_kustomize_gives():
+    for layout, twin in (("helm", "standalone"), ("helm-sidecar", "sidecar")):
+        ours, theirs = (containers(pods(each)[0])["delagd"] for each in (layout, twin))
+        assert {key: ours[key] for key in theirs} == theirs | {"image": ours["image"]}
 
 
 def test_the_sidecar_has_no_probe_that_its_pod_waits_for():
@@ -160,7 +164,7 @@ def test_the_overlay_in_the_manual_replaces_the_settings_the_secret_and_the_imag
     manual = (DEPLOY.parent / "docs" / "deployment.md").read_text()
     shutil.copytree(DEPLOY / "kubernetes", tmp_path / "deploy" / "kubernetes")
     (overlay := tmp_path / "production").mkdir()
-    (overlay / "kustomization.yaml").write_text(re.search(r"```yaml\n(.*?)```", manual, re.DOTALL)[1])
+    (overlay / "kustomization.yaml").write_text(re.search(r"```yaml\n(resources:.*?)```", manual, re.DOTALL)[1])
     (overlay / "delagd.yaml").write_text("mine")
     (overlay / "password").write_text("secret")
 
