@@ -7,12 +7,15 @@ from functools import lru_cache
 from delagd.config.spans import SpanRules
 from delagd.model.table import CLIENT_SUFFIX
 from delagd.traces.batch import Kind
+from delagd.traces.opaque_ids import fold_opaque_ids
+from delagd.traces.statements import fold_sql
 
 UNKNOWN = "unknown"
 OTHER = "(other)"
 CALLING_KINDS = (Kind.CLIENT, Kind.PRODUCER)
 
 _LONGEST_NAME = 1000
+_PLACEHOLDER = "{id}"
 _METHOD = re.compile(r"(?:HTTP )?(?:GET|HEAD|POST|PUT|DELETE|CONNECT|OPTIONS|TRACE|PATCH)|HTTP", re.IGNORECASE)
 _ID = re.compile(
     r"""
@@ -23,6 +26,7 @@ _ID = re.compile(
       | (?<![.:]) [0-9]{6,}                             # a long number that is no port or fraction
     ) (?![0-9a-z])
     | (?<=[/=]) (?<!http/) [0-9]+ (?=$|[/?&;,\#\s]|\.[a-z])  # any number as a path segment, or as a value
+    | (?<=[/=]) [\w.+-]+ (?:@|%40) [a-z][\w-]* (?:\.[a-z][\w-]*)+ (?=$|[/?&\s])  # an e-mail address
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -51,9 +55,13 @@ class Namer:
         for only_service, pattern, replacement in self._rewrites:
             if only_service is None or service in (only_service, only_service.lower()):
                 operation = pattern.sub(replacement, operation)
-        return (fold_ids(operation) if self._rules.fold_ids else operation).strip()
+        return (_fold_values(operation) if self._rules.fold_ids else operation).strip()
 
 
 @lru_cache(maxsize=4096)
-def fold_ids(operation: str) -> str:
-    return _ID.sub("{id}", operation)
+def _fold_values(operation: str) -> str:
+    return fold_ids(fold_sql(operation))
+
+
+def fold_ids(text: str) -> str:
+    return fold_opaque_ids(_ID.sub(_PLACEHOLDER, text), _PLACEHOLDER)

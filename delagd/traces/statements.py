@@ -15,6 +15,7 @@ _SQL_AS_NAME = re.compile(
             | EXEC(?:UTE)?\s+[\w.]+\s+[@'] )""",
     re.IGNORECASE | re.VERBOSE | re.DOTALL,
 )
+_NOT_PROSE = re.compile(r"[=<>(*]|\b(?:WHERE|LIMIT|TOP|EXEC|EXECUTE)\s", re.IGNORECASE)
 # Whether a backslash escapes a quote depends on the server. Where that is not known, what follows the quote tells.
 _STANDARD_STRING = r"[Ee]'(?:[^'\\]|\\.?|'')*+'? | [NnXxBb]?'(?:[^'\\]|\\\\|\\'(?![\s,);']|$)|\\|'')*+'?"
 _ESCAPED_STRING = r"""[NnXxBb]?'(?:[^'\\]|\\.?|'')*+'? | "(?:[^"\\]|\\.?|"")*+"?"""
@@ -70,8 +71,9 @@ def fold_sql(name: str) -> str:
         return name
     head, statement = ("", name) if _SQL.match(name) else (name[: start.start()], name[start.start() :])
     folded = _without_literals(statement, _STANDARD)
-    holds_values = any(token["literal"] or token["comment"] for token in _STANDARD.finditer(statement))
-    return head + folded if holds_values or folded.count('"') != statement.count('"') else name
+    holds_values = any(token.lastgroup in ("literal", "comment") for token in _STANDARD.finditer(statement))
+    holds_values |= folded.count('"') != statement.count('"')
+    return head + folded if holds_values and _NOT_PROSE.search(statement) else name
 
 
 def _without_literals(statement: str, tokens: re.Pattern[str]) -> str:

@@ -21,6 +21,13 @@ def named(operation, service="api", tags=None, **rules):
         ("load 507f1f77bcf86cd799439011", "load {id}"),
         ("/jobs/01ARZ3NDEKTSV4RRFFQ69G5FAV/log", "/jobs/{id}/log"),
         ("cache-20150901", "cache-{id}"),
+        ("GET /v1/customers/cus_Qx7mPz2LkV9aBc/cards", "GET /v1/customers/cus_{id}/cards"),
+        ("charge pi_live_NffrFeUfNVqHib", "charge pi_live_{id}"),
+        ("GET /docs/V1StGXR8_Z5jdHi6B-myT", "GET /docs/{id}"),
+        ("GET /dp/B08N5WRWNW?v=dQw4w9WgXcQ", "GET /dp/{id}?v={id}"),
+        ("load cjld2cjxh0000qzrmn831i7rn", "load {id}"),
+        ("GET /users/ada@home.example/cart", "GET /users/{id}/cart"),
+        ("DELETE FROM carts WHERE id = 7", "DELETE FROM carts WHERE id = ?"),
     ],
 )
 def test_ids_in_names_are_folded(operation, folded):
@@ -33,6 +40,15 @@ def test_ids_in_names_are_folded(operation, folded):
 )
 def test_versions_ports_and_words_are_no_ids(operation):
     assert named(operation) == operation
+
+
+@pytest.mark.parametrize(
+    "word",
+    "getUserByIdV2 S3GetObject get_OAuth2Token X509CertificateChain v1p1beta1 utf8mb4_unicode_ci tbl_txnhdrdtl "
+    "shop.v2.Cart/GetXMLByIDv2 pbkdf2sha256 2026-03-07 Zahlungsbestaetigung react@18.2.0".split(),
+)
+def test_real_words_are_no_opaque_ids(word):
+    assert named(f"GET /api/{word}") == f"GET /api/{word}"
 
 
 def test_spans_whose_names_fold_to_one_add_up():
