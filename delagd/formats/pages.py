@@ -10,12 +10,12 @@ from msgspec import Raw
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
-from delagd.formats.decoders import apm, jaeger, otel, zipkin
+from delagd.formats.decoders import apm, jaeger, opensearch, otel, zipkin
 from delagd.formats.decoders.documents import UNFIT, codec_of, decode_documents, decoder_of, whole_characters
 from delagd.formats.decoders.tags import Wanted
 from delagd.traces.batch import SpanBatch
 
-StoreFormat = Literal["jaeger", "zipkin", "otel", "apm"]
+StoreFormat = Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"]
 Source = TypeVar("Source")
 
 
@@ -78,8 +78,9 @@ class _Answer(msgspec.Struct, Generic[Source]):
 
 def source_fields(format: StoreFormat, rules: SpanRules, root: RootSelector | None = None) -> list[str]:
     """What to ask for as `_source`."""
-    module = {"jaeger": jaeger, "zipkin": zipkin, "otel": otel, "apm": apm}[format]
-    return list(dict.fromkeys(module.source_fields(Wanted(rules, root))))
+    modules = {"jaeger": jaeger, "zipkin": zipkin, "otel": otel, "apm": apm}
+    modules |= {"data_prepper": opensearch, "ss4o": opensearch}
+    return list(dict.fromkeys(modules[format].source_fields(Wanted(rules, root))))
 
 
 def decode_page(format: StoreFormat, body: bytes, rules: SpanRules, root: RootSelector | None = None) -> Page:

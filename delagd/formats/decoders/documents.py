@@ -10,11 +10,11 @@ from typing import Any, Literal
 import msgspec
 from msgspec import Raw
 
-from delagd.formats.decoders import apm, jaeger, otel, otlp, zipkin
+from delagd.formats.decoders import apm, jaeger, opensearch, otel, otlp, zipkin
 from delagd.formats.decoders.tags import Wanted
 from delagd.traces.batch import SpanBatch
 
-Shape = Literal["jaeger", "zipkin", "otel", "apm", "jaeger_trace", "zipkin_v1", "otlp"]
+Shape = Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o", "jaeger_trace", "zipkin_v1", "otlp"]
 
 UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError)
 """What sound JSON raises when it holds something else than was expected."""
@@ -35,6 +35,8 @@ class Codec:
 def codec_of(shape: Shape, wanted: Wanted) -> Codec:
     if shape == "apm":
         return Codec(apm.document_type(wanted.plain_keys), apm.decode)
+    if shape in ("data_prepper", "ss4o"):
+        return Codec(opensearch.document_type(wanted), opensearch.decode)
     return {
         "jaeger": Codec(jaeger.Span, jaeger.decode),
         "jaeger_trace": Codec(jaeger.Trace, jaeger.decode_traces),

@@ -1,0 +1,57 @@
+from dataclasses import replace
+
+import pytest
+
+from delagd.config.spans import SpanRules
+from delagd.formats.decoders.tags import flattened
+from delagd.formats.pages import decode_page, source_fields
+from delagd.traces.batch import FAILED, KEY_END
+from delagd.traces.build import build_readings
+from tests.formats.saved import REQUEST
+from tests.support.documents import page, read, span
+from tests.support.opensearch_documents import OPENSEARCH, data_prepper
+from tests.traces.naive import table_rows
+
+RULES = SpanRules()
+CALL = span(1, 0, "api:GET", 0, 5, "client", tags={"server.address": "tax", "error": True, "w3c.tracestate": "ot=th:c"})
+
+
+def spans_of(format, documents):
+    return decode_page(format, page(documents), RULES).spans
+
+
+def asked_for(format, document):
+    """What a server returns of it, with each path spelled out as nested objects."""
+    fields, tree = set(source_fields(format, RULES)), {}
+    for path, value in flattened(document):
+        if path in fields:
+            *above, last = path.split(".")
+            branch = tree
+            for name in above:
+                branch = branch.setdefault(name, {})
+            branch[last] = value
+    return tree
+
+
+@pytest.mark.parametrize("filtered", [False, True])
+@pytest.mark.parametrize(("format", "write"), OPENSEARCH.values(), ids=OPENSEARCH)
+def test_documents_give_what_jaegers_give(format, write, filtered):
+    def stored(spans):
+        return spans_of(format, (asked_for(format, write(s)) if filtered else write(s) for s in spans))
+
+    (reading,) = build_readings([stored(REQUEST)], RULES).values()
+    assert table_rows(reading.table) == table_rows(read(REQUEST).table)
+    call = stored([CALL])
+    assert call.target.texts[call.target.codes[0]] == f"host{KEY_END}tax"
+    assert (call.weight.tolist(), call.flags[0] & FAILED) == ([4], FAILED)
+
+
+def test_the_stated_duration_counts_where_the_times_are_coarse():
+    document = data_prepper(CALL) | {"endTime": "2026-03-07T09:00:00Z"}
+    assert spans_of("data_prepper", [document]).duration.tolist() == [5000]
+
+
+def test_a_document_of_another_kind_costs_the_others_nothing():
+    others = [{"serviceName": "api", "destination": {}}, data_prepper(replace(CALL, id=2)) | {"resource": 5}]
+    spans = spans_of("data_prepper", [data_prepper(CALL), *others])
+    assert (len(spans), spans.malformed) == (1, 2)
