@@ -20,7 +20,7 @@ TAIL_FACTOR = 1.5
 SELDOM_SHARE, NEW_CALL_FACTOR = 0.1, 4.0
 """A call is new if its caller made it in at most this share of requests, and now does so many times as often."""
 
-SITE_PRICE = 5.0
+SITE_PRICE = 3.0
 """In nats. Among a few hundred sites some reach this much by chance, so only evidence beyond it counts."""
 SERVICE_EVIDENCE = 7.0
 """In nats: what the sites of one service must have together, beyond their price, for it to be a suspect."""

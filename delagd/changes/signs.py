@@ -41,7 +41,7 @@ def signs_at_sites(now: Profile, baseline: Baseline) -> list[Sign]:
     search = _Search(now, baseline)
     signs = [sign for site in now.sites for sign in search.slower(site)]
     signs += [sign for site in now.sites for sign in search.new_call(site)]
-    signs = [sign for sign in signs if sign.evidence > numbers.SITE_PRICE]
+    signs = [sign for sign in signs if sign.evidence > numbers.SITE_PRICE and search.matters(sign)]
     return signs + search.unhidden({sign.site for sign in signs})
 
 
@@ -92,6 +92,19 @@ class _Search:
 
     def _least_ms(self, site: Site) -> float:
         return numbers.LEAST_LATENCY_SHARE * self._baseline.typical(site, "latency_ms")
+
+    def matters(self, sign: Sign) -> bool:
+        """Not beside a far greater delay; nor where it runs beside what made its caller slower, and may only echo that."""
+        now, typical = self._now[sign.site], self._baseline.typical
+        if sign.now_ms - sign.baseline_ms < numbers.LEAST_LATENCY_SHARE * now.latency_ms:
+            return False
+        if sign.kind not in ("level", "tail") or now.caller not in self._now:
+            return True
+        gained_ms = now.own_ms - typical(sign.site, "own_ms")
+        is_hidden = (
+            now.critical_ms - typical(sign.site, "critical_ms") < gained_ms / 4 and now.critical_ms < now.own_ms / 4
+        )
+        return not is_hidden or self._now[now.caller].time_ms - typical(now.caller, "time_ms") < gained_ms / 2
 
     def slower(self, now: SiteProfile) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""

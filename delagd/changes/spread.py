@@ -82,7 +82,7 @@ def mean_of(quantiles: Floats, start: int = 0) -> float:
 
 
 def at_same_rank(values: Floats, now: Floats, then: Floats) -> Floats:
-    """For each value of one distribution, the value of the other with as many below it. Ties share their middle rank."""
+    """For each value of one distribution, that of the other with as many below it. Ties share their middle rank."""
     distinct, first, ties = np.unique(now, return_index=True, return_counts=True)
     ranks = (LEVELS[first] + LEVELS[first + ties - 1]) / 2
     mapped: Floats = np.interp(np.interp(values, distinct, ranks), LEVELS, then)
