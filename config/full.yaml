@@ -24,8 +24,9 @@ source:
   timeout: 30s                    # for one request to the cluster
   retries: 5                      # of a request that was throttled, timed out or cut off
   page_size: 5000                 # spans in one response
-  max_requests: 100000            # a class with more requests in a window is sampled
+  max_requests: 100000            # the most that a run reads; it reads fewer where they settle the answer
   trace_margin: 24h               # how far outside the window a request's other spans may start
+  # max_documents_per_second: 5000  # slows each run down to this; unset by default
 
 classes:                          # example; `delagd discover` suggests yours
   - name: home                    # becomes the label request_class

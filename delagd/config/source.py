@@ -14,8 +14,10 @@ DEFAULT_INDEX = {
     "jaeger": "jaeger-span-*",
     "zipkin": "zipkin*span-*",
     "otel": "traces-*.otel-*",
-    "apm": "traces-apm-*",
+    "apm": "traces-apm-*,traces-apm.rum-*",
 }
+SEARCH_IN_DOCUMENTS = 100
+"""What a search counts as at least against the rate, since one that only counts has a cost too."""
 _LONGEST_INDEX = 1000
 _VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
@@ -70,9 +72,11 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
     retries: Annotated[int, Meta(ge=0, le=20)] = 5
     page_size: Annotated[int, Meta(ge=1, le=10_000)] = 5_000
     max_requests: Annotated[int, Meta(ge=10)] = 100_000
-    """A class with more requests than this in a window is sampled."""
+    """The most that a run reads of a class. It reads fewer where they settle the answer."""
     trace_margin: Duration = Duration(hours=24)
     """How far outside the window a request's other spans may start."""
+    max_documents_per_second: Annotated[int, Meta(ge=SEARCH_IN_DOCUMENTS)] | None = None
+    """For each run."""
 
     def __post_init__(self) -> None:
         for url in self.urls:

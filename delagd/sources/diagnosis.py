@@ -16,7 +16,7 @@ from delagd.errors import RunError
 from delagd.execution.base import InlineExecutor
 from delagd.model.table import Reading
 from delagd.model.window import Window
-from delagd.sources.cluster.client import Client
+from delagd.sources.cluster.client import Client, UnreadableError
 from delagd.sources.cluster.indices import busy_window
 from delagd.sources.cluster.search import NoIndexError, Searcher
 from delagd.sources.files import FilesSource
@@ -87,7 +87,7 @@ def _try_cluster(
 def _try_node(settings: ElasticsearchSettings, url: str) -> Finding:
     alone = _with_urls(settings, [url])
     try:
-        with Client(alone) as client, suppress(NoIndexError):
+        with Client(alone) as client, suppress(NoIndexError, UnreadableError):
             Searcher(client, SpanRules()).finds_any({"match_none": {}})
     except RunError as error:
         return Finding(False, str(error))

@@ -13,9 +13,9 @@ from delagd.config.source import FilesSettings, SourceSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import Floats, RequestTable
 from delagd.model.window import Window
+from delagd.sources.cluster.availability import searcher_for
 from delagd.sources.cluster.client import Client
 from delagd.sources.cluster.roots import layout_in_use, list_requests
-from delagd.sources.cluster.search import Searcher
 from delagd.sources.files import FilesSource
 from delagd.sources.sampling import Request
 
@@ -66,7 +66,7 @@ def survey(settings: SourceSettings, rules: SpanRules, window: Window | None) ->
         return Survey(roots, warnings=[warning for reading in readings for warning in reading.warnings])
     assert window is not None
     with Client(settings) as client:
-        searcher = Searcher(client, rules)
+        searcher = searcher_for(client, window, rules)
         layout = layout_in_use(searcher, window)
         listed = list_requests(searcher, layout, window, _MOST_LISTED, None) if layout else []
     return Survey(

@@ -1,6 +1,7 @@
 """HTTP to the cluster: one exchange, what its failure means, and how often to try again."""
 
 import logging
+import time
 from collections import Counter
 from collections.abc import Callable
 from http.client import BadStatusLine
@@ -20,11 +21,11 @@ from tenacity import (
     wait_random,
 )
 
-from delagd.config.source import ElasticsearchSettings
+from delagd.config.source import SEARCH_IN_DOCUMENTS, ElasticsearchSettings
 from delagd.errors import RunError
 from delagd.model.text import printable
 from delagd.sources.cluster.credentials import authorization, node_configs, redact
-from delagd.sources.cluster.replies import ADVICE, reason
+from delagd.sources.cluster.replies import ADVICE, reason, unreadable_index
 
 log = logging.getLogger(__name__)
 
@@ -53,6 +54,17 @@ class RefusedError(RunError):
         self.status = status
 
 
+class UnreadableError(RefusedError):
+    """One of the indices is closed, or blocked for reading."""
+
+    def __init__(self, message: str, status: int, index: str) -> None:
+        super().__init__(message, status)
+        self.index = index
+
+    def __reduce__(self) -> tuple[type, tuple[str, int, str]]:
+        return type(self), (str(self), self.status, self.index)
+
+
 class Client:
     """Talks to the nodes directly, in plain JSON: the package's API methods refuse OpenSearch and other versions."""
 
@@ -64,6 +76,7 @@ class Client:
         """Of the node that was asked last."""
         self.cost = Counter(searches=0, documents=0, bytes=0)
         """What was asked of the cluster, failed attempts included. Bytes are those of the answers, unpacked."""
+        self._asked_at = 0.0
 
     def __enter__(self) -> Self:
         return self
@@ -83,6 +96,7 @@ class Client:
             headers["authorization"] = credential
         self._last_authorization = credential or node.headers.get("authorization")
         self.cost["searches"] += method == "POST"
+        self._asked_at = time.monotonic()
         try:
             meta, reply = node.perform_request(
                 method,
@@ -103,7 +117,16 @@ class Client:
         if meta.status in (408, 429) or (meta.status >= 500 and meta.status != 501):
             asked = meta.headers.get("retry-after") or ""
             raise TransientError(message, meta.status, float(asked) if asked.isdecimal() else 0)
+        if index := unreadable_index(reply):
+            message = f"the index {self.quote(index)} is closed or blocked for reading: {message}"
+            raise UnreadableError(message, meta.status, index)
         raise RefusedError("; ".join(filter(None, (message, ADVICE.get(meta.status)))), meta.status)
+
+    def received(self, documents: int) -> None:
+        """Counts those of the last answer, and waits until the operator's rate has allowed for them."""
+        self.cost["documents"] += documents
+        if rate := self.settings.max_documents_per_second:
+            time.sleep(max(0, self._asked_at + max(documents, SEARCH_IN_DOCUMENTS) / rate - time.monotonic()))
 
     def retrying(self, attempt: Callable[[], Answer], retries: int | None = None) -> Answer:
         """Repeats `attempt` after each TransientError, with growing pauses, and then fails for good."""

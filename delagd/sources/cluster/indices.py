@@ -16,6 +16,7 @@ from delagd.config.spans import SpanRules
 from delagd.errors import RunError
 from delagd.formats.pages import StoreFormat
 from delagd.model.window import Window
+from delagd.sources.cluster.availability import newest_readable
 from delagd.sources.cluster.client import Client, RefusedError
 from delagd.sources.cluster.layouts import EPOCH, LAYOUTS, MILLISECOND
 from delagd.sources.cluster.queries import all_of, any_of, exists
@@ -51,8 +52,9 @@ def busy_window(client: Client, window: Window, now: datetime) -> Window:
 
     Without any span it raises RunError, which names the indices that hold some.
     """
-    settings, searcher = client.settings, Searcher(client, SpanRules())
+    settings = client.settings
     try:
+        searcher = Searcher(client, SpanRules(), indices=newest_readable(client, settings))
         if layout_in_use(searcher, window):
             return window
         if newest := _newest_span(searcher, now + _CLOCK_SKEW):
@@ -120,8 +122,8 @@ def _pattern_of(name: str) -> str:
 
 def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:
     """Logs carry trace ids as well, but no duration."""
-    searcher = Searcher(client, SpanRules(), settings=settings)
     try:
+        searcher = Searcher(client, SpanRules(), settings=settings, indices=newest_readable(client, settings))
         for name, (layout, *_) in LAYOUTS.items():
             if searcher.finds_any(all_of(exists(layout.trace_id), any_of(*map(exists, layout.durations)))):
                 return name

@@ -28,6 +28,7 @@ class Layout:
     time_in_microseconds: bool = False
     time_is_optional: bool = False
     durations: tuple[str, ...]
+    """Empty if the writer stores only a start and an end, which no query can subtract."""
     duration_units_per_ms: int = 1000
     lower_case: bool = False
     sampled: str | None = None
@@ -42,12 +43,19 @@ class Layout:
         return {"range": {self.time: {"gte": first_ms, "lt": end_ms, "format": "epoch_millis"}}}
 
     def of_traces(self, trace_ids: Iterable[str], reach: Stretch, rules: SpanRules) -> Query:
-        """The time lets the cluster skip the shards of other days."""
+        """All their spans within reach. Where a span may lack its time, this asks every shard."""
         timely = self.starting(*reach)
         if self.time_is_optional:
             timely = any_of(timely, none_of(exists(self.time)))
+        return all_of(self._traced(trace_ids, rules), timely)
+
+    def of_traces_during(self, trace_ids: Iterable[str], stretch: Stretch, rules: SpanRules) -> Query:
+        """Their spans that start in the stretch. The cluster skips the shards of other times."""
+        return all_of(self._traced(trace_ids, rules), self.starting(*stretch))
+
+    def _traced(self, trace_ids: Iterable[str], rules: SpanRules) -> Query:
         forms = (form for each in trace_ids for form in (each, trace_key(each, rules)))
-        return all_of(terms(self.trace_id, id_spellings(forms)), timely)
+        return terms(self.trace_id, id_spellings(forms))
 
     def slower_than(self, ms: float) -> Query:
         limit = int(ms * self.duration_units_per_ms)
@@ -55,7 +63,7 @@ class Layout:
 
     def parentless(self, *, plain: bool) -> Query:
         """True of nearly all roots and few other spans. Only the decoded span can tell for sure."""
-        signs = [all_of(exists(self.parent_id), none_of(terms(self.parent_id, ["", *id_spellings(["0"])])))]
+        signs = [all_of(exists(self.parent_id), none_of(exactly([self.parent_id], ["", *id_spellings(["0"])])))]
         if self.references:
             child = exactly([f"{self.references}.refType"], ["CHILD_OF"])
             signs += [child] if plain else [child, nested(self.references, child)]
@@ -76,8 +84,9 @@ def stretch_of(window: Window, margin: timedelta = timedelta(0)) -> Stretch:
 
 
 def id_spellings(ids: Iterable[str]) -> set[str]:
-    """Every form in which these ids may be stored: writers and their versions differ in padding."""
-    return {form for each in ids for form in (each, *map((each.lstrip("0") or "0").zfill, (0, 16, 32)))}
+    """Every form in which these ids may be stored: writers and their versions differ in padding, and a few in case."""
+    padded = {form for each in ids for form in (each, *map((each.lstrip("0") or "0").zfill, (0, 16, 32)))}
+    return padded | set(map(str.upper, padded))
 
 
 def _jaeger_tagged(key: str, value: str) -> Query:

@@ -6,8 +6,13 @@ from typing import Any
 
 Query = dict[str, Any]
 
+_MOST_WORDS = 50
+"""Each becomes a clause or a few, of the 1,024 that a server allows."""
+
 
 def all_of(*clauses: Query) -> Query:
+    if not clauses:
+        return {"match_all": {}}
     return clauses[0] if len(clauses) == 1 else {"bool": {"filter": list(clauses)}}
 
 
@@ -30,6 +35,23 @@ def terms(field: str, values: Iterable[str]) -> Query:
 def exactly(fields: Iterable[str], values: Iterable[str]) -> Query:
     wanted = set(values)
     return any_of(*(terms(field, wanted) for field in _with_keywords(fields)))
+
+
+def surely(fields: Iterable[str], values: Iterable[str]) -> Query:
+    """Like `exactly`, but never true of another value, and so fit for excluding.
+
+    In a field of text, the term `get` is also in `get /cart`. Only there does a `match` split what it is given.
+    """
+    wanted = list(values)
+    lone = [value for value in wanted if value == value.lower() and len(value.split()) == 1]
+    words = lone[:_MOST_WORDS]
+    plain = set(wanted).difference(lone[_MOST_WORDS:])
+
+    def within(field: str) -> Query:
+        split = [none_of({"match": {field: " ".join([*words, ","])}})] if words else []
+        return any_of(all_of(terms(field, plain), *split), terms(f"{field}.keyword", wanted))
+
+    return any_of(*map(within, fields))
 
 
 def shaped_like(fields: Iterable[str], pieces: Iterable[str]) -> Query:

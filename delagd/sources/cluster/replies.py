@@ -1,5 +1,7 @@
 """Puts into words a reply that is not the answer to a search."""
 
+import re
+from contextlib import suppress
 from http.client import responses
 from typing import Any
 
@@ -13,6 +15,7 @@ ADVICE = {
 }
 
 _START = 400
+_BLOCKED = re.compile(r"index \[([^\]]+)\] blocked by")
 
 
 def reason(status: int, reply: bytes) -> str:
@@ -24,6 +27,18 @@ def reason(status: int, reply: bytes) -> str:
         return _root_cause(error) if isinstance(error, dict) else str(error)
     except (ValueError, LookupError, TypeError, AttributeError, RecursionError):
         return describe_body(reply) if _is_markup(reply) else responses.get(status, "no reason given")
+
+
+def unreadable_index(reply: bytes) -> str | None:
+    """The first index that an error names as closed or blocked."""
+    with suppress(ValueError, LookupError, TypeError, AttributeError, RecursionError):
+        error = msgspec.json.decode(reply)["error"]
+        cause = (error.get("root_cause") or [error])[0]
+        if cause["type"] == "index_closed_exception":
+            return str(cause["index"])
+        if cause["type"] == "cluster_block_exception" and (named := _BLOCKED.search(cause["reason"])):
+            return named[1]
+    return None
 
 
 def describe_body(reply: bytes) -> str:

@@ -5,11 +5,14 @@ from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from math import isclose
+from typing import NamedTuple
 
 import msgspec
 import numpy as np
 
 from delagd.config.spans import SpanRules
+from delagd.errors import RunError
 from delagd.model.table import Mask
 from delagd.model.window import Window
 from delagd.sources.cluster.client import RefusedError
@@ -29,6 +32,20 @@ _TRIAL = 1000
 """How many spans are listed to learn what a query matches. So few cost less to list than to sample."""
 _MOST_SPANS_A_ROOT = 10
 """How many spans may be listed for each root that is wanted, where a query cannot leave out the others."""
+_FEW, _FEW_SHARE = 3, 0.01
+
+
+class Listing(NamedTuple):
+    requests: list[Request]
+    exact: bool
+    """Whether the weights of violations and of healthy requests add up to their true numbers."""
+    nested: float
+    """About how many spans fit the selector, but are no requests since they have a parent."""
+
+
+def is_few(lost: float, of: float) -> bool:
+    """So many can go missing between two searches, as replicas differ by a moment."""
+    return lost <= 0 or (lost < of and lost <= max(_FEW, _FEW_SHARE * of))
 
 
 def layout_in_use(searcher: Searcher, window: Window) -> Layout | None:
@@ -42,14 +59,19 @@ def list_requests(searcher: Searcher, layout: Layout, window: Window, most: int,
 
     With an SLO, violations and healthy requests are listed apart, up to `most` of each.
     """
+    return list_window(searcher, layout, window, most, slo_ms).requests
+
+
+def list_window(searcher: Searcher, layout: Layout, window: Window, most: int, slo_ms: float | None) -> Listing:
+    """As `list_requests`. Raises RunError if the cluster's counts contradict each other."""
     selection = Selection(layout, searcher.rules, searcher.root)
     try:
-        return _Lister(searcher, selection, window, most, slo_ms).requests()
+        return _Lister(searcher, selection, window, most, slo_ms).listing()
     except RefusedError as error:
         if error.status != 400:
             raise
         log.debug("searching again without nested and wildcard queries: %s", error)
-        return _Lister(searcher, replace(selection, plain=True), window, most, slo_ms).requests()
+        return _Lister(searcher, replace(selection, plain=True), window, most, slo_ms).listing()
 
 
 class _Lister:
@@ -61,32 +83,48 @@ class _Lister:
         self._rules = searcher.rules
         self._progress = Progress("looked for roots among {:,} spans")
         self._strict, self._lenient = (msgspec.structs.replace(self._rules, orphan_roots=on) for on in (False, True))
+        self._sampled_spans = 0.0
+        """How many spans were listed by a sample, and so stood in for."""
+        self._nested = 0.0
 
-    def requests(self) -> list[Request]:
+    def listing(self) -> Listing:
         possible, likely = self._selection.possible(), self._selection.likely()
         found = self._among([*possible, likely], likely=True) + self._among([*possible, none_of(likely)], likely=False)
         found.sort(key=lambda request: (request.orphan, request.start_us, -request.latency_ms, request.operation))
-        return list({trace_key(request.trace_id, self._rules): request for request in reversed(found)}.values())
+        requests = list({request.key(self._rules): request for request in reversed(found)}.values())
+        # A count from the cluster is one of requests only if each span of the sample turned out to be just one.
+        sampled = [request for request in requests if request.weight != request.tracer_weight]
+        exact = not self._sampled_spans or (
+            bool(self._layout.durations) and isclose(sum(request.weight for request in sampled), self._sampled_spans)
+        )
+        return Listing(requests, exact, self._nested)
 
     def _among(self, clauses: list[Query], *, likely: bool) -> list[Request]:
-        total, target = self._count(clauses), max(self._most, _TRIAL)
+        total, target, nested = self._count(clauses), max(self._most, _TRIAL), self._nested
         if total > (target if likely else _TRIAL):
             trial = list(self._batches(clauses, total, _TRIAL, rough=True))
             found = [request for batch, weight in trial for request in self._requests_in(batch, weight)]
             if not likely and not any(self._rules.orphan_roots or not request.orphan for request in found):
                 return found
+            self._nested = nested
             names = Counter(root.operation for batch, _ in trial for root in list_roots(batch, self._lenient))
             if narrower := self._selection.without(name for name, _ in names.most_common()):
                 clauses = [*clauses, *narrower]
                 total = self._count(clauses)
-            roots = max(sum(request.weight for request in found), total / _MOST_SPANS_A_ROOT, 1)
+                _expect(len(found), total)
+            roots = max(sum(each.weight / each.tracer_weight for each in found), total / _MOST_SPANS_A_ROOT, 1)
             target = max(target, round(target * total / roots))
         strata = [(clauses, total)]
-        if total > target and self._slo_ms is not None:
+        if total > target and self._slo_ms is not None and self._layout.durations:
             slow = self._layout.slower_than(self._slo_ms)
             strata = [(each, self._count(each)) for each in ([*clauses, slow], [*clauses, none_of(slow)])]
-        batches = (each for stratum, spans in strata for each in self._batches(stratum, spans, target))
-        return [request for batch, weight in batches for request in self._requests_in(batch, weight)]
+            _expect(total, sum(spans for _, spans in strata))
+        requests = []
+        for stratum, spans in strata:
+            for batch, weight in self._batches(stratum, spans, target):
+                self._sampled_spans += (weight != 1) * weight * (len(batch) + batch.malformed)
+                requests += self._requests_in(batch, weight)
+        return requests
 
     def _count(self, clauses: list[Query], stretches: Sequence[Stretch] = ()) -> int:
         return self._searcher.count(self._within(clauses, stretches or [stretch_of(self._window)]))
@@ -98,12 +136,14 @@ class _Lister:
         self, clauses: list[Query], total: int, target: int, *, rough: bool = False
     ) -> Iterator[tuple[SpanBatch, float]]:
         """Each with the weight of its spans."""
-        count = partial(self._count, clauses)
+        count, listed = partial(self._count, clauses), 0.0
         for part in plan_listing(count, stretch_of(self._window), total, target, rough=rough):
             for page in in_pages(count, part, self._searcher.page_size):
                 for batch in self._searcher.pages(self._within(clauses, page.stretches), expected=page.spans):
                     self._progress.advance(len(batch))
+                    listed += part.weight * (len(batch) + batch.malformed)
                     yield batch, part.weight
+        _expect(total, listed)
 
     def _requests_in(self, batch: SpanBatch, weight: float) -> list[Request]:
         roots = self._roots(batch, self._strict)
@@ -112,6 +152,7 @@ class _Lister:
             orphans = self._lack_their_parent(batch, {root.trace_id for root in candidates})
             others = replace(batch, start=np.where(orphans, batch.start, np.nan))  # no window holds a NaN
             requests += [Request.of(root, weight, orphan=True) for root in self._roots(others, self._lenient)]
+            self._nested += weight * (len(candidates) - len(requests))
         return requests
 
     def _roots(self, batch: SpanBatch, rules: SpanRules) -> list[Root]:
@@ -127,7 +168,7 @@ class _Lister:
         reach = stretch_of(self._window, self._searcher.settings.trace_margin)
         parents = id_spellings(f"{parent:016x}" for _, parent in wanted)
         query = all_of(
-            self._layout.of_traces({trace_id for trace_id, _ in wanted}, reach, self._rules),
+            self._layout.of_traces(self._searcher.spelt({trace_id for trace_id, _ in wanted}), reach, self._rules),
             any_of(*(terms(field, parents) for field in self._layout.span_ids)),
         )
         stored = {
@@ -137,6 +178,15 @@ class _Lister:
         }
         return np.array(
             [link is not None and (trace_key(link[0], self._rules), link[1]) not in stored for link in links]
+        )
+
+
+def _expect(counted: float, found: float) -> None:
+    """More is no contradiction, as spans keep arriving."""
+    if not is_few(round(counted - found), counted):
+        raise RunError(
+            f"the cluster contradicts itself: one search found {counted:,.0f} of the class's spans, and the next "
+            f"{found:,.0f}. Were spans being deleted, or was an index made without its writer's template?"
         )
 
 

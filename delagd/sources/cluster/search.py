@@ -1,15 +1,20 @@
 """Searches whose answer is whole, or that fail."""
 
 import logging
+import re
+from collections import defaultdict
+from collections.abc import Iterable
 from functools import partial
 from urllib.parse import quote
 
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import DelagdError, RunError
+from delagd.formats.decoders.ids import normal_trace_id
 from delagd.formats.pages import Page, decode_page, source_fields
 from delagd.sources.cluster.client import Client, RefusedError, TransientError
-from delagd.sources.cluster.queries import Query
+from delagd.sources.cluster.layouts import LAYOUTS
+from delagd.sources.cluster.queries import Query, all_of
 from delagd.sources.cluster.replies import describe_body
 from delagd.traces.batch import SpanBatch
 
@@ -19,6 +24,9 @@ log = logging.getLogger(__name__)
 _WANTED = "filter_path=_scroll_id,timed_out,_shards,_clusters,hits.total,hits.hits._source,error"
 _SMALLEST_PAGE = 100
 _CLOSING_SECONDS = 5
+_WEIGHED_SPANS = 100
+_FILTER_PAYS_FROM = 2
+"""How many times smaller a filter must make the answers. It costs the server about two thirds more CPU."""
 
 
 class NoIndexError(RunError):
@@ -34,19 +42,32 @@ class Searcher:
         rules: SpanRules,
         root: RootSelector | None = None,
         settings: ElasticsearchSettings | None = None,
+        indices: str | None = None,
     ) -> None:
-        """`settings` can name other indices or another format than the client's."""
+        """`settings` can name another pattern or format than the client's, and `indices` a part of its indices."""
         self.settings = settings or client.settings
         self.rules = rules
         self.root = root
         """Its tags are fetched as well."""
-        self.page_size = client.settings.page_size
+        self.indices = indices
+        self.page_size = min(client.settings.page_size, client.settings.max_documents_per_second or 2**31)
         """Falls when the cluster finds pages too large."""
+        self.filtered = True
+        """Whether pages hold only the fields in use."""
+        self.spellings: defaultdict[str, set[str]] = defaultdict(set)
+        """For the trace ids seen that are not stored as lower-case hex, how they are."""
         self._client = client
         self._fields = source_fields(self.settings.format, rules, root)
-        index = quote(self.settings.index_pattern, safe="*,:")
+        self._has_index = False
+        id_key = LAYOUTS[self.settings.format][0].trace_id.rpartition(".")[2]
+        self._odd_id = re.compile(rb'%b": ?("[0-9a-f]*+[^"\\]++")' % id_key.encode())
+        index = quote(indices or self.settings.index_pattern, safe="*,:")
         self._search = f"/{index}/_search?allow_partial_search_results=false&{_WANTED}"
         self._keep_alive = f"{max(60, round(2 * self.settings.timeout.total_seconds()))}s"
+
+    def spelt(self, trace_ids: Iterable[str]) -> list[str]:
+        """The ids, and the other spellings under which they were seen."""
+        return [form for each in trace_ids for form in (each, *self.spellings.get(each, ()))]
 
     def count(self, query: Query) -> int:
         total = self._ask({"query": query, "size": 0, "track_total_hits": True}).total
@@ -57,6 +78,19 @@ class Searcher:
     def finds_any(self, query: Query) -> bool:
         """Cheap also across all indices, as the server stops counting early."""
         return self._ask({"query": query, "size": 0}).total != 0
+
+    def try_every_index(self) -> None:
+        """Raises UnreadableError also for a closed index that a wildcard would pass over without a word."""
+        self._ask({"query": {"match_none": {}}, "size": 0}, f"{self._search}&expand_wildcards=open,closed")
+
+    def filter_pays(self, query: Query) -> bool:
+        """By what a `_source` filter saves on some of the query's spans: much if they hold logs, else little."""
+        sizes = []
+        for fields in (self._fields, True):
+            before = self._client.cost["bytes"]
+            self._ask({"query": query, "size": min(_WEIGHED_SPANS, self.page_size), "_source": fields})
+            sizes.append(self._client.cost["bytes"] - before)
+        return sizes[1] >= _FILTER_PAYS_FROM * sizes[0]
 
     def last_by(self, field: str, query: Query) -> SpanBatch:
         """The span, if there is any, with the largest value of a number or a date."""
@@ -82,8 +116,8 @@ class Searcher:
             return [spans]
         return self._client.retrying(partial(self._scroll, query))
 
-    def _ask(self, body: Query) -> Page:
-        return self._client.retrying(lambda: self._checked(self._request(self._search, body)))
+    def _ask(self, body: Query, path: str | None = None) -> Page:
+        return self._client.retrying(lambda: self._checked(self._request(path or self._search, body)))
 
     def _scroll(self, query: Query) -> list[SpanBatch]:
         """One pass. After a failure the cursor may have moved past a lost page, so the caller starts again."""
@@ -111,7 +145,7 @@ class Searcher:
         body = {
             "query": query,
             "size": self.page_size,
-            "_source": self._fields,
+            "_source": self._fields if self.filtered else True,
             "sort": ["_doc"],
             "track_total_hits": True,
         }
@@ -162,7 +196,9 @@ class Searcher:
             page = decode_page(self.settings.format, reply, self.rules, self.root)
         except DelagdError:
             raise TransientError(f"{self._client.last_url} answered with {describe_body(reply)}") from None
-        self._client.cost["documents"] += page.hits
+        for spelling in {each[1:-1].decode(errors="replace") for each in self._odd_id.findall(reply)}:
+            self.spellings[normal_trace_id(spelling)].add(spelling)
+        self._client.received(page.hits)
         return page
 
     def _checked(self, page: Page) -> Page:
@@ -173,8 +209,11 @@ class Searcher:
             raise TransientError(f"{page.shards_failed} of {page.shards_total} shards failed: {causes}")
         if page.clusters_missing:
             raise TransientError(f"{page.clusters_missing} of the remote clusters gave no answer, or a part")
-        if page.shards_total == 0 and not page.hits:
-            raise self._no_index()
+        if page.shards_total == 0 and not (page.hits or page.total or self._has_index):
+            # OpenSearch Serverless counts no shards in any answer.
+            if self._request(self._search, {"query": all_of(), "size": 0}).total == 0:
+                raise self._no_index()
+            self._has_index = True
         return page
 
     def _shrink_pages(self) -> bool:

@@ -7,7 +7,7 @@ from itertools import islice
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import CLIENT_SUFFIX
 from delagd.sources.cluster.layouts import Layout
-from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, none_of, shaped_like
+from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, none_of, shaped_like, surely
 from delagd.traces.naming import UNKNOWN, Namer
 from delagd.traces.roots import Matcher
 
@@ -25,6 +25,10 @@ class Selection:
     plain: bool = False
     """Without nested and wildcard queries, which some mappings and clusters refuse."""
 
+    @property
+    def anywhere(self) -> bool:
+        return self.root is not None and self.root.anywhere
+
     def possible(self) -> list[Query]:
         """What every root of the class satisfies."""
         return [clause for clause in (self._served(), self._named(), self.layout.recorded()) if clause]
@@ -32,7 +36,8 @@ class Selection:
     def likely(self) -> Query:
         """What nearly every root of the class satisfies, and few of the other possible spans."""
         tags = {} if self.root is None or self.plain else self.root.tags
-        return all_of(self.layout.parentless(plain=self.plain), *(self.layout.tagged(*tag) for tag in tags.items()))
+        placed = [] if self.anywhere else [self.layout.parentless(plain=self.plain)]
+        return all_of(*placed, *(self.layout.tagged(*tag) for tag in tags.items()))
 
     def without(self, operations: Iterable[str]) -> list[Query]:
         """Excludes those of the names that no root of the class can be stored under."""
@@ -47,7 +52,7 @@ class Selection:
             return not (takes_a_route or any(ours))
 
         foreign = list(islice(filter(is_foreign, operations), _MOST_EXCLUDED_NAMES))
-        return [none_of(exactly(self.layout.names, foreign))] if foreign else []
+        return [none_of(surely(self.layout.names, foreign))] if foreign else []
 
     def _served(self) -> Query | None:
         if self.root is None or self.root.service == UNKNOWN or len(self.root.service) > _LONGEST_INDEXED_NAME:

@@ -1,29 +1,33 @@
-"""Reads a class's window from a cluster: list the roots, choose among them, and fetch their traces whole."""
+"""Reads a class's window from a cluster: list the roots, fetch a sample of their traces, and more until it is enough."""
 
+from collections import Counter
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from math import ceil
-from statistics import median_low
 
 from delagd.config.classes import RequestClass
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import SpanRules
-from delagd.execution.base import Executor
+from delagd.errors import RunError
+from delagd.execution.base import Executor, InlineExecutor
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.sources.base import Enough
+from delagd.sources.cluster.availability import searcher_for
 from delagd.sources.cluster.client import Client
-from delagd.sources.cluster.fetching import Slice, read_slice
-from delagd.sources.cluster.layouts import Layout, stretch_of
-from delagd.sources.cluster.roots import layout_in_use, list_requests
+from delagd.sources.cluster.fetching import Fetched, read_slice, reweighted
+from delagd.sources.cluster.layouts import Layout
+from delagd.sources.cluster.roots import Listing, is_few, layout_in_use, list_window
 from delagd.sources.cluster.search import Searcher
+from delagd.sources.cluster.slicing import plan_slices
 from delagd.sources.progress import Progress
-from delagd.sources.sampling import Request, choose
+from delagd.sources.sampling import FIRST_SAMPLE, Request, by_kind, choose, enlarge, share_places
 from delagd.traces.build import build_readings, merge_readings
 from delagd.traces.reasons import DROPPED
+from delagd.traces.roots import trace_key
 
-_PAGES_A_SLICE = 20
-_SIZED_TRACES = 300
+LISTED_A_FETCHED = 2.5
+"""Roots listed of each kind, for each place in the sample. They cost little, and serve the next two samples too."""
 _MOST_ORPHANS = 1000
 _SILENCE = "No {} span of any service starts in the window; try `delagd check --connect`."
 
@@ -36,52 +40,134 @@ class ClusterSource:
     def read(
         self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
     ) -> Reading:
+        """Without `enough`, it reads up to `max_requests`."""
+        if self.settings.max_documents_per_second:  # workers would each take the whole rate
+            executor = InlineExecutor()
         with Client(self.settings) as client:
-            searcher = Searcher(client, self.rules, request_class.root)
-            layout = layout_in_use(searcher, window)
-            slices = self._plan(searcher, layout, request_class, window) if layout else []
-        if not slices:
-            (nothing,) = build_readings([], self.rules, root=request_class.root).values()
-            return nothing if layout else replace(nothing, warnings=[_SILENCE.format(self.settings.format)])
+            searcher = searcher_for(client, window, self.rules, request_class.root)
+            if layout := layout_in_use(searcher, window):
+                run = _Run(searcher, layout, request_class, window, executor)
+                reading, fetching = run.read(enough), run.cost
+            else:
+                (nothing,) = build_readings([], self.rules, root=request_class.root).values()
+                reading, fetching = replace(nothing, warnings=[_SILENCE.format(self.settings.format)]), Counter()
+        return replace(reading, cost={unit: used + fetching[unit] for unit, used in client.cost.items()})
+
+
+class _Run:
+    def __init__(
+        self, searcher: Searcher, layout: Layout, request_class: RequestClass, window: Window, executor: Executor
+    ) -> None:
+        self._searcher, self._layout, self._window, self._executor = searcher, layout, window, executor
+        self._class, self._slo_ms, self._rules = request_class, request_class.slo.ms, searcher.rules
+        self._cap = searcher.settings.max_requests
+        self._listing, self._listed_for = Listing([], True, 0), 0
+        self._sample: list[Request] = []
+        self._orphans: list[Request] = []
+        """These make no rows, and are fetched only to be counted and explained."""
+        self._fetched: list[Fetched] = []
+        self._traces = 0
+        self.cost: Counter[str] = Counter()
+        """Of the tasks."""
+
+    def read(self, enough: Enough | None) -> Reading:
+        size = self._cap if enough is None else min(FIRST_SAMPLE, self._cap)
+        while True:
+            self._enlarge(size)
+            reading = self._reading()
+            whole = all(request.weight == request.tracer_weight for request in self._sample)
+            if enough is None or whole or size == self._cap:
+                return reading
+            # Where a class is told by a tag of another span, most of a sample may turn out to be of other classes.
+            if len(reading.table) >= FIRST_SAMPLE // 2 and enough(reading.table):
+                return reading
+            size = min(2 * size, self._cap)
+
+    def _enlarge(self, size: int) -> None:
+        if self._needs_more_roots(size):
+            self._list(min(self._cap, round(LISTED_A_FETCHED * size)))
+        earlier = {request.key(self._rules) for request in self._sample}
+        self._sample = enlarge(self._sample, self._usable(), self._slo_ms, size, self._rules)
+        new = [request for request in self._sample if request.key(self._rules) not in earlier]
+        if not earlier:
+            self._orphans = self._some_orphans()
+            new += self._orphans
+        self._fetch(new)
+
+    def _needs_more_roots(self, size: int) -> bool:
+        if not self._listed_for or self._listed_for == self._cap:
+            return not self._listed_for
+        kinds = by_kind(self._usable(), self._slo_ms)
+        places = share_places(size, *(round(_stored(kind)) for kind in kinds))
+        return any(wanted > len(kind) for wanted, kind in zip(places, kinds, strict=True))
+
+    def _list(self, most: int) -> None:
+        """Where the cluster cannot count the requests exactly, all their roots are listed, up to the cap."""
+        self._listed_for = most if self._layout.durations else self._cap
+        self._listing = list_window(self._searcher, self._layout, self._window, self._listed_for, self._slo_ms)
+        if not self._listing.exact and self._listed_for < self._cap:
+            self._list(self._cap)
+
+    def _usable(self) -> list[Request]:
+        return [request for request in self._listing.requests if self._rules.orphan_roots or not request.orphan]
+
+    def _left_out(self) -> list[Request]:
+        return [request for request in self._listing.requests if request.orphan and not self._rules.orphan_roots]
+
+    def _some_orphans(self) -> list[Request]:
+        """As large a share of them as of the others, so that the account of the sample is true to the whole."""
+        orphans, share = self._left_out(), len(self._sample) / _stored(self._sample) if self._sample else 1
+        return choose(orphans, self._slo_ms, min(_MOST_ORPHANS, ceil(share * _stored(orphans))))
+
+    def _fetch(self, requests: list[Request]) -> None:
+        slices = plan_slices(self._searcher, self._layout, self._class.root, self._window, requests)
         traces = sum(len(task.trace_ids) for task in slices)
-        fetched, progress = [], Progress(f"read {{:,}} of {traces:,} traces", request_class.name)
-        for outcome, task in zip(executor.map(read_slice, slices), slices, strict=True):
-            fetched.append(outcome)
+        progress = Progress(f"read {{:,}} of {traces:,} traces", self._class.name)
+        for outcome, task in zip(self._executor.map(read_slice, slices), slices, strict=True):
+            self._fetched.append(outcome)
+            self.cost.update(outcome.cost)
             progress.advance(len(task.trace_ids))
-        reading = merge_readings([each.reading for each in fetched])
-        return _with_skipped(reading, "trace_too_large", sum(each.too_large for each in fetched))
+        self._traces += traces
+        if not is_few(len(vanished := [each for task in self._fetched for each in task.vanished]), self._traces):
+            raise RunError(
+                f"the cluster contradicts itself: it listed {self._traces:,} traces, but the ids of {len(vanished):,} "
+                f"find no span, such as {vanished[0]!r}. Were spans being deleted, or is the id not indexed?"
+            )
 
-    def _choose(self, listed: list[Request], slo_ms: float) -> tuple[list[Request], bool]:
-        """The requests to fetch, by their start, and whether they are a sample."""
-        usable = [request for request in listed if self.rules.orphan_roots or not request.orphan]
-        chosen = choose(usable, slo_ms, self.settings.max_requests)
-        sampled = any(request.weight != 1 for request in chosen)
-        if not self.rules.orphan_roots:  # these make no rows, and are fetched only to be counted and explained
-            chosen += choose([request for request in listed if request.orphan], slo_ms, _MOST_ORPHANS)
-        return sorted(chosen, key=lambda request: (request.start_us, request.trace_id)), sampled
+    def _reading(self) -> Reading:
+        readings = [each.reading for each in self._fetched]
+        reading = merge_readings(readings or [*build_readings([], self._rules, root=self._class.root).values()])
+        if any(request.weight != request.tracer_weight for request in self._sample):
+            factors = {each.key(self._rules): each.weight / each.tracer_weight for each in self._orphans + self._sample}
+            reading = reweighted(reading, [factors[trace_key(each, self._rules), 0] for each in reading.table.trace_ids])
+        unfetched = +Counter(
+            trace_too_large=sum(each.too_large for each in self._fetched),
+            trace_vanished=sum(len(each.vanished) for each in self._fetched),
+        )
+        skipped = [f"Did not fetch {DROPPED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
+        return replace(
+            reading,
+            dropped=dict(Counter(reading.dropped) + unfetched),
+            warnings=[*self._unfetched_requests(), *reading.warnings, *skipped],
+        )
 
-    def _plan(self, searcher: Searcher, layout: Layout, request_class: RequestClass, window: Window) -> list[Slice]:
-        """The same slices whoever runs them, so that the table is the same too."""
-        settings, slo_ms = self.settings, request_class.slo.ms
-        chosen, sampled = self._choose(list_requests(searcher, layout, window, settings.max_requests, slo_ms), slo_ms)
-        if not chosen:
-            return []
-        ids, weights = [request.trace_id for request in chosen], [request.weight for request in chosen]
-        # The middle of three estimates, which one huge trace cannot sway.
-        some, reach = ids[:: max(1, len(ids) // _SIZED_TRACES)], stretch_of(window, settings.trace_margin)
-        thirds = [third for first in range(3) if (third := some[first::3])]
-        sizes = (searcher.count(layout.of_traces(third, reach, self.rules)) / len(third) for third in thirds)
-        spans_per_trace = max(1, median_low(sizes))
-        length = ceil(_PAGES_A_SLICE * settings.page_size / spans_per_trace)
-        task = partial(Slice, settings, self.rules, request_class.root, window, layout, spans_per_trace)
-        parts = (slice(first, first + length) for first in range(0, len(ids), length))
-        return [task(ids[part], weights[part] if sampled else None) for part in parts]
+    def _unfetched_requests(self) -> Iterator[str]:
+        """The fetched traces cannot tell of these, and without a word the class would seem healthier than it is."""
+        root, orphans = self._class.root, self._left_out()
+        named = root.operation is not None or root.operation_pattern is not None
+        if named and self._listing.nested > _stored(self._usable()):
+            yield (
+                f"About {self._listing.nested:,.0f} more spans fit the class, but are not counted since they lie "
+                "beneath another span, as behind a gateway or a browser; set classes.root.anywhere."
+            )
+        if len(self._orphans) < round(_stored(orphans)):
+            slow, _ = by_kind(orphans, self._slo_ms)
+            yield (
+                f"In the whole window about {_stored(orphans):,.0f} requests, {_stored(slow):,.0f} of them over the "
+                "SLO, are not counted since their parent was never stored; set spans.orphan_roots."
+            )
 
 
-def _with_skipped(reading: Reading, reason: str, traces: int) -> Reading:
-    if not traces:
-        return reading
-    dropped = {**reading.dropped, reason: reading.dropped.get(reason, 0) + traces}
-    return replace(
-        reading, dropped=dropped, warnings=[*reading.warnings, f"Did not fetch {DROPPED[reason]}: {traces:,}."]
-    )
+def _stored(requests: list[Request]) -> float:
+    """How many requests in the cluster they stand for."""
+    return sum(request.weight / request.tracer_weight for request in requests)
