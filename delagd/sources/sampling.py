@@ -117,4 +117,6 @@ def _thin(requests: list[Request], places: int) -> list[Request]:
     reached = np.cumsum([request.weight for request in requests])
     step = float(reached[-1]) / places
     taken, times = np.unique(np.searchsorted(reached, (np.arange(places) + 0.5) * step), return_counts=True)
-    return [_weighing(requests[place], step * count) for place, count in zip(taken.tolist(), times.tolist(), strict=True)]
+    return [
+        _weighing(requests[place], step * count) for place, count in zip(taken.tolist(), times.tolist(), strict=True)
+    ]

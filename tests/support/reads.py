@@ -45,10 +45,10 @@ def request_class(root=HOME_ROOT, name="home"):
     return RequestClass(name=name, root=root, slo=Duration(milliseconds=SLO_MS))
 
 
-def read(url, index, root=HOME_ROOT, *, rules=None, executor=None, window=WINDOW, **settings):
+def read(url, index, root=HOME_ROOT, *, rules=None, executor=None, window=WINDOW, enough=None, **settings):
     urls = (url,) if isinstance(url, str) else tuple(url)
     source = ClusterSource(ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules())
-    return source.read(request_class(root), window, executor or InlineExecutor())
+    return source.read(request_class(root), window, executor or InlineExecutor(), enough)
 
 
 def contents(reading):

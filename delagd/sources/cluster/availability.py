@@ -45,7 +45,7 @@ def searcher_for(client: Client, window: Window, rules: SpanRules, root: RootSel
 
 
 def _readable_indices(client: Client, window: Window) -> str | None:
-    """None if `source.index` can be searched as it is, or else those of its indices that may hold the window's spans."""
+    """None if `source.index` can be searched as it is, or else its indices that may hold the window's spans."""
     try:
         Searcher(client, SpanRules()).try_every_index()
     except UnreadableError as error:

@@ -32,6 +32,8 @@ _TRIAL = 1000
 """How many spans are listed to learn what a query matches. So few cost less to list than to sample."""
 _MOST_SPANS_A_ROOT = 10
 """How many spans may be listed for each root that is wanted, where a query cannot leave out the others."""
+_WEIGHED_FROM = 5000
+"""For fewer spans, learning whether to filter their fields costs more than it can save."""
 _FEW, _FEW_SHARE = 3, 0.01
 
 
@@ -119,6 +121,8 @@ class _Lister:
             slow = self._layout.slower_than(self._slo_ms)
             strata = [(each, self._count(each)) for each in ([*clauses, slow], [*clauses, none_of(slow)])]
             _expect(total, sum(spans for _, spans in strata))
+        if min(total, target) >= _WEIGHED_FROM:
+            self._searcher.filtered = self._searcher.filter_pays(self._within(clauses, [stretch_of(self._window)]))
         requests = []
         for stratum, spans in strata:
             for batch, weight in self._batches(stratum, spans, target):

@@ -1,4 +1,4 @@
-"""Reads a class's window from a cluster: list the roots, fetch a sample of their traces, and more until it is enough."""
+"""Reads a class's window from a cluster: list the roots, fetch a sample of their traces, and more if needed."""
 
 from collections import Counter
 from collections.abc import Iterator
@@ -139,12 +139,14 @@ class _Run:
         reading = merge_readings(readings or [*build_readings([], self._rules, root=self._class.root).values()])
         if any(request.weight != request.tracer_weight for request in self._sample):
             factors = {each.key(self._rules): each.weight / each.tracer_weight for each in self._orphans + self._sample}
-            reading = reweighted(reading, [factors[trace_key(each, self._rules), 0] for each in reading.table.trace_ids])
+            reading = reweighted(
+                reading, [factors[trace_key(each, self._rules), 0] for each in reading.table.trace_ids]
+            )
         unfetched = +Counter(
             trace_too_large=sum(each.too_large for each in self._fetched),
             trace_vanished=sum(len(each.vanished) for each in self._fetched),
         )
-        skipped = [f"Did not fetch {DROPPED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
+        skipped = [f"Skipped {DROPPED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
         return replace(
             reading,
             dropped=dict(Counter(reading.dropped) + unfetched),
