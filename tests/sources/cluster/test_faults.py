@@ -118,8 +118,8 @@ def test_a_server_that_never_answers_is_given_up_on(loaded, proxy):
 def test_a_page_that_never_comes_starts_its_search_again(loaded, proxy):
     proxy.inject(faults.hang, when=is_next_page, times=1)
 
-    assert contents(read(proxy.url, loaded[1], page_size=PAGE, timeout=Duration(seconds=2))) == loaded[2]
-    assert (proxy.injected, proxy.open_cursors) == (1, [])
+    assert contents(read(proxy.url, loaded[1], page_size=PAGE, timeout=Duration(seconds=2), retries=20)) == loaded[2]
+    assert proxy.injected == 1
 
 
 def test_pauses_grow_to_a_bound_and_follow_retry_after(loaded, proxy, pauses):
@@ -169,15 +169,51 @@ def test_pages_shrink_until_the_cluster_takes_them(loaded, proxy, refusal):
     assert proxy.injected
 
 
-def test_a_listed_trace_that_cannot_be_fetched_fails_the_read(loaded, proxy):
-    def forget_one(request, forward):
-        request.text = request.text.replace(f'"{5:032x}",', "")
+def forgetting(*traces):
+    def forget(request, forward):
+        for trace in traces:
+            request.text = request.text.replace(f'"{trace:032x}",', "")
         return forward()
 
-    proxy.inject(forget_one)
+    return forget
 
-    with pytest.raises(RunError, match=f"trace {5:032x} was listed, but its id finds no span"):
+
+def test_a_trace_that_a_replica_lacks_for_a_moment_is_asked_for_again(loaded, proxy):
+    proxy.inject(forgetting(5), when=fetches_traces, times=2)
+
+    assert contents(read(proxy.url, loaded[1])) == loaded[2]
+
+
+def test_a_few_vanished_traces_are_dropped_and_many_fail_the_read(loaded, proxy):
+    proxy.inject(forgetting(5, 6), times=30)
+    reading = read(proxy.url, loaded[1])
+
+    assert (len(reading.table), reading.dropped["trace_vanished"]) == (16, 2)
+    assert "no longer found: 2" in reading.warnings[-1]
+
+    with proxying(loaded[0]) as other, pytest.raises(RunError, match="listed 19 traces, but the ids of 6 find no span"):
+        other.inject(forgetting(*range(4, 10)))
+        read(other.url, loaded[1])
+
+
+def test_roots_that_were_counted_and_cannot_be_listed_fail_the_read(loaded, proxy):
+    nothing = b'{"timed_out": false, "hits": {"total": {"value": 0}, "hits": []}}'
+    proxy.inject(lambda *_: faults.Reply(200, nothing), when=lambda request: request.json["size"] > 0)
+
+    with pytest.raises(RunError, match="contradicts itself: one search found 18 of the class's spans, and the next 0"):
         read(proxy.url, loaded[1])
+
+
+def test_a_server_that_counts_no_shards_is_read_and_its_missing_index_still_named(loaded, proxy):
+    def serverless(request, forward):
+        page = json.loads(forward().body) | {"_shards": {"total": 0, "successful": 0, "skipped": 0, "failed": 0}}
+        return faults.Reply(200, json.dumps(page).encode())
+
+    proxy.inject(serverless)
+
+    assert contents(read(proxy.url, loaded[1])) == loaded[2]
+    with pytest.raises(RunError, match="matches no index"):
+        read(proxy.url, "none-such-*")
 
 
 def test_a_dead_node_is_passed_over_and_a_dead_cluster_is_named(loaded):

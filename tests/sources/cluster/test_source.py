@@ -85,6 +85,26 @@ def test_each_spelling_of_a_trace_id_is_fetched(store):
     assert read(store.url, index, rules=SpanRules(join_short_trace_ids=True)).table.calls["a:x"].tolist() == [2, 1]
 
 
+@pytest.mark.parametrize("stored", ["AB" * 16, "aB" * 16, "q6urq6urq6urq6urq6urqw=="], ids=["upper", "mixed", "base64"])
+def test_a_trace_is_fetched_by_the_spelling_that_it_is_stored_under(store, stored):
+    spans = [span(1, 1), span(stored, 1), span(stored, 2, 1, rpc="a:x")]
+    spans += [span(hop, number, 1, rpc="a:x") for number, hop in enumerate(("ab" * 16, "AB" * 16), 3)]
+
+    reading = read(store.url, store.load("jaeger", spans))
+
+    assert (reading.table.calls["a:x"].tolist(), reading.dropped) == ([0, 3], {})
+
+
+def test_a_class_that_mostly_lies_beneath_other_spans_is_told_of_the_setting(one_store):
+    behind = [each for n in (2, 3) for each in (span(n, 1, rpc="edge:proxy"), span(n, 2, 1, ms=900))]
+
+    reading = read(one_store.url, one_store.load("jaeger", [span(1, 1), *behind]))
+
+    assert trace_numbers(reading) == [1]
+    assert "2 more spans fit the class" in reading.warnings[0]
+    assert "root.anywhere" in reading.warnings[0]
+
+
 def test_a_resent_root_is_one_request(store):
     reading = read(store.url, store.load("jaeger", [span(1, 1), span(1, 1)]))
 
