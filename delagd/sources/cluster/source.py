@@ -29,6 +29,7 @@ from delagd.traces.roots import trace_key
 LISTED_A_FETCHED = 2.5
 """Roots listed of each kind, for each place in the sample. They cost little, and serve the next two samples too."""
 _MOST_ORPHANS = 1000
+_UNFETCHED = {**DROPPED, "trace_vanished": "traces that the cluster listed, but no longer found"}
 _SILENCE = "No {} span of any service starts in the window; try `delagd check --connect`."
 
 
@@ -146,7 +147,7 @@ class _Run:
             trace_too_large=sum(each.too_large for each in self._fetched),
             trace_vanished=sum(len(each.vanished) for each in self._fetched),
         )
-        skipped = [f"Skipped {DROPPED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
+        skipped = [f"Skipped {_UNFETCHED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
         return replace(
             reading,
             dropped=dict(Counter(reading.dropped) + unfetched),

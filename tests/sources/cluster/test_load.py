@@ -11,7 +11,7 @@ HOUR_US = 3600 * 10**6
 
 
 def fetches(proxy):
-    return [each for each in proxy.requests if each.json["size"] and re.search('"terms":{"traceI[dD]"', each.text)]
+    return [each for each in proxy.requests if each.json.get("size") and re.search('"terms":{"traceI[dD]"', each.text)]
 
 
 def reach_in_hours(request):
