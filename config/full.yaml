@@ -6,7 +6,7 @@ source:
   type: elasticsearch             # also for OpenSearch; or `files`, which takes only `paths`
   #~ paths: [traces/*.json]       # with `type: files`: files, folders or patterns, looked up again at each run
   urls: [http://localhost:9200]   # nodes of one cluster
-  format: jaeger                  # who wrote the spans: jaeger, zipkin, otel or apm
+  format: jaeger                  # who wrote the spans: jaeger, zipkin, otel, apm, data_prepper or ss4o
   #~ index: jaeger-span-*         # names, aliases or patterns, with commas between; the default follows `format`
   auth:                           # one kind of credential; a file is read again when it changes
     #~ username: delagd
@@ -26,7 +26,7 @@ source:
   page_size: 5000                 # spans in one response
   max_requests: 100000            # the most that a run reads; it reads fewer where they settle the answer
   trace_margin: 24h               # how far outside the window a request's other spans may start
-  # max_documents_per_second: 5000  # slows each run down to this; unset by default
+  #~ max_documents_per_second: 5000  # slows each run down to this
 
 classes:                          # example; `delagd discover` suggests yours
   - name: home                    # becomes the label request_class

@@ -15,6 +15,8 @@ DEFAULT_INDEX = {
     "zipkin": "zipkin*span-*",
     "otel": "traces-*.otel-*",
     "apm": "traces-apm-*,traces-apm.rum-*",
+    "data_prepper": "otel-v1-apm-span-*",
+    "ss4o": "ss4o_traces-*",
 }
 SEARCH_IN_DOCUMENTS = 100
 """What a search counts as at least against the rate, since one that only counts has a cost too."""
@@ -62,7 +64,7 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
     """Elasticsearch or OpenSearch."""
 
     urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:9200",)
-    format: Literal["jaeger", "zipkin", "otel", "apm"] = "jaeger"
+    format: Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"] = "jaeger"
     index: str | None = None
     """Names, aliases or patterns, separated by commas. The default depends on `format`."""
     auth: AuthSettings = AuthSettings()

@@ -11,6 +11,7 @@ from delagd.cli.main import cli
 from delagd.config.loader import load_settings
 from delagd.sources.diagnosis import diagnose
 from tests.support import documents as written
+from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.proxy import proxying, status
 from tests.support.reads import WINDOW, span
 from tests.support.servers import KINDS, MAPPINGS, span_store
@@ -43,10 +44,14 @@ def working(text, folder):
 
 
 @pytest.mark.parametrize("store", KINDS, indirect=True)
-@pytest.mark.parametrize("stored", ["jaeger", "zipkin", "otel", "apm"])
+@pytest.mark.parametrize("stored", ["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"])
 def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
     store.add("app-logs-2026.03.07", [{"trace_id": "a1", "message": "hello"}])
-    store.load(stored, list(map(written.STORED[stored][1], written.from_jaeger_documents(SPANS))), prefix="prod-")
+    store.load(
+        stored,
+        list(map((written.STORED | OPENSEARCH)[stored][1], written.from_jaeger_documents(SPANS))),
+        prefix="prod-",
+    )
 
     output = discover("--url", store.url).stdout
 

@@ -16,7 +16,9 @@ def settings(**keys):
         ({}, "jaeger-span-*"),
         ({"format": "zipkin"}, "zipkin*span-*"),
         ({"format": "otel"}, "traces-*.otel-*"),
-        ({"format": "apm"}, "traces-apm-*"),
+        ({"format": "apm"}, "traces-apm-*,traces-apm.rum-*"),
+        ({"format": "data_prepper"}, "otel-v1-apm-span-*"),
+        ({"format": "ss4o"}, "ss4o_traces-*"),
         ({"index": "a-*, b-*"}, "a-*,b-*"),
     ],
 )

@@ -27,6 +27,7 @@ KINDS = ("noida", "osmem")
 
 _KEYWORD = {"type": "keyword", "ignore_above": 256}
 _LONG = {"type": "long"}
+_NANOS = {"type": "date_nanos"}
 _MILLIS = {"type": "date", "format": "epoch_millis"}
 
 
@@ -71,8 +72,21 @@ MAPPINGS = {
         _keywords("trace.id parent.id span.id span.name transaction.id transaction.name service.name processor.event")
         | {"@timestamp": {"type": "date"}, "span.duration.us": _LONG, "transaction.duration.us": _LONG}
     ),
+    "data_prepper": _mapping(
+        _keywords("traceId spanId parentSpanId name traceGroup kind serviceName")
+        | {"startTime": _NANOS, "endTime": _NANOS, "durationInNanos": _LONG, "status.code": {"type": "integer"}}
+        | {"events": {"type": "nested"}, "links": {"type": "nested"}}
+    ),
+    # The catalog's template has no rule for other strings, so tags and the service's name become text.
+    "ss4o": {
+        "properties": _mapping(
+            _keywords("traceId spanId parentSpanId name kind status.code attributes.data_stream.type")
+            | {"startTime": _NANOS, "endTime": _NANOS, "events": {"type": "nested"}, "links": {"type": "nested"}}
+        )["properties"]
+    },
 }
 _STEMS = {"jaeger": "jaeger-span", "zipkin": "zipkin-span", "otel": "traces-generic.otel", "apm": "traces-apm"}
+_STEMS |= {"data_prepper": "otel-v1-apm-span", "ss4o": "ss4o_traces-default"}
 
 
 class SpanStore:
@@ -127,6 +141,8 @@ class SpanStore:
 
 
 def _day(document):
+    if "durationInNanos" in document:
+        return "000001"
     millis = document.get("startTimeMillis") or document.get("timestamp_millis")
     if millis is None or not 0 <= millis < 10**14:
         return "default" if "@timestamp" in document else "1970-01-01"

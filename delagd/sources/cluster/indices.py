@@ -19,7 +19,7 @@ from delagd.model.window import Window
 from delagd.sources.cluster.availability import newest_readable
 from delagd.sources.cluster.client import Client, RefusedError
 from delagd.sources.cluster.layouts import EPOCH, LAYOUTS, MILLISECOND
-from delagd.sources.cluster.queries import all_of, any_of, exists
+from delagd.sources.cluster.queries import all_of, exists
 from delagd.sources.cluster.roots import layout_in_use
 from delagd.sources.cluster.search import NoIndexError, Searcher
 
@@ -115,17 +115,16 @@ def _patterns(client: Client) -> set[str]:
 
 def _pattern_of(name: str) -> str:
     """Also covers the indices that will follow it, and the data streams that other services write to."""
-    shared = (DEFAULT_INDEX["otel"], DEFAULT_INDEX["apm"], _APM_7)
+    shared = (DEFAULT_INDEX["otel"], DEFAULT_INDEX["apm"], DEFAULT_INDEX["ss4o"], _APM_7)
     covering = (pattern for pattern in shared if any(fnmatchcase(name, part) for part in pattern.split(",")))
     return next(covering, _DATE_OR_NUMBER.sub("*", name))
 
 
 def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:
-    """Logs carry trace ids as well, but no duration."""
     try:
         searcher = Searcher(client, SpanRules(), settings=settings, indices=newest_readable(client, settings))
         for name, (layout, *_) in LAYOUTS.items():
-            if searcher.finds_any(all_of(exists(layout.trace_id), any_of(*map(exists, layout.durations)))):
+            if searcher.finds_any(layout.spanlike()):
                 return name
     except NoIndexError:
         pass

@@ -23,12 +23,15 @@ class Layout:
     references: str | None = None
     """A nested field that can name the parent as well."""
     service: str
+    other_services: tuple[str, ...] = ()
+    """Where other writers of the format put it."""
     names: tuple[str, ...]
     time: str
     time_in_microseconds: bool = False
     time_is_optional: bool = False
     durations: tuple[str, ...]
     """Empty if the writer stores only a start and an end, which no query can subtract."""
+    end: str | None = None
     duration_units_per_ms: int = 1000
     lower_case: bool = False
     sampled: str | None = None
@@ -56,6 +59,10 @@ class Layout:
     def _traced(self, trace_ids: Iterable[str], rules: SpanRules) -> Query:
         forms = (form for each in trace_ids for form in (each, trace_key(each, rules)))
         return terms(self.trace_id, id_spellings(forms))
+
+    def spanlike(self) -> Query:
+        """Logs carry trace ids as well, but neither a duration nor an end."""
+        return all_of(exists(self.trace_id), any_of(*map(exists, filter(None, (*self.durations, self.end)))))
 
     def slower_than(self, ms: float) -> Query:
         limit = int(ms * self.duration_units_per_ms)
@@ -109,6 +116,13 @@ def _apm_tagged(key: str, value: str) -> Query:
     return any_of(terms(key, [value]), terms(f"labels.{key.replace('.', '_')}", [value]))
 
 
+def _opensearch_tagged(key: str, value: str) -> Query:
+    flat = key.replace(".", "@")
+    owners = ("attributes", "resource", "resource.attributes")
+    fields = (f"span.attributes.{flat}", f"resource.attributes.{flat}", *(f"{owner}.{key}" for owner in owners))
+    return exactly(dict.fromkeys(fields), [value])
+
+
 _JAEGER = Layout(
     trace_id="traceID",
     span_ids=("spanID",),
@@ -154,6 +168,18 @@ _APM = Layout(
     sampled="transaction.sampled",
     tagged=_apm_tagged,
 )
+_DATA_PREPPER = Layout(
+    trace_id="traceId",
+    span_ids=("spanId",),
+    parent_id="parentSpanId",
+    service="serviceName",
+    other_services=("resource.service.name", "resource.attributes.service.name"),
+    names=("name",),
+    time="startTime",
+    durations=("durationInNanos",),
+    duration_units_per_ms=1_000_000,
+    tagged=_opensearch_tagged,
+)
 
 LAYOUTS: dict[StoreFormat, tuple[Layout, ...]] = {
     "jaeger": (_JAEGER, replace(_JAEGER, time="startTime", time_in_microseconds=True)),
@@ -161,5 +187,7 @@ LAYOUTS: dict[StoreFormat, tuple[Layout, ...]] = {
     "zipkin": (_ZIPKIN, replace(_ZIPKIN, time="timestamp", time_in_microseconds=True)),
     "otel": (_OTEL,),
     "apm": (_APM,),
+    "data_prepper": (_DATA_PREPPER,),
+    "ss4o": (replace(_DATA_PREPPER, durations=(), end="endTime"),),
 }
 """For each format the usual layout, then any to try when that finds nothing."""

@@ -92,6 +92,8 @@ class _Lister:
     def listing(self) -> Listing:
         possible, likely = self._selection.possible(), self._selection.likely()
         found = self._among([*possible, likely], likely=True) + self._among([*possible, none_of(likely)], likely=False)
+        if not (found or self._nested):
+            self._confirm_absence()
         found.sort(key=lambda request: (request.orphan, request.start_us, -request.latency_ms, request.operation))
         requests = list({request.key(self._rules): request for request in reversed(found)}.values())
         # A count from the cluster is one of requests only if each span of the sample turned out to be just one.
@@ -100,6 +102,18 @@ class _Lister:
             bool(self._layout.durations) and isclose(sum(request.weight for request in sampled), self._sampled_spans)
         )
         return Listing(requests, exact, self._nested)
+
+    def _confirm_absence(self) -> None:
+        """Looks at some roots without asking for names, which a mapping may have left out of the index."""
+        if self._selection.root is None:
+            return
+        anyone = Selection(self._layout, self._rules, None, self._selection.plain)
+        spans = self._searcher.some(self._within([*anyone.possible(), anyone.likely()], [stretch_of(self._window)]))
+        if self._roots(spans, self._strict) and not self._count(self._selection.possible()):
+            raise RunError(
+                "the cluster contradicts itself: it holds requests of the class, but a search by their names finds "
+                "none. Was an index made without its writer's template?"
+            )
 
     def _among(self, clauses: list[Query], *, likely: bool) -> list[Request]:
         total, target, nested = self._count(clauses), max(self._most, _TRIAL), self._nested

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 _WANTED = "filter_path=_scroll_id,timed_out,_shards,_clusters,hits.total,hits.hits._source,error"
 _SMALLEST_PAGE = 100
 _CLOSING_SECONDS = 5
-_WEIGHED_SPANS = 100
+_SOME_SPANS = 100
 _FILTER_PAYS_FROM = 2
 """How many times smaller a filter must make the answers. It costs the server about two thirds more CPU."""
 
@@ -88,9 +88,12 @@ class Searcher:
         sizes = []
         for fields in (self._fields, True):
             before = self._client.cost["bytes"]
-            self._ask({"query": query, "size": min(_WEIGHED_SPANS, self.page_size), "_source": fields})
+            self._ask({"query": query, "size": min(_SOME_SPANS, self.page_size), "_source": fields})
             sizes.append(self._client.cost["bytes"] - before)
         return sizes[1] >= _FILTER_PAYS_FROM * sizes[0]
+
+    def some(self, query: Query) -> SpanBatch:
+        return self._ask({"query": query, "size": min(_SOME_SPANS, self.page_size), "_source": self._fields}).spans
 
     def last_by(self, field: str, query: Query) -> SpanBatch:
         """The span, if there is any, with the largest value of a number or a date."""

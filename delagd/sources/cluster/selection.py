@@ -10,6 +10,7 @@ from delagd.sources.cluster.layouts import Layout
 from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, none_of, shaped_like, surely
 from delagd.traces.naming import UNKNOWN, Namer
 from delagd.traces.roots import Matcher
+from delagd.traces.statements import fold_sql
 
 _FOLDED_ID = "{id}"
 _LONGEST_INDEXED_NAME = 256
@@ -57,7 +58,7 @@ class Selection:
     def _served(self) -> Query | None:
         if self.root is None or self.root.service == UNKNOWN or len(self.root.service) > _LONGEST_INDEXED_NAME:
             return None
-        return exactly([self.layout.service], self.layout.spellings(self.root.service))
+        return exactly([self.layout.service, *self.layout.other_services], self.layout.spellings(self.root.service))
 
     def _named(self) -> Query | None:
         """A pattern, or a rule's work undone, is beyond a query: the servers' regular expressions differ from ours."""
@@ -70,6 +71,8 @@ class Selection:
         forms = {Namer(self.rules).rewrite(form) for name in written for form in self.layout.spellings(name)}
         folded = sorted(form for form in forms if _FOLDED_ID in form and self.rules.fold_ids)
         if len(root.operation) > _LONGEST_INDEXED_NAME or (folded and self.plain):
+            return None
+        if self.rules.fold_ids and any(fold_sql(sql := form.replace("?", "1")) != sql for form in forms):
             return None
         if self.rules.append_route:  # stored as `POST` or as `HTTP POST`
             forms |= {" ".join(form.split(" ")[:words]) for form in forms for words in (1, 2)}

@@ -191,9 +191,21 @@ def test_a_few_vanished_traces_are_dropped_and_many_fail_the_read(loaded, proxy)
     assert (len(reading.table), reading.dropped["trace_vanished"]) == (16, 2)
     assert "no longer found: 2" in reading.warnings[-1]
 
-    with proxying(loaded[0]) as other, pytest.raises(RunError, match="listed 19 traces, but the ids of 6 find no span"):
+    with proxying(loaded[0]) as other:
         other.inject(forgetting(*range(4, 10)))
-        read(other.url, loaded[1])
+        with pytest.raises(RunError, match="listed 19 traces, but the ids of 6 find no span"):
+            read(other.url, loaded[1])
+
+
+def test_a_class_that_the_cluster_holds_but_cannot_find_by_name_fails_the_read(loaded, proxy):
+    def unindexed(request, forward):
+        request.text = request.text.replace('process.serviceName":', 'unindexed":')
+        return forward()
+
+    proxy.inject(unindexed)
+
+    with pytest.raises(RunError, match="holds requests of the class, but a search by their names finds none"):
+        read(proxy.url, loaded[1])
 
 
 def test_roots_that_were_counted_and_cannot_be_listed_fail_the_read(loaded, proxy):

@@ -4,9 +4,16 @@ from dataclasses import replace
 
 import pytest
 
-from delagd.config.spans import RootSelector
+from delagd.config.source import DEFAULT_INDEX
+from delagd.config.spans import RootSelector, SpanRules
+from delagd.formats.pages import decode_page
+from delagd.traces.build import build_readings
 from tests.support import documents as written
+from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, contents, documents, read, trace_numbers
+from tests.support.servers import MAPPINGS
+
+STORED = written.STORED | OPENSEARCH
 
 
 def request(trace, ms=50, route="/", start_ms=0):
@@ -16,11 +23,11 @@ def request(trace, ms=50, route="/", start_ms=0):
 
 
 def load(store, stored, spans):
-    format, write = written.STORED[stored]
+    format, write = STORED[stored]
     return {"index": store.load(format, [write(each) for each in spans]), "format": format}
 
 
-@pytest.mark.parametrize("stored", written.STORED)
+@pytest.mark.parametrize("stored", STORED)
 def test_a_store_gives_what_its_documents_hold(store, stored):
     spans = written.from_jaeger_documents(documents(15) + documents(5, start=WINDOW.end))
     spans += request(1)[1:] + [replace(each, parent=each.parent or 9) for each in request(2)]
@@ -29,13 +36,15 @@ def test_a_store_gives_what_its_documents_hold(store, stored):
     reading = read(store.url, **load(store, stored, spans), page_size=30)
 
     # Trace 1 has no span of the class's name, so nothing leads to it.
-    expected = written.read([each for each in spans if each.trace != 1], stored, root=HOME_ROOT, window=WINDOW)
+    format, write = STORED[stored]
+    page = decode_page(format, written.page(write(each) for each in spans if each.trace != 1), SpanRules())
+    (expected,) = build_readings([page.spans], SpanRules(), root=HOME_ROOT, window=WINDOW).values()
     assert contents(reading) == contents(expected)
     assert (len(reading.table), reading.dropped) == (15, {"trace_without_root": 1})
     assert {attribute.key for attribute in reading.table.attributes} == {"service.version", "k8s.pod.name"}
 
 
-@pytest.mark.parametrize("stored", written.STORED)
+@pytest.mark.parametrize("stored", STORED)
 def test_a_sample_by_tag_keeps_every_violation_and_the_count(stored, one_store):
     slow, other = (7, 90, 201), range(300, 340)
     spans = [request(n, SLO_MS + (n in slow), "/pay", start_ms=9000 * n)[0] for n in range(1, 300)]
@@ -75,3 +84,33 @@ def test_a_transaction_that_apm_stored_without_its_spans_is_no_request(store):
     reading = read(store.url, store.load("apm", [sampled, child, unsampled]), format="apm")
 
     assert trace_numbers(reading) == [1]
+
+
+def test_apm_s_default_index_takes_in_the_browser_s_spans(one_store):
+    page, server = (written.apm(each) for each in request(1))
+    prefix = one_store.load("apm", []).removesuffix("traces-apm-*")
+    one_store.add(f"{prefix}traces-apm.rum-default", [page], MAPPINGS["apm"])
+    one_store.add(f"{prefix}traces-apm-default", [server], MAPPINGS["apm"])
+    index = ",".join(prefix + each for each in DEFAULT_INDEX["apm"].split(","))
+
+    assert read(one_store.url, index, format="apm").table.time["cart:get"].tolist() == [50]
+
+
+@pytest.mark.parametrize("mapping", [None, "flat_object"])
+def test_ss4o_is_read_without_a_template_and_with_the_collector_s_own(one_store, mapping):
+    index = one_store.load("ss4o", []).replace("*", "namespace")
+    flat = mapping and {"properties": {owner: {"type": mapping} for owner in ("attributes", "resource")}}
+    one_store.add(index, [STORED["ss4o"][1](each) for each in request(1, route="/pay") + request(2)], flat)
+
+    table = read(one_store.url, index, RootSelector(service="web", tags={"http.route": "/pay"}), format="ss4o").table
+
+    assert (table.latency.tolist(), table.time["cart:get"].tolist()) == ([50], [50])
+
+
+def test_ss4o_s_violations_are_counted_exactly_though_no_query_can_tell_them(one_store, monkeypatch):
+    monkeypatch.setattr("delagd.sources.cluster.source.FIRST_SAMPLE", 20)
+    spans = [request(n, SLO_MS + (n % 97 == 0), start_ms=2000 * n)[0] for n in range(1, 1301)]
+
+    table = read(one_store.url, **load(one_store, "ss4o", spans), enough=lambda table: True).table
+
+    assert (len(table), table.count(), table.count(table.latency > SLO_MS)) == pytest.approx((20, 1300, 13))
