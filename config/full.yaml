@@ -35,6 +35,8 @@ classes:                          # example; `delagd discover` suggests yours
       operation: GET /
       #~ operation_pattern: GET /products/.*   # or a regular expression for the whole name
       #~ tags: {http.route: /}
+      #~ tag_patterns: {url.path: /shop/.*}
+      #~ span_tags: {graphql.operation.name: Cart}   # on any span of the request
       #~ anywhere: true           # also where the span is not the root of its trace
     slo: 450ms                    # a request that takes longer is a violation
     labels: {team: storefront}    # carried into metrics and alerts
@@ -47,7 +49,7 @@ spans:                            # see docs/spans.md
   orphan_roots: false             # takes a trace's only top span as its root, though its parent was never stored
   join_short_trace_ids: false     # tells traces apart by the low 64 bits of their ids
   attributes: []                  # more tag keys that patterns may use, such as [tenant.id]
-  ignore_attributes: []           # any of version, pod, host, region, route, status and error
+  ignore_attributes: []           # any of version, pod, instance, host, region, route, status and error
   limits:
     spans_per_trace: 100000
     depth: 10000                  # of a trace's call tree

@@ -24,8 +24,18 @@ _LOGGED_SECONDS = 10
 
 _PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 _OPTIONS = (
-    click.argument("files", nargs=-1, required=True, metavar="FILE...", type=_PATH),
     click.option("--root", metavar="RPC", help="Only the requests with this root, written service:operation."),
+    click.option("--anywhere", is_flag=True, help="A request is each span of --root, wherever it stands in its trace."),
+    click.option(
+        "--span-tag",
+        "span_tags",
+        multiple=True,
+        metavar="KEY=VALUE",
+        help="Only the requests of --root in which some span has this tag; may be repeated.",
+    ),
+    click.option(
+        "--attribute", "attributes", multiple=True, metavar="KEY", help="A tag that patterns may use; may be repeated."
+    ),
     click.option(
         "--ignore-column",
         "ignore_columns",
@@ -49,10 +59,13 @@ class Inputs:
     ignore_columns: tuple[str, ...] = ()
     orphan_roots: bool = False
     config: Path | None = None
+    anywhere: bool = False
+    span_tags: tuple[str, ...] = ()
+    attributes: tuple[str, ...] = ()
 
     def read(self) -> dict[str, Reading]:
         """By root RPC, the one with most requests first. A `root` that no request has is an error."""
-        rules, root = self._rules(), self._selector()
+        rules, root = self.rules(), self._selector()
         with self._progress() as bar:
             readings = read_files(self.files, rules, root=root, ignore_columns=self.ignore_columns, progress=bar.update)
         first = next(iter(readings.values()))
@@ -60,17 +73,37 @@ class Inputs:
             raise InputError(f"--root: {' '.join(first.warnings)}")
         return readings
 
-    def _rules(self) -> SpanRules:
-        rules = load_settings(self.config, need_classes=False).spans if self.config else SpanRules()
-        return msgspec.structs.replace(rules, orphan_roots=True) if self.orphan_roots else rules
+    def rules(self) -> SpanRules:
+        """The configuration's `spans`, with what the options add."""
+        rules = load_settings(self.config, need_classes=False, need_source=False).spans if self.config else SpanRules()
+        added: dict[str, Any] = {
+            "orphan_roots": rules.orphan_roots or self.orphan_roots,
+            "attributes": tuple(dict.fromkeys((*rules.attributes, *self.attributes))),
+        }
+        try:
+            return SpanRules(**msgspec.structs.asdict(rules) | added)
+        except ValueError as error:
+            raise InputError(f"--attribute: {error}") from None
 
     def _selector(self) -> RootSelector | None:
         if self.root is None:
+            if self.anywhere or self.span_tags:
+                raise InputError(
+                    f"{'--anywhere' if self.anywhere else '--span-tag'}: needs --root to name the requests"
+                )
             return None
         service, colon, operation = self.root.partition(":")
         if not service.strip():
             raise InputError(f"--root: write service:operation, such as 'web:GET /', not {self.root!r}")
-        return RootSelector(service=service, operation=operation if colon else None)
+        tags = {key: value for key, _, value in (tag.partition("=") for tag in self.span_tags)}
+        if not all((*tags, *tags.values())) or len(tags) < len(self.span_tags):
+            raise InputError("--span-tag: write KEY=VALUE, such as graphql.operation.name=Cart, and each key once")
+        try:
+            return RootSelector(
+                service=service, operation=operation if colon else None, anywhere=self.anywhere, span_tags=tags
+            )
+        except ValueError as error:
+            raise InputError(f"--span-tag: {error}") from None
 
     def _progress(self) -> "tqdm[Any]":
         """Silent for a quick read, and sparing where nobody watches."""
@@ -90,13 +123,24 @@ class Inputs:
 
 def input_options(command: Callable[..., None]) -> Callable[..., None]:
     """Gives a command the argument FILE... and its options, all as the one parameter `inputs`."""
+    return _with_options(command, required=True)
 
+
+def optional_input_options(command: Callable[..., None]) -> Callable[..., None]:
+    """As `input_options`, for a command that can do without files."""
+    return _with_options(command, required=False)
+
+
+def _with_options(command: Callable[..., None], *, required: bool) -> Callable[..., None]:
     @wraps(command)
     def gathered(**values: Any) -> None:
         inputs = Inputs(**{name: values.pop(name) for name in Inputs.__dataclass_fields__})
         command(inputs=inputs, **values)
 
     decorated: Callable[..., None] = gathered
-    for option in reversed(_OPTIONS):
+    files = click.argument(
+        "files", nargs=-1, required=required, metavar="FILE..." if required else "[FILE]...", type=_PATH
+    )
+    for option in reversed((files, *_OPTIONS)):
         decorated = option(decorated)
     return decorated

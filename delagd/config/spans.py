@@ -7,11 +7,12 @@ from msgspec import Meta
 
 from delagd.config.section import Section
 
-DefaultAttribute = Literal["version", "pod", "host", "region", "route", "status", "error"]
+DefaultAttribute = Literal["version", "pod", "instance", "host", "region", "route", "status", "error"]
 
 DEFAULT_ATTRIBUTES: dict[DefaultAttribute, tuple[str, ...]] = {
     "version": ("service.version", "app.version", "version", "istio.canonical_revision"),
     "pod": ("k8s.pod.name", "pod.name", "pod"),
+    "instance": ("service.instance.id",),
     "host": ("host.name", "k8s.node.name", "hostname", "host", "ip"),
     "region": ("cloud.region", "region"),
     "route": ("http.route",),
@@ -41,6 +42,10 @@ class RootSelector(Section, frozen=True, kw_only=True):
     tags: dict[str, str] = {}
     anywhere: bool = False
     """A request is each such span with what lies beneath it, wherever it stands in its trace."""
+    tag_patterns: dict[str, str] = {}
+    """A regular expression for the whole value of each."""
+    span_tags: dict[str, str] = {}
+    """Tags that some span of the request has, be it the root or not."""
 
     def __post_init__(self) -> None:
         if not self.service.strip():
@@ -49,8 +54,20 @@ class RootSelector(Section, frozen=True, kw_only=True):
             if self.operation is not None:
                 raise ValueError("operation_pattern cannot stand beside operation; keep one of them")
             _compiled("operation_pattern", self.operation_pattern)
-        if len(self.tags) > _MOST_TAGS:
-            raise ValueError(f"tags may hold at most {_MOST_TAGS} entries")
+        if len(self.tags) + len(self.tag_patterns) + len(self.span_tags) > _MOST_TAGS:
+            raise ValueError(f"tags may hold at most {_MOST_TAGS} entries, with those of tag_patterns and span_tags")
+        for pattern in self.tag_patterns.values():
+            _compiled("tag_patterns", pattern)
+
+    @property
+    def tag_keys(self) -> tuple[str, ...]:
+        """All that a condition reads."""
+        return tuple(self.tags | self.tag_patterns | self.span_tags)
+
+    @property
+    def tag_values(self) -> tuple[str, ...]:
+        """What the conditions ask for, to name the class by."""
+        return (*self.tags.values(), *self.tag_patterns.values(), *self.span_tags.values())
 
 
 class Rewrite(Section, frozen=True, kw_only=True):

@@ -44,6 +44,13 @@ class Attribute(NamedTuple):
     value: str
 
 
+class NumericTag(NamedTuple):
+    """A configured tag whose values, in one service, are numbers."""
+
+    service: str
+    key: str
+
+
 @dataclass(frozen=True)
 class RequestTable:
     """The requests of one class. Times are in milliseconds; NaN is an unknown value, and 0 an RPC that was not called.
@@ -84,6 +91,10 @@ class RequestTable:
     """Every site, with the one that calls it most often. The root's own, `Site(root)`, has none."""
     site_columns: Mapping[SiteMeasure, Mapping[Site, Floats]] = field(default_factory=dict)
     """A row's critical times at its sites add up to its latency."""
+    numbers: Mapping[NumericTag, Floats] = field(default_factory=dict)
+    """The greatest value in each request, or NaN. The commonest values are among `attributes` too: they may be ids."""
+    span_ids: NDArray[np.uint64] | None = None
+    """Of each request's root span, since several requests may share a trace."""
 
     def __len__(self) -> int:
         return len(self.latency)

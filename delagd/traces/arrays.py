@@ -1,5 +1,6 @@
 """Operations on columns that several stages share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -53,6 +54,11 @@ def distinct_keys(keys: NDArray[Any]) -> tuple[Integers, Integers]:
 def stable_order(values: NDArray[Any]) -> Integers:
     """For natural numbers. NumPy sorts 16-bit integers by radix, in linear time."""
     return np.argsort(values.astype(np.uint16) if values.max(initial=0) < 1 << 16 else values, kind="stable")
+
+
+def joined(pieces: Sequence[Spans]) -> Spans:
+    """As bytes, since NumPy joins records field by field."""
+    return np.frombuffer(bytearray().join(piece.view(np.uint8).data for piece in pieces), pieces[0].dtype)
 
 
 def select(spans: Spans, parent: Integers, kept: Mask) -> tuple[Spans, Integers]:

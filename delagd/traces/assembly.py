@@ -1,21 +1,22 @@
 """Joins blocks into a reading, within the limits on RPCs and attribute values."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 
 from delagd.config.spans import Limits, RootSelector
-from delagd.model.table import Attribute, Reading, RequestTable, Rows, SiteMeasure
+from delagd.model.table import Attribute, NumericTag, Reading, RequestTable, Rows, SiteMeasure
 from delagd.traces.attribute_rows import commonest
 from delagd.traces.naming import UNKNOWN, rpc_name
+from delagd.traces.numeric_tags import numeric_columns
 from delagd.traces.reasons import DROPPED, REPAIRED
-from delagd.traces.site_catalog import list_sites
+from delagd.traces.site_catalog import Catalog, list_sites
 from delagd.traces.sites import ROOT, Rpc
 from delagd.traces.sparse_columns import Columns, Part, Piece
-from delagd.traces.warnings import explain, no_such_root
+from delagd.traces.warnings import Clues, explain, no_such_root, swamped, work_outside
 
 
 @dataclass(frozen=True)
@@ -27,10 +28,7 @@ class Material:
     parts: list[Part] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     """By reason, and under `spans` all that were read."""
-    orphans: Counter[str] = field(default_factory=Counter)
-    """Of the traces without a root that have one top span, its RPC."""
-    unasked: Counter[str] = field(default_factory=Counter)
-    """The RPCs of the roots whose name the selector turned down."""
+    clues: Clues = field(default_factory=Clues)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -42,13 +40,16 @@ def assemble(material: Material) -> Reading:
     parts, counts = material.parts, material.counts.copy()
     rows = sum(len(part.rows) for part in parts)
     latency, start, weights, trace_ids = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, dtype=object)
+    span_ids = np.empty(rows, dtype=np.uint64)
     for block, places in parts:
+        counts.update(block.repaired)
         latency[places], start[places] = block.latency_us / 1000, block.start / 1e6
-        weights[places], trace_ids[places] = block.weight, block.trace_ids
+        weights[places], trace_ids[places], span_ids[places] = block.weight, block.trace_ids, block.span_ids
     root = _root(material)
     catalog = list_sites(parts, root, material.limits.rpcs)
     counts["rare_rpc"] = catalog.rare_spans
-    attributes, counts["rare_attribute_value"] = _attributes(parts, material.limits.attribute_values)
+    numbers = numeric_columns([(block.numbers, places) for block, places in parts], rows)
+    attributes, counts["rare_attribute_value"] = _attributes(parts, set(numbers), material.limits.attribute_values)
     pieces: dict[str, list[Piece]] = {}
     for site, found in catalog.pieces.items():
         pieces.setdefault(site.rpc, []).extend(found)
@@ -74,12 +75,26 @@ def assemble(material: Material) -> Reading:
         start=start,
         sites=catalog.callers,
         site_columns={measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)[:4]},
+        numbers=numbers,
+        span_ids=span_ids,
     )
     dropped, repaired = ({why: counts[why] for why in known if counts[why]} for known in (DROPPED, REPAIRED))
-    warnings = explain(rows, counts, material.orphans)
-    if not rows and material.unasked:
-        warnings.append(no_such_root(root.name, material.unasked))
-    return Reading(table, counts["spans"], dropped, repaired, warnings)
+    return Reading(table, counts["spans"], dropped, repaired, _warnings(material, counts, catalog, rows))
+
+
+def _warnings(material: Material, counts: Counter[str], catalog: Catalog, rows: int) -> list[str]:
+    clues, outside, roots = material.clues, Counter[Rpc](), Counter[Rpc]()
+    for block, _ in material.parts:
+        roots.update(block.roots)
+        for rpc, count in block.outside.items():
+            outside[catalog.names[rpc]] += count
+    warnings = explain(rows, counts, clues.orphans) + work_outside(rows, outside)
+    if not rows and clues.other_roots:
+        others = {rpc.name: count for rpc, count in clues.other_roots.items()}
+        warnings.insert(0, no_such_root(catalog.names[ROOT].name, others))
+    # A selector that has found its requests is not troubled by the names of the others.
+    every_root = roots + clues.other_roots + clues.rare_roots if material.selector is None or not rows else Counter()
+    return warnings + swamped(catalog.requests, every_root)
 
 
 def _root(material: Material) -> Rpc:
@@ -88,18 +103,20 @@ def _root(material: Material) -> Rpc:
     selector = material.selector
     if selector is None or (selector.operation is not None and len(seen) == 1):
         return min(seen, default=ROOT)
-    operation = selector.operation or selector.operation_pattern or " ".join(selector.tags.values()) or "*"
+    operation = selector.operation or selector.operation_pattern or " ".join(selector.tag_values) or "*"
     return Rpc(
         rpc_name(selector.service, operation, False), min((rpc.service for rpc in seen), default=selector.service)
     )
 
 
-def _attributes(parts: Sequence[Part], most: int) -> tuple[dict[Attribute, Rows], int]:
-    """The rows of the commonest values of each key, and how many values that leaves out."""
+def _attributes(parts: Sequence[Part], numeric: Collection[NumericTag], most: int) -> tuple[dict[Attribute, Rows], int]:
+    """The rows of the commonest values of each key, and how many values are lost: a number never is."""
     kept: dict[Attribute, Rows] = {}
     rare = 0
-    for place in {place for block, _ in parts for place in block.marks}:
-        found, others = commonest([(block.marks[place], rows) for block, rows in parts if place in block.marks], most)
+    for place in {place for block, _ in parts for place in block.attributes}:
+        found, others = commonest(
+            [(block.attributes[place], rows) for block, rows in parts if place in block.attributes], most
+        )
         kept |= {name._replace(service=name.service or UNKNOWN): rows for name, rows in found.items()}
-        rare += others
+        rare += sum(count for (service, key), count in others.items() if (service or UNKNOWN, key) not in numeric)
     return {attribute: kept[attribute] for attribute in sorted(kept)}, rare

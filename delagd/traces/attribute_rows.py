@@ -1,5 +1,6 @@
 """Which requests carry which attributes. Values stay numbers until the rare ones, perhaps millions, are left out."""
 
+from collections import Counter
 from collections.abc import Sequence
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -8,11 +9,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delagd.model.table import Attribute, Rows
-from delagd.traces.arrays import distinct_keys, run_starts
+from delagd.traces.arrays import distinct, distinct_keys, run_starts
 from delagd.traces.batch import KEY_END, Coded, Codes, Integers, number
 
 
-class Marks(NamedTuple):
+class AttributeRows(NamedTuple):
     """For one attribute in one block: each pair of a service and a value, and the rows that carry it."""
 
     service: Coded
@@ -23,7 +24,7 @@ class Marks(NamedTuple):
     """Pair after pair."""
 
 
-def mark(service: Coded, value: Coded, row: Integers) -> Marks:
+def rows_by_value(service: Coded, value: Coded, row: Integers) -> AttributeRows:
     """Takes columns of spans whose rows rise."""
     having, rows, values = np.flatnonzero(value.codes), int(row[-1]) + 1, len(value.texts)
     numbers, pairs = distinct_keys(service.codes[having].astype(np.int64) * values + value.codes[having])
@@ -32,7 +33,7 @@ def mark(service: Coded, value: Coded, row: Integers) -> Marks:
     pair, carriers = np.divmod(keys[run_starts(keys)], rows)
     services, codes = (part.astype(np.int32) for part in np.divmod(pairs, values))
     small = np.min_scalar_type(rows)
-    return Marks(
+    return AttributeRows(
         Coded(services, service.texts),
         Coded(codes, value.texts),
         np.bincount(pair).astype(small),
@@ -40,14 +41,16 @@ def mark(service: Coded, value: Coded, row: Integers) -> Marks:
     )
 
 
-def commonest(blocks: Sequence[tuple[Marks, Rows]], most: int) -> tuple[dict[Attribute, Rows], int]:
-    """The table's rows for the `most` commonest values of each service and key, and how many that leaves out.
+def commonest(
+    blocks: Sequence[tuple[AttributeRows, Rows]], most: int
+) -> tuple[dict[Attribute, Rows], Counter[tuple[str, str]]]:
+    """The table's rows for the `most` commonest values of each service and key, and how many of each are left out.
 
-    Each block's marks come with the places of its rows in the table.
+    Each block comes with the places of its rows in the table.
     """
-    pair, service, value = _pairs([marks for marks, _ in blocks])
-    counts = np.bincount(pair, np.concatenate([marks.sizes for marks, _ in blocks])).astype(np.int32)
-    keys, _ = number([text.partition(KEY_END)[0] for text in value.texts])
+    pair, service, value = _pairs([found for found, _ in blocks])
+    counts = np.bincount(pair, np.concatenate([found.sizes for found, _ in blocks])).astype(np.int32)
+    keys, key_names = number([text.partition(KEY_END)[0] for text in value.texts])
     kept = _leaders(service.codes * (int(keys.max()) + 1) + keys[value.codes], counts, most)
     place = np.full(len(counts), -1, dtype=np.int32)
     place[kept] = np.arange(len(kept))
@@ -55,12 +58,17 @@ def commonest(blocks: Sequence[tuple[Marks, Rows]], most: int) -> tuple[dict[Att
         Attribute(service.texts[owner], *value.texts[text].split(KEY_END, 1))
         for owner, text in zip(service.codes[kept].tolist(), value.codes[kept].tolist(), strict=True)
     ]
-    return dict(zip(attributes, _carriers(blocks, place[pair], counts[kept]), strict=True)), len(counts) - len(kept)
+    group, groups = (
+        distinct(service.codes[place < 0], keys[value.codes[place < 0]]) if len(kept) < len(counts) else (kept[:0], [])
+    )
+    names = ((service.texts[owner], key_names[key]) for owner, key in groups)
+    rare = Counter(dict(zip(names, np.bincount(group).tolist(), strict=True)))
+    return dict(zip(attributes, _carriers(blocks, place[pair], counts[kept]), strict=True)), rare
 
 
-def _pairs(blocks: Sequence[Marks]) -> tuple[Codes, Coded, Coded]:
+def _pairs(blocks: Sequence[AttributeRows]) -> tuple[Codes, Coded, Coded]:
     """Numbers the pairs of all blocks alike, in the order of their texts: the numbers, and what each stands for."""
-    service, value = _joined([marks.service for marks in blocks]), _joined([marks.value for marks in blocks])
+    service, value = _joined([found.service for found in blocks]), _joined([found.value for found in blocks])
     keys = service.codes.astype(np.int64) * len(value.texts) + value.codes
     pairs = np.sort(keys)
     pairs = pairs[run_starts(pairs)]
@@ -88,16 +96,16 @@ def _leaders(group: Codes, counts: Codes, most: int) -> Integers:
     return np.concatenate([first + np.argsort(-each, kind="stable")[:most] for first, each in stretches])
 
 
-def _carriers(blocks: Sequence[tuple[Marks, Rows]], places: Codes, counts: Codes) -> list[Rows]:
+def _carriers(blocks: Sequence[tuple[AttributeRows, Rows]], places: Codes, counts: Codes) -> list[Rows]:
     """`places` tells, for each pair of each block, which of `counts` it adds to; -1 for none."""
     ends = np.cumsum(counts)
     free, carriers = ends - counts, np.empty(ends[-1], dtype=np.int32)
-    by_block = np.split(places, np.cumsum([len(marks.sizes) for marks, _ in blocks])[:-1])
-    for (marks, rows), place in zip(blocks, by_block, strict=True):
-        sizes, kept = marks.sizes.astype(np.int64), place >= 0
-        targets = np.repeat(free[place] - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(marks.rows))
+    by_block = np.split(places, np.cumsum([len(found.sizes) for found, _ in blocks])[:-1])
+    for (found, rows), place in zip(blocks, by_block, strict=True):
+        sizes, kept = found.sizes.astype(np.int64), place >= 0
+        targets = np.repeat(free[place] - (np.cumsum(sizes) - sizes), sizes) + np.arange(len(found.rows))
         wanted = np.repeat(kept, sizes)
-        carriers[targets[wanted]] = rows[marks.rows[wanted]]
+        carriers[targets[wanted]] = rows[found.rows[wanted]]
         free[place[kept]] += sizes[kept]
     stretches = np.split(carriers, ends[:-1])
     for stretch in stretches:

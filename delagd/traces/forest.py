@@ -49,7 +49,7 @@ def grow(spans: Spans, parent: Integers, notes: Notes, *, orphan_roots: bool) ->
     parent = parent.copy()
     parent[others[~later]] = root[~later]
 
-    summit, depth = _climb(parent)
+    summit, depth = climb(parent)
     attached = rooted[trace] & (summit == top[trace])
     if not attached.all():
         loose, cyclic = rooted[trace] & ~attached, parent[summit] >= 0
@@ -58,7 +58,7 @@ def grow(spans: Spans, parent: Integers, notes: Notes, *, orphan_roots: bool) ->
     return Forest(top, rooted, parent, depth, attached)
 
 
-def _climb(parent: Integers) -> tuple[Integers, Integers]:
+def climb(parent: Integers) -> tuple[Integers, Integers]:
     """Each span's topmost ancestor and its distance. Steps double, so this ends soon even in a cycle."""
     above = np.where(parent < 0, np.arange(len(parent)), parent)
     distance = (parent >= 0).astype(np.int64)

@@ -76,3 +76,5 @@ def _complete(whole: Piece, piece: Piece) -> None:
     for field in ("flags", "tags"):
         whole[field] |= piece[field]
     whole["attributes"] = np.where(whole["attributes"], whole["attributes"], piece["attributes"])
+    whole["numbers"] = np.fmax(whole["numbers"], piece["numbers"])
+    whole["weight"] = max(whole["weight"], piece["weight"])

@@ -1,6 +1,7 @@
 """Gives the texts of many batches common numbers, so that their spans become records of one size."""
 
-from collections.abc import Iterable
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from math import inf
 
 import numpy as np
@@ -9,18 +10,20 @@ from delagd.config.spans import SpanRules
 from delagd.traces.arrays import Spans, distinct
 from delagd.traces.batch import Coded, Codes, SpanBatch
 from delagd.traces.naming import OTHER, Namer
+from delagd.traces.numeric_tags import parse
 from delagd.traces.roots import Matcher, trace_key
 
 MOST_TEXTS = 200_000
 """Bounds memory when a name or a tag is different in every span."""
 
 
-def record_type(attributes: int) -> np.dtype[np.void]:
+def record_type(attributes: int, numbers: int = 0) -> np.dtype[np.void]:
     """The columns of a SpanBatch. `spelling` is that of the trace's id, and `tags` is from `Matcher.tags_held`."""
     return np.dtype(
         [
             *[(name, np.uint64) for name in ("span_id", "parent_id")],
             *[(name, np.float64) for name in ("start", "duration")],
+            ("numbers", np.float64, (numbers,)),
             *[(name, np.int32) for name in ("trace", "spelling", "calls", "service", "operation", "address")],
             ("target", np.int32),
             ("weight", np.float32),
@@ -64,7 +67,10 @@ class Intake:
         self.targets = Vocabulary()
         self.attributes = [Vocabulary() for _ in rules.attribute_keys]
         self.spellings = Vocabulary(bounded=False)
-        self.record = record_type(len(self.attributes))
+        self.own_keys = list(dict.fromkeys(rules.attributes))
+        """The keys of the last attributes. Only these may be numbers: a version or a status is no quantity."""
+        self.record = record_type(len(self.attributes), len(self.own_keys))
+        self._has_words = [True] * (len(self.attributes) - len(self.own_keys)) + [False] * len(self.own_keys)
         self._addresses = Vocabulary()
         self._traces: dict[str, int] = {}
         self._rules = rules
@@ -87,7 +93,19 @@ class Intake:
         spans["tags"] = self._matcher.tags_held(batch)
         for place, (vocabulary, column) in enumerate(zip(self.attributes, batch.attributes, strict=True)):
             spans["attributes"][:, place] = vocabulary.recode(column)
+        for own, place in enumerate(range(-len(self.own_keys), 0)):
+            spans["numbers"][:, own] = values = parse(batch.attributes[place])
+            self._has_words[place] |= bool((np.isnan(values) & (batch.attributes[place].codes > 0)).any())
         return spans
+
+    def lost_values(self) -> int:
+        """How many attributes had more values than are kept. Numbers need no vocabulary."""
+        return sum(each.overflowed and words for each, words in zip(self.attributes, self._has_words, strict=True))
+
+    def cut_ids(self, spellings: Sequence[int]) -> int:
+        """How many of these traces have the low half of their id in common with another."""
+        halves = Counter(key[-16:].lstrip("0") for key in self._traces) if spellings else Counter()
+        return sum(halves[self.spellings.texts[code][-16:].lstrip("0")] > 1 for code in spellings)
 
     def _operations(self, batch: SpanBatch) -> Codes:
         operations, services, routes = batch.operation, batch.service, batch.route

@@ -18,6 +18,7 @@ DROPPED = {
     "trace_too_large": "traces with more spans than spans.limits.spans_per_trace",
     "trace_too_deep": "traces nested deeper than spans.limits.depth",
     "trace_of_rare_root": "traces of more root RPCs than spans.limits.roots",
+    "trace_vanished": "traces that the cluster listed, but no longer found",
     "rare_attribute_value": "values of an attribute beyond spans.limits.attribute_values",
 }
 REPAIRED = {

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import CLIENT_SUFFIX, Floats, Mask
 from delagd.model.window import Window
-from delagd.traces.batch import ZIPKIN, SpanBatch
+from delagd.traces.batch import ZIPKIN, Bytes, Kind, SpanBatch
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer, rpc_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -26,6 +26,9 @@ class Root(NamedTuple):
     route: str
     start_us: float
     latency_ms: float
+    span_id: int = 0
+    weight: float = 1.0
+    """How many requests it stands for, by the sampling threshold in its trace state."""
 
 
 def trace_key(trace_id: str, rules: SpanRules) -> str:
@@ -46,24 +49,44 @@ class Matcher:
     def __init__(self, selector: RootSelector | None, rules: SpanRules) -> None:
         self._selector = selector
         self._namer = Namer(rules)
-        self._tags = selector.tags if selector else {}
-        self.all_tags = (1 << len(self._tags)) - 1
+        tags, patterns, others = (selector.tags, selector.tag_patterns, selector.span_tags) if selector else ({},) * 3
+        own = [*((key, re.escape(value)) for key, value in tags.items()), *patterns.items()]
+        conditions = [*own, *((key, re.escape(value)) for key, value in others.items())]
+        self._tags = [(key, re.compile(pattern)) for key, pattern in conditions]
+        self.own_tags = (1 << len(own)) - 1
+        """The bits of `tags_held` that the root must have."""
+        self.span_tags = (1 << len(conditions)) - 1 - self.own_tags
+        """Those that some span must."""
 
     def tags_held(self, batch: SpanBatch) -> NDArray[np.uint16]:
         """For each span, one bit for each of the selector's tags that it has."""
         held = np.zeros(len(batch), dtype=np.uint16)
-        for place, (key, value) in enumerate(self._tags.items()):
+        for place, (key, pattern) in enumerate(self._tags):
             if key not in batch.root_tags:
                 raise ValueError(f"the spans were decoded without the root's tag {key!r}")
             codes, texts = batch.root_tags[key]
-            held |= np.array([(text == value) << place for text in texts], dtype=np.uint16)[codes]
+            fitting = [bool(text and pattern.fullmatch(text)) or text == pattern.pattern == "" for text in texts]
+            held |= np.array([fits << place for fits in fitting], dtype=np.uint16)[codes]
         return held
 
-    def named(self, service: str, operation: str, calling: bool, lowered: bool) -> bool:
-        """`lowered` says that the store may have put the names in lower case."""
+    def may_begin(self, kind: Bytes, top: Mask) -> Mask:
+        """With `anywhere`: a selector that names no one operation means where requests enter, not every span."""
+        if self._selector is not None and self._selector.operation is not None:
+            return np.ones(len(kind), dtype=bool)
+        if self._selector is not None and self._selector.operation_pattern is not None:
+            return top | np.not_equal(kind, Kind.INTERNAL)
+        return top | np.isin(kind, (Kind.SERVER, Kind.CONSUMER))
+
+    def named(self, service: str, operation: str, calling: bool, lowered: bool, *, top: bool = True) -> bool:
+        """`lowered` says that the store may have put the names in lower case.
+
+        Below the `top` of a trace, a client span counts only if asked for by its suffix: it may have its server's name.
+        """
         selector, operation = self._selector, operation or UNKNOWN
         if selector is None:
             return True
+        if calling and not top and not (selector.operation or "").endswith(CLIENT_SUFFIX):
+            return False
         if selector.operation is not None:
             # As whole names, since either part may hold a colon.
             wanted = selector.operation.removesuffix(CLIENT_SUFFIX) if calling else selector.operation
@@ -86,23 +109,32 @@ def list_roots(
     namer, matcher = Namer(rules), Matcher(root, rules)
 
     @cache
-    def names(service: int, operation: int, route: int, calling: bool, lowered: bool) -> tuple[str, ...] | None:
+    def names(
+        service: int, operation: int, route: int, calling: bool, lowered: bool, top: bool
+    ) -> tuple[str, ...] | None:
         owner, path = batch.service.texts[service], batch.route.texts[route]
         name = namer.rewrite(batch.operation.texts[operation], owner, path)
-        if not matcher.named(owner, name, calling, lowered):
+        if not matcher.named(owner, name, calling, lowered, top=top):
             return None
         return owner or UNKNOWN, name or UNKNOWN, rpc_name(owner, name, calling), path
 
-    chosen = starts_in(window, batch.start) & (matcher.tags_held(batch) == matcher.all_tags)
-    if not rules.orphan_roots:
+    chosen = starts_in(window, batch.start) & (matcher.tags_held(batch) & matcher.own_tags == matcher.own_tags)
+    top = np.ones(len(batch), dtype=bool)
+    if root is not None and root.anywhere:
+        top = batch.parent_id == 0
+        chosen &= matcher.may_begin(batch.kind, top)
+    elif not rules.orphan_roots:
         chosen &= (batch.parent_id == 0) | (batch.parent_id == batch.span_id)
     columns = (
-        *(batch.trace.codes, batch.start, batch.duration / 1000),
+        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id),
+        np.ones(len(batch)) if batch.weight is None else batch.weight,
         *(batch.service.codes, batch.operation.codes, batch.route.codes),
-        *(np.isin(batch.kind, CALLING_KINDS), batch.flags & ZIPKIN > 0),
+        *(np.isin(batch.kind, CALLING_KINDS), batch.flags & ZIPKIN > 0, top),
     )
     return [
-        Root._make((batch.trace.texts[trace], *found, start, latency))
-        for trace, start, latency, *codes in zip(*(column[chosen].tolist() for column in columns), strict=True)
+        Root._make((batch.trace.texts[trace], *found, start, latency, span_id, weight))
+        for trace, start, latency, span_id, weight, *codes in zip(
+            *(column[chosen].tolist() for column in columns), strict=True
+        )
         if (found := names(*codes))
     ]

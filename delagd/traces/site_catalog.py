@@ -22,6 +22,8 @@ class Catalog:
     """The column in which each RPC is counted."""
     edges: Counter[tuple[Site, Site]]
     callers: dict[Site, Site | None]
+    requests: Counter[Rpc]
+    """About how many reach each RPC but the root, before any is folded."""
     rare_spans: int
     """How many spans are of an RPC without a column of its own."""
 
@@ -31,7 +33,11 @@ def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
     for part in parts:
         for raw, (first, end) in zip(part.block.sites, pairwise(part.block.cell_bounds.tolist()), strict=True):
             found[raw].append(Piece(part, first, end))
-    names = _names(found, root, most_rpcs)
+    requests: Counter[Rpc] = Counter()
+    for raw, stretches in found.items():
+        if raw.rpc != ROOT:
+            requests[raw.rpc] += sum(piece.end - piece.first for piece in stretches)
+    names = _names(requests, root, most_rpcs)
     sites = {
         raw: Site(names[raw.rpc].name, names[raw.callee].name if raw.callee else "", raw.target, raw.target_kind)
         for raw in found
@@ -50,15 +56,11 @@ def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
             edges[own[above], own[below]] += count
     rare = [each for site, each in pieces.items() if site.rpc.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}")]
     rare_spans = int(sum(piece.total("calls") for each in rare for piece in each))
-    return Catalog(pieces, names, edges, _callers(list(pieces), edges, Site(root.name)), rare_spans)
+    return Catalog(pieces, names, edges, _callers(list(pieces), edges, Site(root.name)), requests, rare_spans)
 
 
-def _names(found: Mapping[RawSite, list[Piece]], root: Rpc, most: int) -> dict[Rpc, Rpc]:
+def _names(requests: Counter[Rpc], root: Rpc, most: int) -> dict[Rpc, Rpc]:
     """All but the `most` RPCs that occur in the most requests are counted as their service's other."""
-    requests: Counter[Rpc] = Counter()
-    for raw, pieces in found.items():
-        if raw.rpc != ROOT:
-            requests[raw.rpc] += sum(piece.end - piece.first for piece in pieces)
     names = {rpc: rpc for rpc in requests} | {ROOT: root}
     for rpc in requests.keys() - heapq.nsmallest(most, requests, key=lambda rpc: (-requests[rpc], rpc)):
         names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.name.endswith(CLIENT_SUFFIX)), rpc.service)

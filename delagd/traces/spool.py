@@ -8,7 +8,7 @@ from tempfile import SpooledTemporaryFile
 import numpy as np
 
 from delagd.errors import RunError
-from delagd.traces.arrays import Spans, run_starts, stable_order
+from delagd.traces.arrays import Spans, joined, run_starts, stable_order
 from delagd.traces.batch import Integers
 
 _MEMORY_BYTES = 64 << 20
@@ -47,6 +47,7 @@ class Spool:
         last = self._sorted_run()
         sizes = np.where(self.sizes > self._largest_trace, 0, self.sizes)
         group_spans = max(_GROUP_SPANS, 256 * len(self._runs))  # keeps each read from a run worth its cost
+        group_spans = sizes.sum() // max(sizes.sum() // group_spans, 1) + 1  # no small group is left over
         bounds = np.append(np.flatnonzero(run_starts((np.cumsum(sizes) - sizes) // group_spans)), len(sizes))
         cuts = [np.searchsorted(self._read(offset, 0, length)["trace"], bounds) for offset, length in self._runs]
         for place, (first, end) in enumerate(pairwise(np.searchsorted(last["trace"], bounds))):
@@ -67,10 +68,7 @@ class Spool:
         return self._in_order(waiting)
 
     def _in_order(self, pieces: list[Spans]) -> Spans:
-        if len(pieces) == 1:
-            (spans,) = pieces
-        else:  # as bytes, since NumPy joins records field by field
-            spans = np.frombuffer(bytearray().join(piece.view(np.uint8).data for piece in pieces), self._record)
+        spans = pieces[0] if len(pieces) == 1 else joined(pieces or [np.zeros(0, self._record)])
         traces = spans["trace"].astype(np.int64)
         if (traces[1:] < traces[:-1]).any():
             spans = spans.take(stable_order(traces - traces.min()))

@@ -1,20 +1,22 @@
 """Adds the spans of some requests up by site, into a sparse block of the table."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.model.table import Floats
+from delagd.model.table import Floats, NumericTag
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
-from delagd.traces.attribute_rows import Marks, mark
-from delagd.traces.batch import Coded, Integers
+from delagd.traces.attribute_rows import AttributeRows, rows_by_value
+from delagd.traces.batch import BAD_DURATION, Coded, Ids, Integers, Kind
 from delagd.traces.intake import Intake
-from delagd.traces.sites import RawSite, Rpc, place
-from delagd.traces.timing import Timing
+from delagd.traces.numeric_tags import TagValues, by_service
+from delagd.traces.sites import Placement, RawSite, Rpc, place
+from delagd.traces.timing import Timing, measure
+from delagd.traces.trees import Trees
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,6 +24,7 @@ class Block:
     """There is a cell for each site that a request reached. Cells lie site by site."""
 
     trace_ids: list[str]
+    span_ids: Ids
     start: Floats
     latency_us: Floats
     weight: NDArray[np.float32]
@@ -34,15 +37,19 @@ class Block:
     """By measure; times are in microseconds. `rpc_time` is the site's part of its RPC's `time`."""
     edges: list[tuple[int, int, int]]
     """The places in `sites` of a parent and a child, and how often they met."""
-    marks: Mapping[int, Marks]
+    attributes: Mapping[int, AttributeRows]
     """By place in `SpanRules.attribute_keys`, for the attributes that some span has."""
+    numbers: Mapping[NumericTag, TagValues]
+    repaired: Counter[str]
+    outside: Counter[Rpc]
+    """The calls that may be requests of their own: nothing waited for them, and they ended long after the root."""
 
 
-def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Block:
-    """Takes whole trees, one after another."""
+def add_up(trees: Trees, intake: Intake) -> Block:
+    spans, parent, row = trees.spans, trees.parent, trees.rows()
     roots = np.flatnonzero(parent < 0)
-    row = np.cumsum(run_starts(spans["trace"])) - 1
     placed = place(spans, parent, row, intake)
+    timing = measure(trees, placed.site)
     site, duration = placed.site, np.ascontiguousarray(spans["duration"])
 
     walk = np.empty(len(spans), dtype=np.int64)
@@ -58,7 +65,7 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         "transit_time": _transit(spans, parent, timing),
         "calls": spans["calls"],
     }
-    cells = {measure: _narrowed(np.bincount(cell, values)) for measure, values in measures.items()}
+    cells = {name: _narrowed(np.bincount(cell, values)) for name, values in measures.items()}
     cells["rpc_time"] = cells["time"]
     if len({each.rpc for each in placed.sites}) < len(placed.sites):
         time = _outermost(duration, placed.rpc, walk[stable_order(placed.rpc[walk])], timing)
@@ -70,6 +77,7 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
     meetings = np.bincount(pair, spans["calls"][children]).tolist()
     return Block(
         trace_ids=[intake.spellings.texts[code] for code in spans["spelling"][roots].tolist()],
+        span_ids=spans["span_id"][roots],
         start=spans["start"][roots],
         latency_us=duration[roots],
         weight=spans["weight"][roots],
@@ -80,8 +88,41 @@ def add_up(spans: Spans, parent: Integers, timing: Timing, intake: Intake) -> Bl
         cell_rows=row[firsts].astype(np.min_scalar_type(len(roots))),
         cells=cells,
         edges=[(above, below, int(count)) for (above, below), count in zip(pairs, meetings, strict=True)],
-        marks=_marks(spans, row, intake),
+        attributes=_attributes(spans, row, intake),
+        numbers=dict(_numbers(spans, row, intake)),
+        repaired=_repaired(spans, duration, timing),
+        outside=_outside(spans, roots[row], placed, timing),
     )
+
+
+def _repaired(spans: Spans, duration: Floats, timing: Timing) -> Counter[str]:
+    flags = spans["flags"][np.isnan(duration)]
+    invalid = int(np.count_nonzero(flags & BAD_DURATION))
+    return +Counter(invalid_duration=invalid, missing_duration=len(flags) - invalid, clock_skew=timing.skewed)
+
+
+def _outside(spans: Spans, root: Integers, placed: Placement, timing: Timing) -> Counter[Rpc]:
+    """Jobs and messages are meant to outlast their request, but other requests, or a click's calls, are not."""
+    loose = np.flatnonzero(~timing.awaited & ~timing.handed_off)
+    if not len(loose):
+        return Counter()
+    start, duration, kind, root = spans["start"], spans["duration"], spans["kind"], root[loose]
+    late = start[loose] + duration[loose] > start[root] + 2 * duration[root]
+    request = (kind[loose] == Kind.SERVER) | (placed.rpc[loose] == placed.rpc[root])
+    request |= (kind[loose] == Kind.CLIENT) & (kind[root] <= Kind.INTERNAL)
+    counts = np.bincount(placed.site[loose[late & request]])
+    outside: Counter[Rpc] = Counter()
+    for site in np.flatnonzero(counts).tolist():
+        outside[placed.sites[site].rpc] += int(counts[site])
+    return outside
+
+
+def _numbers(spans: Spans, row: Integers, intake: Intake) -> Iterator[tuple[NumericTag, TagValues]]:
+    for own, key in enumerate(intake.own_keys):
+        values, service = spans["numbers"][:, own], Coded(spans["service"], intake.services.texts)
+        having = np.flatnonzero(~np.isnan(values) | (spans["attributes"][:, own - len(intake.own_keys)] > 0))
+        for name, found in by_service(service, values, having, row):
+            yield NumericTag(name, key), found
 
 
 def _outermost(duration: Floats, group: Integers, order: Integers, timing: Timing) -> Floats:
@@ -100,10 +141,10 @@ def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
     return np.where(crossing, timing.critical_time[caller], 0)
 
 
-def _marks(spans: Spans, row: Integers, intake: Intake) -> dict[int, Marks]:
+def _attributes(spans: Spans, row: Integers, intake: Intake) -> dict[int, AttributeRows]:
     service = Coded(np.ascontiguousarray(spans["service"]), intake.services.texts)
     return {
-        place: mark(service, Coded(values, vocabulary.texts), row)
+        place: rows_by_value(service, Coded(values, vocabulary.texts), row)
         for place, vocabulary in enumerate(intake.attributes)
         if len(vocabulary.texts) > 1 and (values := np.ascontiguousarray(spans["attributes"][:, place])).any()
     }

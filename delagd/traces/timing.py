@@ -7,7 +7,7 @@ import numpy as np
 from delagd.model.table import Floats, Mask
 from delagd.traces.arrays import Spans, in_long_runs, run_starts, stable_order
 from delagd.traces.batch import FOLLOWS, LONGEST_DURATION_US, Integers, Kind
-from delagd.traces.reasons import Notes
+from delagd.traces.trees import Trees
 
 _SLACK_US = 1000
 _SLACK_SHARE = 0.02
@@ -23,21 +23,26 @@ class Timing:
     critical_time: Floats
     awaited: Mask
     """The request waited for it, if only while it also waited for another."""
+    handed_off: Mask
+    skewed: int
     rank: Integers
     """The span's place in a depth-first walk of one trace after another."""
     size: Integers
     """The span and all beneath it, which follow it in that walk."""
 
 
-def measure(spans: Spans, parent: Integers, depth: Integers, notes: Notes) -> Timing:
+def measure(trees: Trees, site: Integers) -> Timing:
     """Each moment of a span belongs to the awaited child that runs then and ends last, or else to the span itself.
 
     So what a child holds of its parent is always a first part of the child, and one length describes it.
     """
+    spans, parent, depth = trees
     count, duration = len(spans), np.ascontiguousarray(spans["duration"])
     children = np.flatnonzero(parent >= 0)
     above = parent[children]
-    begin, end, vague = _place(spans, duration, children, above, notes)
+    begin, end, vague, skewed = _place(spans, duration, children, above)
+    handed_off = (spans["flags"] & FOLLOWS > 0) | (spans["kind"] >= Kind.PRODUCER)
+    handed_off &= parent >= 0
     order = _last_first(above, begin, end, spans["span_id"][children])
     children, above, begin, end = children[order], above[order], begin[order], end[order]
 
@@ -56,15 +61,16 @@ def measure(spans: Spans, parent: Integers, depth: Integers, notes: Notes) -> Ti
     roots, *levels = np.split(stable_order(depth), np.cumsum(np.bincount(depth))[:-1])
     held[roots] = duration[roots]
     for level in levels:
+        handed_off[level] |= handed_off[parent[level]]
         awaited[level] &= awaited[parent[level]]
         held[level] = np.minimum(held[level], np.maximum(held[parent[level]] - offset[level], 0))
     critical_time = held - np.bincount(above, held[children], count)
-    return Timing(self_time, critical_time, awaited, *_walk(parent, children, roots, levels))
+    return Timing(self_time, critical_time, awaited, handed_off, skewed, *_walk(parent, children, roots, levels))
 
 
 def _place(
-    spans: Spans, duration: Floats, children: Integers, above: Integers, notes: Notes
-) -> tuple[Integers, Integers, Integers]:
+    spans: Spans, duration: Floats, children: Integers, above: Integers
+) -> tuple[Integers, Integers, Integers, int]:
     """From when to when, counted from its own start, each parent waited; and the parents of which that is unknown."""
     start, kind, service = (np.ascontiguousarray(spans[field]) for field in ("start", "kind", "service"))
     length, room, begin = duration[children], duration[above], start[children] - start[above]
@@ -80,7 +86,6 @@ def _place(
     outlives = ~answers & (overhang > np.maximum(_SLACK_US, _SLACK_SHARE * length))
     awaited: Mask = ~detached & (fits | ~(outlives | (begin >= room)))
     skewed = awaited & ((begin < 0) | (fits & (overhang > 0)))
-    notes.add("clock_skew", spans["trace"][children[skewed]])
     begin = np.maximum(np.where(fits, np.minimum(begin, room - length), begin), 0)
     end = np.minimum(begin + length, room)
 
@@ -89,7 +94,7 @@ def _place(
         vague |= awaited & unplaced & (np.bincount(above, awaited)[above] > 1)
     idle = ~awaited | np.isnan(end)
     begin[idle] = end[idle] = 0
-    return begin.astype(np.int64), end.astype(np.int64), above[vague]
+    return begin.astype(np.int64), end.astype(np.int64), above[vague], int(skewed.sum())
 
 
 def _last_first(above: Integers, begin: Integers, end: Integers, span_id: Integers) -> Integers:

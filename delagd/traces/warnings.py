@@ -2,13 +2,36 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 
+from delagd.model.table import CLIENT_SUFFIX
 from delagd.traces.naming import OTHER
 from delagd.traces.reasons import DROPPED
+from delagd.traces.rewrites import suggest_rewrite
+from delagd.traces.sites import Rpc
 
-_LOUD_REASONS = ("trace_too_large", "trace_too_deep", "trace_of_rare_root")
+_LIMITED = ("trace_too_large", "trace_too_deep", "trace_of_rare_root")
 _NAMED_ROOTS = 5
+_NOTABLE_SHARE = 0.01
+"""Of the requests. Less work than this outside them cannot move a percentile that an SLO is about."""
+_ANYWHERE = "pass --root RPC --anywhere, or set classes.root.anywhere"
+
+
+@dataclass(frozen=True)
+class Clues:
+    """What was seen beside the requests, to say what may be missing."""
+
+    orphans: Counter[str] = field(default_factory=Counter)
+    """Of the traces without a root that have one top span, its RPC."""
+    other_roots: Counter[Rpc] = field(default_factory=Counter)
+    """Those of other tables, and those whose name the selector turned down."""
+    rare_roots: Counter[Rpc] = field(default_factory=Counter)
+    """Those past the limit."""
+
+    def update(self, other: "Clues") -> None:
+        for each in fields(self):
+            getattr(self, each.name).update(getattr(other, each.name))
 
 
 def no_such_root(wanted: str, requests: Mapping[str, int]) -> str:
@@ -21,18 +44,24 @@ def no_such_root(wanted: str, requests: Mapping[str, int]) -> str:
 
 
 def explain(rows: int, counts: Counter[str], orphans: Counter[str]) -> list[str]:
-    warnings = [f"Skipped {DROPPED[why]}: {counts[why]:,}." for why in _LOUD_REASONS if counts[why]]
+    """What was left out, and the setting that mends it."""
+    warnings = [f"Skipped {DROPPED[why]}: {counts[why]:,}." for why in _LIMITED if counts[why]]
     skipped = sum(count for why, count in counts.items() if why.startswith("trace_"))
-    if skipped > rows:
+    if skipped > min(rows, sum(counts[why] for why in _LIMITED)):
         commonest = max((why for why in DROPPED if why.startswith("trace_")), key=counts.__getitem__)
         share = f"{skipped:,} of {skipped + rows:,} traces were" if rows else "Every trace was"
         warnings.append(f"{share} skipped; most are {DROPPED[commonest]}.")
-        if orphans:
-            rpc = min(orphans, key=lambda name: (-orphans[name], name))
-            warnings.append(
-                f"In {orphans[rpc]:,} of them the top span is {rpc}, whose parent was never stored. If its caller "
-                "exports no spans, as a browser may not, set spans.orphan_roots or pass --orphan-roots."
-            )
+    warnings += _rootless(counts, orphans)
+    if counts["span_of_other_root"]:
+        warnings.append(
+            f"Left out {counts['span_of_other_root']:,} spans of later requests that reused a trace's id. "
+            f"To count each request, {_ANYWHERE}."
+        )
+    if counts["inner_match"] > rows:
+        warnings.append(
+            f"{counts['inner_match']:,} spans of this name stand inside traces of other roots, and are not counted. "
+            "To make each a request, pass --anywhere, or set classes.root.anywhere."
+        )
     if counts["malformed_span"] > counts["spans"]:
         warnings.append(f"Most documents ({counts['malformed_span']:,}) are not spans of the expected format.")
     if counts["rare_rpc"]:
@@ -43,3 +72,43 @@ def explain(rows: int, counts: Counter[str], orphans: Counter[str]) -> list[str]
     if counts["full_vocabulary"]:
         warnings.append("An attribute has so many different values that the later ones were left out.")
     return warnings
+
+
+def work_outside(rows: int, outside: Counter[Rpc]) -> list[str]:
+    """`outside` counts the calls that their request did not wait for, and that ended long after it."""
+    if not outside or outside.total() < _NOTABLE_SHARE * rows:
+        return []
+    rpc = min(outside, key=lambda each: (each.name.endswith(CLIENT_SUFFIX), -outside[each], each))
+    return [
+        f"Most of the work in some traces lies outside their root, so the latency leaves it out: {outside[rpc]:,} "
+        f"spans of {rpc.name} end long after it. If those are the requests, {_ANYWHERE}."
+    ]
+
+
+def swamped(*counted: Counter[Rpc]) -> list[str]:
+    """A rule for each of these sets of RPCs that needs one."""
+    rules = []
+    for rpcs in counted:
+        operations: Counter[tuple[str, str]] = Counter()
+        for (name, service), count in rpcs.items():
+            operations[service, name[len(service) + 1 :].removesuffix(CLIENT_SUFFIX)] += count
+        rules.append(suggest_rewrite(operations))
+    return list(dict.fromkeys(filter(None, rules)))
+
+
+def _rootless(counts: Counter[str], orphans: Counter[str]) -> list[str]:
+    advice = []
+    if counts["cut_id"]:
+        advice.append(
+            f"{counts['cut_id']:,} traces without a root share the low 64 bits of their id with another, as when a "
+            "hop cuts ids short. Set spans.join_short_trace_ids."
+        )
+    if orphans.total() > counts["cut_id"]:
+        rpc = min(orphans, key=lambda name: (-orphans[name], name))
+        advice.append(
+            f"In {orphans[rpc]:,} skipped traces the top span is {rpc}, whose parent was never stored. If its caller "
+            "exports no spans, as a browser may not, set spans.orphan_roots or pass --orphan-roots."
+        )
+    if counts["trace_without_root"] and not advice:
+        advice.append(f"To count requests whose trace has lost its root, {_ANYWHERE}.")
+    return advice

@@ -50,7 +50,7 @@ class Wanted:
 
     def __init__(self, rules: SpanRules, root: RootSelector | None) -> None:
         self.attributes = rules.attribute_keys
-        self.root_keys = tuple(root.tags) if root else ()
+        self.root_keys = root.tag_keys if root else ()
         self.plain_keys = tuple(dict.fromkeys(chain(_ALWAYS, self.root_keys, *self.attributes)))
         self.keys = tuple(dict.fromkeys(self.plain_keys + CALL_KEYS))
         """With those that only tell a call's target, weight or failure."""
