@@ -15,7 +15,7 @@ SPANS_PER_REQUEST = 48
 
 _PAGE = 5000
 _BACK_ENDS = [Call(f"service{n}", "get", 5, (Call(f"store{n % 4}", f"query{n}", 2),)) for n in range(11)]
-_SYSTEM = Call(
+SYSTEM = Call(
     "web",
     "GET /",
     20,
@@ -27,7 +27,7 @@ _NOT_FETCHED = ("startTimeMillis", "timestamp_millis", "logs")
 def pages(stored, requests, *, varied=False):
     """The format, and pages that hold only what delagd asks a cluster for."""
     format, write = STORED[stored]
-    spans = from_jaeger_documents(jaeger_documents(simulate(_SYSTEM, requests)))
+    spans = from_jaeger_documents(jaeger_documents(simulate(SYSTEM, requests)))
     assert len(spans) == requests * SPANS_PER_REQUEST
     documents = []
     for place, span in enumerate(spans):

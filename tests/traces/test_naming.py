@@ -44,8 +44,20 @@ def test_versions_ports_and_words_are_no_ids(operation):
 
 @pytest.mark.parametrize(
     "word",
-    "getUserByIdV2 S3GetObject get_OAuth2Token X509CertificateChain v1p1beta1 utf8mb4_unicode_ci tbl_txnhdrdtl "
-    "shop.v2.Cart/GetXMLByIDv2 pbkdf2sha256 2026-03-07 Zahlungsbestaetigung react@18.2.0".split(),
+    [
+        "getUserByIdV2",
+        "S3GetObject",
+        "get_OAuth2Token",
+        "X509CertificateChain",
+        "v1p1beta1",
+        "utf8mb4_unicode_ci",
+        "tbl_txnhdrdtl",
+        "shop.v2.Cart/GetXMLByIDv2",
+        "pbkdf2sha256",
+        "2026-03-07",
+        "Zahlungsbestaetigung",
+        "react@18.2.0",
+    ],
 )
 def test_real_words_are_no_opaque_ids(word):
     assert named(f"GET /api/{word}") == f"GET /api/{word}"
