@@ -39,6 +39,7 @@ classes:                          # example; `delagd discover` suggests yours
       #~ span_tags: {graphql.operation.name: Cart}   # on any span of the request
       #~ anywhere: true           # also where the span is not the root of its trace
     slo: 450ms                    # a request that takes longer is a violation
+    #~ objective: 99%             # the share of requests that should meet the SLO
     labels: {team: storefront}    # carried into metrics and alerts
 
 spans:                            # see docs/spans.md
