@@ -10,7 +10,7 @@ from benchmarks.quality import SPLITS, held_out, plain_table, seed_agreement, ta
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
 from delagd.analysis.analyze import evaluate
-from delagd.analysis.columns import times_only
+from delagd.analysis.detector_input import times_only
 from delagd.detection.default.detector import find_patterns
 from delagd.detection.default.parts import Parts
 from delagd.model.predicates import Predicate, matching_rows

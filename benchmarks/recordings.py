@@ -88,4 +88,20 @@ def rows_of(table: RequestTable, rows: NDArray[np.intp]) -> RequestTable:
         attribute: np.flatnonzero(np.isin(rows, carriers)).astype(np.int32)
         for attribute, carriers in table.attributes.items()
     }
-    return replace(table, latency=table.latency[rows], attributes=attributes, trace_ids=(), **measures)
+    at_sites = {
+        measure: {site: values[rows] for site, values in columns.items()}
+        for measure, columns in table.site_columns.items()
+    }
+    start, weights = (None if each is None else each[rows] for each in (table.start, table.weights))
+    return replace(
+        table,
+        latency=table.latency[rows],
+        attributes=attributes,
+        numbers={tag: values[rows] for tag, values in table.numbers.items()},
+        trace_ids=(),
+        span_ids=None,
+        start=start,
+        weights=weights,
+        site_columns=at_sites,
+        **measures,
+    )

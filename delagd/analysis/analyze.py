@@ -1,110 +1,183 @@
-"""Detects, scores and explains the patterns of one table."""
+"""From one table, and its baseline if there is one, to explained causes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import get_args
 
 import numpy as np
 
+from delagd import detection
+from delagd.analysis.bounds import deepen
 from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.calltree import call_tree
-from delagd.analysis.columns import all_measures, times_only
-from delagd.analysis.confinement import confine
-from delagd.analysis.deepen import deepen
-from delagd.analysis.explain import Explainer
-from delagd.analysis.histograms import histogram
-from delagd.analysis.merging import Finding, merge
+from delagd.analysis.causes import Cause
+from delagd.analysis.changed import ChangedWindow
+from delagd.analysis.detector_input import all_measures, times_only
+from delagd.analysis.explain import Explainer, Groups
+from delagd.analysis.histograms import histogram, with_baseline
+from delagd.analysis.merging import merge
+from delagd.analysis.periods import as_periods
 from delagd.analysis.samples import sample
 from delagd.analysis.scores import score, share
-from delagd.detection.default import detector
-from delagd.detection.paper import search
+from delagd.analysis.tags import confine
+from delagd.analysis.usual import InBaseline
+from delagd.changes import Baseline, baseline_problem, find_changes, summarize
 from delagd.errors import InputError
 from delagd.model.predicates import Predicate, describe, matching_rows
 from delagd.model.results import Method, Pattern, Result, Verdict
-from delagd.model.table import RequestTable
+from delagd.model.table import Mask, RequestTable
 
 
 def analyze(
-    table: RequestTable, slo_ms: float, *, name: str | None = None, method: Method = "default", seed: int = 0
+    table: RequestTable,
+    slo_ms: float,
+    *,
+    name: str | None = None,
+    method: Method = "default",
+    seed: int = 0,
+    baseline: Baseline | None = None,
 ) -> Result:
+    """With a baseline, `paper` still gives its own patterns; they are only marked as changed or usual."""
     if method not in get_args(Method):
         raise InputError(f"method must be {' or '.join(get_args(Method))}, not {method!r}")
-    graph, found = CallGraph(table), []
-    if 0 < np.count_nonzero(table.latency > slo_ms) < len(table):
-        found = _by_paper(table, slo_ms, seed) if method == "paper" else _by_default(graph, slo_ms, seed)
-    found.sort(key=lambda predicates: -score(table, slo_ms, matching_rows(predicates, table)).impact)
-    return _evaluate(graph, slo_ms, found, name)
+    window = _Window(table, slo_ms, baseline)
+    causes = window.by_paper(seed) if method == "paper" else window.by_default(seed)
+    causes.sort(
+        key=lambda each: (not each.effects, -score(table, slo_ms, matching_rows(each.predicates, table)).impact)
+    )
+    return window.result(causes, [None] * len(causes), name)
 
 
 def evaluate(
-    table: RequestTable, slo_ms: float, patterns: Sequence[Sequence[Predicate]], *, name: str | None = None
+    table: RequestTable,
+    slo_ms: float,
+    patterns: Sequence[Sequence[Predicate] | Pattern],
+    *,
+    name: str | None = None,
+    baseline: Baseline | None = None,
 ) -> Result:
-    """Scores and explains the given patterns, all of them and in their order."""
-    return _evaluate(CallGraph(table), slo_ms, patterns, name)
-
-
-def _by_paper(table: RequestTable, slo_ms: float, seed: int) -> list[Sequence[Predicate]]:
-    columns = times_only(table)
-    return [columns.predicates(box) for box in search.find_patterns(columns.problem(slo_ms), seed)]
-
-
-def _by_default(graph: CallGraph, slo_ms: float, seed: int) -> list[Sequence[Predicate]]:
-    table, columns = graph.table, all_measures(graph, slo_ms)
-    found = [columns.predicates(box) for box in detector.find_patterns(columns.problem(slo_ms), seed)]
-    if not table.critical_time:
-        return list(found)
-    matches = [matching_rows(predicates, table) for predicates in found]
-    explainer = Explainer(graph, slo_ms, matches)
-    reworded = []
-    for predicates, rows in zip(found, matches, strict=True):
-        blame = explainer.blame(predicates, rows)
-        reworded.append(Finding(confine(graph, deepen(graph, predicates, blame), blame), blame))
-    return list(dict.fromkeys(tuple(each.predicates) for each in merge(graph, slo_ms, reworded)))
-
-
-def _evaluate(graph: CallGraph, slo_ms: float, patterns: Sequence[Sequence[Predicate]], name: str | None) -> Result:
-    table = graph.table
-    violating = table.latency > slo_ms
-    matches = [matching_rows(predicates, table) for predicates in patterns]
-    matched, repeated = np.zeros((2, len(table)), dtype=bool)
-    for rows in matches:
-        repeated |= matched & rows
-        matched |= rows
-    together, explainer = score(table, slo_ms, matched), Explainer(graph, slo_ms, matches)
-    explained = []
-    for predicates, rows in zip(patterns, matches, strict=True):
-        blame = explainer.blame(predicates, rows)
-        explained.append(
-            Pattern(
-                predicates=tuple(predicates),
-                description=describe(predicates),
-                culprits=blame.culprits,
-                explanation=explainer.explain(predicates, rows, blame),
-                **score(table, slo_ms, rows)._asdict(),
-            )
-        )
-    return Result(
-        name=table.root if name is None else name,
-        slo_ms=slo_ms,
-        requests=round(table.count()),
-        violations=round(table.count(violating)),
-        precision=together.precision,
-        recall=together.recall,
-        f1=together.f1,
-        patterns=tuple(explained),
-        verdict=_verdict(len(table), int(violating.sum()), explained=together.violations > 0),
-        overlap=share(table.count(repeated), table.count(matched)),
-        unexplained=share(table.count(violating & ~matched), table.count(violating)),
-        analyzed_requests=len(table),
-        latency=histogram(table.latency, matched, table.weights, [slo_ms]) if len(table) else None,
-        call_tree=call_tree(graph, sample(table, np.ones(len(table), dtype=bool))),
+    """Scores and explains the given patterns, all of them and in their order. A `Pattern` keeps what it is known by."""
+    window, stored = (
+        _Window(table, slo_ms, baseline),
+        [each if isinstance(each, Pattern) else None for each in patterns],
     )
+    wordings = [each.predicates if isinstance(each, Pattern) else each for each in patterns]
+    return window.result(window.given(wordings, stored), stored, name)
 
 
-def _verdict(requests: int, violations: int, *, explained: bool) -> Verdict:
-    if not requests:
+class _Window:
+    def __init__(self, table: RequestTable, slo_ms: float, baseline: Baseline | None) -> None:
+        self._table = table
+        self._slo_ms = slo_ms
+        self._graph = self._searched = CallGraph(table)
+        self._changed: ChangedWindow | None = None
+        self._problem = None
+        if baseline is not None and not (problem := baseline_problem(profile := summarize(table), baseline)):
+            self._changed = ChangedWindow(self._graph, slo_ms, baseline, find_changes(profile, baseline))
+            if (lowered := self._changed.without_broad_changes()) is not table:
+                self._searched = CallGraph(lowered)
+        elif baseline is not None:
+            self._problem = problem
+
+    def _has_contrast(self, table: RequestTable) -> bool:
+        return 0 < np.count_nonzero(table.latency > self._slo_ms) < len(table)
+
+    def by_paper(self, seed: int) -> list[Cause]:
+        if not self._has_contrast(self._table):
+            return []
+        columns = times_only(self._table)
+        boxes = detection.find_patterns_by_paper(columns.problem(self._slo_ms), seed)
+        return self.given([columns.predicates(box) for box in boxes], [None] * len(boxes))
+
+    def by_default(self, seed: int) -> list[Cause]:
+        graph, slo_ms, causes = self._searched, self._slo_ms, []
+        if self._has_contrast(graph.table):
+            columns = all_measures(graph, slo_ms)
+            found = detection.find_patterns(columns.problem(slo_ms), seed)
+            blamed = self._blamed([columns.predicates(each.box) for each in found])
+            causes = [replace(cause, is_tail=each.is_tail) for cause, each in zip(blamed, found, strict=True)]
+        if graph.table.sites:
+            deepened = [replace(each, predicates=tuple(deepen(graph, each.predicates, each.blame))) for each in causes]
+            confined = [
+                replace(each, predicates=tuple(confine(graph, each.predicates, each.blame))) for each in deepened
+            ]
+            causes = merge(graph, slo_ms, confined)
+        if self._changed:
+            causes = self._changed.causes(causes)
+        return list({each.predicates: each for each in causes}.values())
+
+    def given(self, wordings: Sequence[Sequence[Predicate]], stored: Sequence[Pattern | None]) -> list[Cause]:
+        causes = []
+        for cause, known in zip(self._blamed(wordings), stored, strict=True):
+            if known and known.explanation:
+                is_pause = bool(cause.blame.sites) and "pause" in known.explanation.mechanisms
+                cause = replace(cause, blame=replace(cause.blame, is_pause=is_pause), is_tail=known.explanation.natural)
+            if self._changed and not (known and known.changed is False):
+                cause = self._changed.attributed(cause, key=known.site if known and known.changed else None)
+            causes.append(cause)
+        return causes
+
+    def _blamed(self, wordings: Sequence[Sequence[Predicate]]) -> list[Cause]:
+        """Against the window's own healthy requests."""
+        matches = [matching_rows(predicates, self._table) for predicates in wordings]
+        groups = Groups(self._searched, self._slo_ms, matches)
+        return [Cause(tuple(each), groups.blame(each, rows)) for each, rows in zip(wordings, matches, strict=True)]
+
+    def result(self, causes: Sequence[Cause], stored: Sequence[Pattern | None], name: str | None) -> Result:
+        table, slo_ms, baseline = self._table, self._slo_ms, self._changed and self._changed.baseline
+        matches = [matching_rows(each.predicates, table) for each in causes]
+        searched = [rows for each, rows in zip(causes, matches, strict=True) if all(e.is_partial for e in each.effects)]
+        explainer = Explainer(self._graph, slo_ms, Groups(self._searched, slo_ms, searched), baseline)
+        violating, times_matched = table.latency > slo_ms, sum(matches, np.zeros(len(table), dtype=np.int16))
+        matched = times_matched > 0
+        together, everything = score(table, slo_ms, matched), sample(table, np.ones(len(table), dtype=bool))
+        latency = histogram(table.latency, matched, table.weights, [slo_ms]) if len(table) else None
+        return Result(
+            name=table.root if name is None else name,
+            slo_ms=slo_ms,
+            requests=round(table.count()),
+            violations=round(table.count(violating)),
+            precision=together.precision,
+            recall=together.recall,
+            f1=together.f1,
+            patterns=tuple(self._pattern(explainer, *each) for each in zip(causes, matches, stored, strict=True)),
+            verdict=_verdict(
+                violating, explained=together.violations > 0, changed=any(each.effects for each in causes)
+            ),
+            overlap=share(table.count(times_matched > 1), table.count(matched)),
+            unexplained=share(table.count(violating & ~matched), table.count(violating)),
+            analyzed_requests=len(table),
+            latency=with_baseline(latency, baseline.latency) if latency and baseline else latency,
+            call_tree=call_tree(self._graph, everything, InBaseline(baseline) if baseline else None),
+            baseline_requests=baseline.requests if baseline else 0,
+            baseline_problem=self._problem,
+            changes=self._changed.changes() if self._changed else (),
+        )
+
+    def _pattern(self, explainer: Explainer, cause: Cause, rows: Mask, stored: Pattern | None) -> Pattern:
+        found = explainer.when(cause, rows)
+        explanation = explainer.explain(cause, rows, found)
+        changed = None if self._changed is None else bool(cause.effects)
+        is_pause = explanation is not None and "pause" in explanation.mechanisms
+        return Pattern(
+            predicates=cause.predicates,
+            description=describe(cause.predicates),
+            culprits=cause.blame.culprits,
+            explanation=explanation,
+            changed=changed if stored is None or stored.changed is None else stored.changed,
+            service=cause.blame.service or (stored and stored.service),
+            target=None if is_pause else cause.blame.target,
+            periods=as_periods(found),
+            site=(stored and stored.site) or replace(cause.blame, is_pause=is_pause).key,
+            **score(self._table, self._slo_ms, rows)._asdict(),
+        )
+
+
+def _verdict(violating: Mask, *, explained: bool, changed: bool) -> Verdict:
+    if not len(violating):
         return "no_requests"
-    if not violations:
+    if not violating.any():
         return "no_violations"
-    if violations == requests:
+    if violating.all() and not changed:
         return "only_violations"
     return "patterns" if explained else "no_pattern"

@@ -3,12 +3,14 @@
 from collections import defaultdict
 from functools import cached_property
 
-from delagd.model.table import CLIENT_SUFFIX, Measure, RequestTable
+from delagd.changes import SiteColumns
+from delagd.model.table import Measure, RequestTable
 
 
 class CallGraph:
     def __init__(self, table: RequestTable) -> None:
         self.table = table
+        self.sites = SiteColumns(table)
         self._callers: dict[str, list[str]] = defaultdict(list)
         self._callees: dict[str, list[str]] = defaultdict(list)
         for caller, callee in sorted(table.edges, key=lambda edge: (-table.edges[edge], edge)):
@@ -25,27 +27,11 @@ class CallGraph:
         return self._callees.get(rpc, [])
 
     def service(self, rpc: str) -> str:
-        return self.table.services.get(rpc) or rpc.partition(":")[0]
+        return self.sites.service(rpc)
 
     def own_measure(self, rpc: str) -> Measure:
         """With nothing beneath it, an RPC's time is its self time, and is the plainer word."""
         return "self_time" if self.table.self_time and (rpc == self.table.root or self.callees(rpc)) else "time"
-
-    def remote_callees(self, rpc: str) -> list[str]:
-        """What a client span calls; nothing for any other span.
-
-        Some tracers record no kind. A span is then a client if its own service starts it and it only calls others.
-        """
-        callees, service = self.callees(rpc), self.service(rpc)
-        if rpc.endswith(CLIENT_SUFFIX):
-            return callees
-        is_inner = any(self.service(caller) == service for caller in self.callers(rpc)[:1])
-        is_remote = all(self.service(callee) != service for callee in callees)
-        return callees if is_inner and is_remote and not self._has_kinds else []
-
-    @cached_property
-    def _has_kinds(self) -> bool:
-        return any(rpc.endswith(CLIENT_SUFFIX) for rpc in self.table.time)
 
     @cached_property
     def critical(self) -> set[str]:

@@ -4,7 +4,8 @@ import heapq
 from collections.abc import Iterator, Mapping, Sequence
 
 from delagd.analysis.callgraph import CallGraph
-from delagd.analysis.samples import Sample, median
+from delagd.analysis.samples import Sample
+from delagd.analysis.usual import InRows, Usual
 from delagd.model.results import CallNode
 from delagd.model.table import Floats
 
@@ -12,7 +13,7 @@ _MOST_LINES = 60
 
 
 def call_tree(
-    graph: CallGraph, rows: Sample, healthy: Sample | None = None, culprits: Sequence[str] = ()
+    graph: CallGraph, rows: Sample, usual: Usual | None = None, culprits: Sequence[str] = ()
 ) -> tuple[CallNode, ...]:
     """Of a large tree: the culprits and the RPCs that take the most time, with those that lead to them."""
     table = graph.table
@@ -21,22 +22,14 @@ def call_tree(
     weights = {rpc: weight for rpc, values in table.time.items() if (weight := _total(values[rows])) > 0}
     lines = []
     for rpc, depth in _walk(graph, weights | dict.fromkeys(culprits, float("inf"))):
-        calls, time_ms = _figures(graph, rpc, rows)
-        usual = _figures(graph, rpc, healthy) if healthy is not None and len(healthy) else (None, None)
-        lines.append(CallNode(rpc, depth, calls, time_ms or 0.0, rpc in graph.critical or not depth, *usual))
+        calls, time_ms = InRows(graph, rows).line(rpc)
+        before = (None, None) if usual is None else usual.line(rpc)
+        lines.append(CallNode(rpc, depth, calls or 0.0, time_ms or 0.0, rpc in graph.critical or not depth, *before))
     return tuple(lines)
 
 
 def _total(values: Floats) -> float:
     return float(values[values > 0].sum())
-
-
-def _figures(graph: CallGraph, rpc: str, rows: Sample) -> tuple[float, float | None]:
-    table = graph.table
-    if rpc == table.root:
-        return 1.0, median(table.latency[rows])
-    calls = table.column(rpc, "calls")[rows]
-    return float(f"{calls.mean():.3g}"), median(table.column(rpc, "time")[rows[calls > 0]])
 
 
 def _walk(graph: CallGraph, weights: Mapping[str, float]) -> Iterator[tuple[str, int]]:

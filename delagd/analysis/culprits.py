@@ -1,56 +1,125 @@
-"""Says where the time of a pattern's requests went."""
+"""Says at which sites the time of a cause's requests went, and which service is at fault."""
 
 from collections import defaultdict
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TypeVar
 
+from delagd.analysis import numbers
 from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.samples import Sample, typical
+from delagd.changes import Effect, location_of, services_at_fault
 from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Location
-from delagd.model.table import CLIENT_SUFFIX, Floats
+from delagd.model.table import CLIENT_SUFFIX, Floats, Site
 
 _MOST = 4
-_CLEARLY = 1.3
-_REPEATED, _MANY_CALLS = 3, 5
-_LEAST_SHARE = 0.15
-"""Of what the first culprit adds."""
+_Key = TypeVar("_Key")
 
 
 @dataclass(frozen=True)
 class Blame:
-    culprits: tuple[str, ...] = ()
+    sites: tuple[Site, ...] = ()
+    """Where the time went, most first. Without a call tree they are bare RPCs."""
     location: Location = "unknown"
-    slow_rpcs: tuple[str, ...] = ()
-    """Those in whose own spans the time went, most first. For a network delay the first culprit may be their callee."""
-    callee: str | None = None
-    """The far end of a network delay, where it is known."""
+    service: str | None = None
+    culprits: tuple[str, ...] = ()
+    is_pause: bool = False
+    """The service stands still as a whole, and the sites are only where requests happened to be."""
+
+    @property
+    def slow_rpcs(self) -> tuple[str, ...]:
+        """Those whose spans hold the time, or are repeated. For a slow link the first culprit may be their callee."""
+        if self.location == "calls":
+            return self.culprits
+        return tuple(dict.fromkeys(site.rpc for site in self.sites))
+
+    @property
+    def callee(self) -> str | None:
+        """The far end of a slow link."""
+        return self.sites[0].callee or None if self.location == "network" else None
+
+    @property
+    def target(self) -> str | None:
+        return self.sites[0].target if self.sites and self.sites[0].target not in self.sites[0].rpc else None
+
+    @property
+    def key(self) -> str | None:
+        """What the cause is known by. All slow links of one service are one site."""
+        if self.location == "unknown":
+            return None
+        if self.is_pause or self.callee:
+            return f"{'whole' if self.is_pause else 'links'}|{self.service}"
+        site = self.sites[0]
+        return "|".join(("calls" if self.location == "calls" else "time", site.rpc, site.callee, site.target))
 
 
-def blame(graph: CallGraph, predicates: Sequence[Predicate], slow: Sample, usual: Sample) -> Blame:
-    """`slow` holds violations that the pattern matches, and `usual` healthy requests."""
-    contrast = _Contrast(graph, slow, usual)
-    return contrast.on_critical_path() if graph.table.critical_time else contrast.by_times_alone(predicates)
+def blame(graph: CallGraph, predicates: Sequence[Predicate], slow: Sample, healthy: Sample) -> Blame:
+    """`slow` holds violations that the pattern matches."""
+    if not len(slow) or not len(healthy):
+        return Blame()
+    contrast = _Contrast(graph, slow, healthy)
+    return contrast.on_critical_path() if graph.table.sites else contrast.by_times_alone(predicates)
+
+
+def blame_changes(graph: CallGraph, effects: Sequence[Effect], slow: Sample) -> Blame:
+    """Only sites that changed can be named, by what they add to these requests."""
+    added = {place: float(each.excess[slow].mean()) if len(slow) else 0.0 for place, each in enumerate(effects)}
+    ranked = [effects[place] for place in _largest(added) or [0]]
+    # Retries follow a delay of the callee's, which is what there is to mend.
+    first = next(
+        (each for each in ranked if each.change.kind != "calls" and _is_beneath(graph, each, ranked[0])), ranked[0]
+    )
+    return _named(graph, [each.site for each in (first, *ranked)], first.change.location, first.change.service)
+
+
+def _is_beneath(graph: CallGraph, one: Effect, other: Effect) -> bool:
+    return one.site in graph.sites.tree.beneath(other.site)
+
+
+def as_pause(found: Blame, *others: Blame) -> Blame:
+    sites = tuple(dict.fromkeys(site for each in (found, *others) for site in each.sites))
+    return replace(found, sites=sites[:_MOST], is_pause=True)
+
+
+def _largest(added: Mapping[_Key, float]) -> list[_Key]:
+    most = max(added.values(), default=0.0)
+    return sorted((key for key in added if added[key] >= numbers.CULPRIT_SHARE * most > 0), key=lambda key: -added[key])
+
+
+def _named(graph: CallGraph, sites: Sequence[Site], location: Location, service: str) -> Blame:
+    """A client span comes first if it says where the call went. `HTTP GET` does not, so its callee then does."""
+    first, lead = sites[0], [sites[0].rpc]
+    if first.callee:
+        goes_to = {graph.service(each) for each in graph.callees(first.rpc)}
+        is_telling = first.rpc.endswith(CLIENT_SUFFIX) and len(goes_to) == 1
+        client_first = location != "calls" and (is_telling or service != graph.service(first.callee))
+        lead = [first.rpc, first.callee] if client_first else [first.callee, first.rpc][: 1 + (location != "calls")]
+    culprits = tuple(dict.fromkeys([*lead, *(site.rpc for site in sites if site != first)]))
+    return Blame(tuple(dict.fromkeys(sites))[:_MOST], location, service, culprits[:_MOST])
 
 
 class _Contrast:
-    def __init__(self, graph: CallGraph, slow: Sample, usual: Sample) -> None:
+    def __init__(self, graph: CallGraph, slow: Sample, healthy: Sample) -> None:
         self._graph = graph
         self._table = graph.table
         self._slow = slow
-        self._usual = usual
+        self._healthy = healthy
 
     def _both(self, values: Floats) -> tuple[float, float]:
-        return typical(values[self._slow]), typical(values[self._usual])
+        return typical(values[self._slow]), typical(values[self._healthy])
 
     def _added(self, values: Floats) -> float:
         slow, usual = self._both(values)
         return slow - usual
 
+    def _calls(self, site: Site) -> tuple[float, float]:
+        return self._both(self._graph.sites.calls(site))
+
     def by_times_alone(self, predicates: Sequence[Predicate]) -> Blame:
         """A parent gains what its child gains, but on a longer time: the deepest RPC is the one that grows most."""
         times = {rpc: self._both(values) for rpc, values in self._table.time.items()}
-        delay = self._added(self._table.latency)
+        least = numbers.CULPRIT_SHARE * self._added(self._table.latency)
         named = {each.rpc for each in predicates if not isinstance(each, AttributePredicate) and each.min is not None}
         bounded = {each.rpc for each in predicates if not isinstance(each, AttributePredicate)} - named
         suspects = [
@@ -58,96 +127,61 @@ class _Contrast:
             for rpc, (slow, usual) in times.items()
             if slow > usual
             and rpc not in bounded
-            and (rpc in named or (slow - usual >= _LEAST_SHARE * delay and slow >= 1.5 * usual))
+            and (rpc in named or (slow - usual >= least and slow >= numbers.CLEARLY_SLOWER * usual))
         ]
         suspects.sort(key=lambda rpc: (rpc not in named, times[rpc][1] / times[rpc][0], rpc))
-        return Blame(tuple(suspects[:_MOST]), "unknown", tuple(suspects[:_MOST]))
+        if not suspects:
+            return Blame()
+        return _named(self._graph, [Site(rpc) for rpc in suspects], "unknown", self._graph.service(suspects[0]))
 
     def on_critical_path(self) -> Blame:
-        added = {rpc: self._added(values) for rpc, values in self._table.critical_time.items()}
-        most = max(added.values())
-        if most <= 0:
+        graph, table = self._graph, self._table
+        added = {site: self._added(table.at(site, "critical_time")) for site in sorted(table.sites)}
+        for site, backoff in table.site_columns.get("backoff", {}).items():
+            if (caller := table.sites.get(site)) and (waited := min(self._added(backoff), added[caller])) > 0:
+                added[site], added[caller] = added[site] + waited, added[caller] - waited
+        if not (ranked := _largest(added)):
             return Blame()
-        ranked = sorted((rpc for rpc in added if added[rpc] >= _LEAST_SHARE * most), key=lambda rpc: (-added[rpc], rpc))
-        first, slow_rpcs = ranked[0], tuple(ranked[:_MOST])
-        if first == self._table.root:
-            return Blame(slow_rpcs, "root", slow_rpcs)
+        first = ranked[0]
         if self._is_called_more(first):
-            culprits = _leading([self._first_repeated(first)], ranked)
-            return Blame(culprits, "calls", culprits)
-        if not (first.endswith(CLIENT_SUFFIX) or self._graph.remote_callees(first)):
-            return Blame(slow_rpcs, "callee", slow_rpcs)
-        return self._network(ranked, added)
+            repeated = self._first_repeated(first)
+            retried = self._added(table.at(repeated, "failed")) + self._added(table.at(repeated, "cut_off")) >= 0.5
+            service = graph.service(repeated.callee if retried and repeated.callee else repeated.rpc)
+            return _named(graph, [repeated, *ranked], "calls", service)
+        service = self._at_fault_for(first, added) if first.callee else graph.service(first.rpc)
+        return _named(graph, ranked, location_of(first, table.root), service)
 
-    def _is_called_more(self, rpc: str) -> bool:
+    def _is_called_more(self, site: Site) -> bool:
         """More calls, each about as long as ever, make up most of what it adds."""
-        calls, own = self._table.column(rpc, "calls"), self._table.column(rpc, "self_time")
+        calls, own = self._graph.sites.calls(site), self._graph.sites.own_time(site)
         (slow_calls, usual_calls), (slow_time, usual_time) = self._both(calls), self._both(own)
-        called = self._usual[calls[self._usual] > 0]
+        called = self._healthy[calls[self._healthy] > 0]
         if slow_calls < usual_calls + 0.5 or not len(called):
-            return slow_calls >= _MANY_CALLS and not len(called)
+            return slow_calls >= numbers.MANY_CALLS and not len(called)
         return (slow_calls - usual_calls) * typical(own[called] / calls[called]) >= (slow_time - usual_time) / 2
 
-    def _first_repeated(self, rpc: str) -> str:
-        """All that lies beneath a repeated call is repeated too. A client span gives way to what it calls."""
+    def _first_repeated(self, site: Site) -> Site:
+        """All that lies beneath a repeated call is repeated too."""
 
-        def growth(name: str) -> float:
-            slow, usual = self._both(self._table.column(name, "calls"))
+        def growth(each: Site) -> float:
+            slow, usual = self._calls(each)
             return 1 - usual / slow if slow >= usual + 0.5 else 0.0
 
-        def is_repeated(name: str) -> bool:
-            """A call or two that healthy requests seldom make only tell that these requests are of another kind."""
-            slow, usual = self._both(self._table.column(name, "calls"))
-            return growth(name) >= 0.75 * growth(rpc) and (slow >= _REPEATED or usual >= 0.75)
+        top = site
+        for caller in self._graph.sites.tree.above(site):
+            slow, usual = self._calls(caller)
+            # A call or two that healthy requests seldom make only tell that these requests are of another kind.
+            if growth(caller) < numbers.MOST * growth(site) or (slow < numbers.FEW_CALLS and usual < numbers.MOST):
+                break
+            top = caller
+        return top
 
-        path = [rpc]
-        while callers := [each for each in self._graph.callers(path[-1]) if each not in path and is_repeated(each)]:
-            path.append(callers[0])
-        callees = [
-            each for each in self._graph.remote_callees(path[-1]) if growth(each) and each in self._graph.critical
-        ]
-        return max(callees, key=self._added_with_transit, default=path[-1])
-
-    def _added_with_transit(self, rpc: str) -> float:
-        transit = self._table.transit_time.get(rpc)
-        return self._added(self._table.column(rpc, "time") + (0.0 if transit is None else transit))
-
-    def _network(self, ranked: list[str], added: dict[str, float]) -> Blame:
-        """The client span comes first if it says where the call went. `HTTP GET` does not, so its callee then does."""
-        graph, client = self._graph, ranked[0]
-        slow_rpcs, callees = tuple(ranked[:_MOST]), graph.remote_callees(client)
-        transit = {rpc: self._added(values) for rpc, values in self._table.transit_time.items()}
-        callee = max(callees, key=lambda each: transit.get(each, 0.0), default=None)
-        if callee is None or transit.get(callee, 0.0) < added[client] / 4:
-            return Blame(slow_rpcs, "network", slow_rpcs)
-
-        def on_links(service: str) -> float:
-            """A service with a bad link delays the calls that it makes as well as those that it serves."""
-            made = (added[rpc] for rpc in added if graph.service(rpc) == service and graph.remote_callees(rpc))
-            return sum(made) + sum(delay for rpc, delay in transit.items() if graph.service(rpc) == service)
-
-        is_telling = client.endswith(CLIENT_SUFFIX) and len({graph.service(each) for each in callees}) == 1
-        caller = graph.service(client)
-        is_spread = on_links(caller) > _CLEARLY * on_links(graph.service(callee))
-        caller_is_at_fault = is_spread and self._delays_most_links(caller, callee, transit)
-        lead = [client, callee] if is_telling or caller_is_at_fault else [callee, client]
-        return Blame(_leading(lead, ranked), "network", slow_rpcs, callee)
-
-    def _delays_most_links(self, service: str, callee: str, transit: dict[str, float]) -> bool:
-        """Of the services that it talks to in these requests. Two slow links among many are two slow peers."""
-        graph, by_peer = self._graph, defaultdict[str, list[float]](list)
-
-        def a_call(rpc: str) -> float | None:
-            calls = self._both(self._table.column(rpc, "calls"))[0]
-            return transit[rpc] / calls if calls >= 0.25 else None
-
-        for rpc in transit:
-            ends = {graph.service(each) for each in (rpc, *graph.callers(rpc))}
-            if service in ends and (delay := a_call(rpc)) is not None:
-                by_peer[graph.service(rpc)].append(delay)
-        slow = sum(max(delays) >= (a_call(callee) or 0.0) / 4 for delays in by_peer.values())
-        return 2 * slow > len(by_peer)
-
-
-def _leading(first: Sequence[str], others: Sequence[str]) -> tuple[str, ...]:
-    return tuple(dict.fromkeys([*first, *others]))[:_MOST]
+    def _at_fault_for(self, first: Site, added: Mapping[Site, float]) -> str:
+        service, a_call = self._graph.service, defaultdict[tuple[str, str], float](float)
+        for site in added:
+            if site.callee and (calls := self._calls(site)[0]) >= 1 - numbers.MOST:
+                link = service(site.rpc), service(site.callee)
+                a_call[link] = max(a_call[link], added[site] / calls)
+        ours = service(first.rpc), service(first.callee)
+        slow = {link: delay for link, delay in a_call.items() if delay >= (1 - numbers.MOST) * a_call.get(ours, 0.0)}
+        return services_at_fault(slow, a_call).get(ours, ours[1])

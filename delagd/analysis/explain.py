@@ -1,101 +1,182 @@
-"""Gathers the evidence that a pattern is shown with."""
+"""Gathers the evidence that a cause is shown with."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from delagd.analysis import periods, sentences
+from delagd.analysis.bounds import telling_columns
 from delagd.analysis.callgraph import CallGraph
 from delagd.analysis.calltree import call_tree
+from delagd.analysis.causes import Cause
+from delagd.analysis.changed import excess
 from delagd.analysis.culprits import Blame, blame
-from delagd.analysis.histograms import histogram
+from delagd.analysis.histograms import histogram, with_baseline
+from delagd.analysis.mechanisms import kind_of
 from delagd.analysis.samples import Sample, median, sample
 from delagd.analysis.scores import share
-from delagd.analysis.sentences import summary
+from delagd.analysis.tags import exposed_rows, grows_with, tags_of
+from delagd.analysis.usual import AtSite, InBaseline, InRows, Usual
+from delagd.changes import Baseline
 from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Comparison, Example, Explanation
 from delagd.model.table import Mask, Measure, RequestTable
 
 
-class Explainer:
+class Groups:
+    """The rows of every pattern, as each is compared with the requests of none."""
+
     def __init__(self, graph: CallGraph, slo_ms: float, matches: Sequence[Mask]) -> None:
-        """`matches` holds the rows of every pattern, as each is compared with the requests of none."""
-        self._graph = graph
-        self._table = table = graph.table
-        self._slo_ms = slo_ms
-        self._violating = table.latency > slo_ms
-        self._times_matched = sum(matches, np.zeros(len(table), dtype=np.int16))
-        unmatched = self._times_matched == 0
-        healthy = ~self._violating & unmatched
-        self._healthy = sample(table, healthy if healthy.any() else ~self._violating)
-        self._unmatched = sample(table, unmatched) if unmatched.any() else self._healthy
+        self.graph = graph
+        self.table = table = graph.table
+        self.violating = table.latency > slo_ms
+        self.times_matched = sum(matches, np.zeros(len(table), dtype=np.int16))
+        unmatched = self.times_matched == 0
+        healthy = ~self.violating & unmatched
+        self.healthy = sample(table, healthy if healthy.any() else ~self.violating)
+        self.unmatched = sample(table, unmatched) if unmatched.any() else self.healthy
 
     def blame(self, predicates: Sequence[Predicate], rows: Mask) -> Blame:
         """Judged by the violations that are its alone, if those are most of them."""
-        hits = rows & self._violating
-        own = hits & (self._times_matched <= 1)
-        slow = sample(self._table, own if 2 * np.count_nonzero(own) >= np.count_nonzero(hits) else hits)
-        return blame(self._graph, predicates, slow, self._healthy) if len(slow) and len(self._healthy) else Blame()
+        hits = rows & self.violating
+        own = hits & (self.times_matched <= 1)
+        slow = sample(self.table, own if 2 * np.count_nonzero(own) >= np.count_nonzero(hits) else hits)
+        return blame(self.graph, predicates, slow, self.healthy)
 
-    def explain(self, predicates: Sequence[Predicate], rows: Mask, found: Blame) -> Explanation | None:
-        table, hits = self._table, rows & self._violating
-        if not hits.any():
-            return None
-        matched = sample(table, rows)
-        comparisons = [
-            self._compare(each.rpc, each.measure, rows, matched, each.min, each.max)
-            for each in predicates
-            if not isinstance(each, AttributePredicate)
-        ]
-        culprit = None
-        if found.slow_rpcs:
-            subject = found.slow_rpcs[0], self._telling_measure(found)
-            culprit = next((each for each in comparisons if (each.rpc, each.measure) == subject), None)
-            if culprit is None:
-                comparisons.append(culprit := self._compare(*subject, rows, matched))
-        usual_ms = median(table.latency[self._unmatched])
-        added_ms = round(max(0.0, (median(table.latency[matched]) or 0.0) - (usual_ms or self._slo_ms)), 3)
-        return Explanation(
-            summary=summary(predicates, found, culprit, added_ms),
-            location=found.location,
-            added_latency_ms=added_ms,
-            avoidable_violations=self._avoidable(rows),
-            latency=histogram(table.latency, rows, table.weights, [self._slo_ms]),
-            comparisons=tuple(comparisons),
-            examples=_examples(table, sample(table, hits), (0.5, 0.25, 0.9)),
-            healthy_examples=_examples(table, self._alike(found), (0.5, 0.75)),
-            callee=found.callee,
-            call_tree=call_tree(self._graph, matched, self._healthy, found.culprits),
-        )
-
-    def _telling_measure(self, found: Blame) -> Measure:
-        return "calls" if found.location == "calls" else self._graph.own_measure(found.slow_rpcs[0])
-
-    def _compare(self, rpc: str, measure: Measure, rows: Mask, matched: Sample, *bounds: float | None) -> Comparison:
-        values = self._table.column(rpc, measure)
-        slow, healthy = values[matched], values[self._healthy]
-        if measure != "calls" and (not bounds or bounds[0] is not None):
-            # A request that does not make the call says nothing of how long it takes.
-            slow, healthy = (each[each > 0] if (each > 0).any() else each for each in (slow, healthy))
-        chart = histogram(values, rows, self._table.weights, bounds)
-        return Comparison(rpc, measure, median(slow) or 0.0, median(healthy), chart)
-
-    def _avoidable(self, rows: Mask) -> int:
+    def avoidable(self, rows: Mask) -> int:
         """Once it is fixed, its requests violate as often as others do: those of other patterns, or those of none."""
-        table, avoidable = self._table, 0.0
-        elsewhere = self._times_matched > rows
+        table, avoidable = self.table, 0.0
+        elsewhere = self.times_matched > rows
         for alike in (elsewhere, ~elsewhere):
             if (inside := alike & rows).any():
                 outside = alike & ~rows
-                rate = share(table.count(outside & self._violating), table.count(outside))
-                avoidable += table.count(inside & self._violating) - rate * table.count(inside)
+                rate = share(table.count(outside & self.violating), table.count(outside))
+                avoidable += table.count(inside & self.violating) - rate * table.count(inside)
         return max(0, round(avoidable))
 
-    def _alike(self, found: Blame) -> Sample:
+
+class Explainer:
+    """A changed cause is compared with the baseline, and any other with the healthy requests of `groups`."""
+
+    def __init__(self, graph: CallGraph, slo_ms: float, groups: Groups, baseline: Baseline | None) -> None:
+        self._graph = graph
+        self._table = graph.table
+        self._slo_ms = slo_ms
+        self._groups = groups
+        self._baseline = baseline
+
+    def when(self, cause: Cause, rows: Mask) -> list[periods.Stretch] | None:
+        return periods.stretches(self._table, rows, exposed_rows(self._graph, cause.predicates, cause.blame))
+
+    def explain(self, cause: Cause, rows: Mask, found: Sequence[periods.Stretch] | None) -> Explanation | None:
+        graph, table, groups = self._graph, self._table, self._groups
+        if not (hits := rows & (table.latency > self._slo_ms)).any():
+            return None
+        matched, slow = sample(table, rows), sample(table, hits)
+        baseline = self._baseline if cause.effects else None
+        usual = InRows(graph, groups.healthy) if baseline is None else InBaseline(baseline)
+        added_ms, avoidable = self._gain(cause, rows, matched)
+        facts = sentences.Facts(
+            cause.blame,
+            tags_of(cause.predicates),
+            *self._figures(cause.blame, InRows(graph, matched), usual),
+            kind_of(graph, cause.blame, usual, slow, rows, found),
+            added_ms,
+            usual.name,
+            natural=cause.is_tail and not cause.effects and not found and not tags_of(cause.predicates),
+            unhidden=any(
+                each.change.kind == "unhidden" and each.site == cause.blame.sites[0] for each in cause.effects
+            ),
+        )
+        release = next((each.change.release for each in cause.effects), None)
+        latency = histogram(table.latency, rows, table.weights, [self._slo_ms])
+        return Explanation(
+            summary=sentences.summary(facts),
+            location=cause.blame.location,
+            added_latency_ms=added_ms,
+            avoidable_violations=avoidable,
+            latency=with_baseline(latency, None if self._baseline is None else self._baseline.latency),
+            comparisons=tuple(self._comparisons(cause, rows, matched, usual)),
+            examples=_examples(table, slow, (0.5, 0.25, 0.9)),
+            healthy_examples=_examples(table, self._alike(cause.blame, rows), (0.5, 0.75)),
+            callee=cause.blame.callee,
+            call_tree=call_tree(graph, matched, usual, cause.blame.culprits),
+            contrast="healthy" if baseline is None else "baseline",
+            natural=facts.natural and not facts.kind.mechanisms,
+            mechanisms=tuple(facts.kind.mechanisms),
+            details=tuple(self._details(facts, matched, release, found)),
+            release=release,
+            rhythm_seconds=periods.rhythm(found or ()),
+            timeline=periods.timeline(table, rows),
+        )
+
+    def _gain(self, cause: Cause, rows: Mask, matched: Sample) -> tuple[float, int]:
+        """What it adds to a typical request, and the violations that would go without it."""
+        table, groups = self._table, self._groups
+        if cause.effects:
+            added = excess(cause.effects, len(table))
+            gone = rows & (table.latency > self._slo_ms) & (table.latency - added <= self._slo_ms)
+            return median(added[matched]) or 0.0, round(table.count(gone))
+        latency = groups.table.latency
+        usual_ms = median(latency[groups.unmatched]) or self._slo_ms
+        return round(max(0.0, (median(latency[matched]) or 0.0) - usual_ms), 3), groups.avoidable(rows)
+
+    def _figures(self, found: Blame, now: Usual, usual: Usual) -> tuple[AtSite, AtSite]:
+        if found.location != "unknown":
+            return now.at(found.sites[0]), usual.at(found.sites[0])
+        now_ms, usual_ms = (
+            each.median(found.sites[0].rpc, "time", if_called=True) or 0.0 if found.sites else 0.0
+            for each in (now, usual)
+        )
+        return AtSite(1, 1, now_ms, now_ms), AtSite(1, 1, usual_ms, usual_ms)
+
+    def _details(
+        self, facts: sentences.Facts, matched: Sample, release: str | None, found: Sequence[periods.Stretch] | None
+    ) -> Iterator[str]:
+        graph, table, blamed = self._graph, self._table, facts.blame
+        yield from sentences.kind_details(facts)
+        if blamed.location != "unknown":
+            is_count, site = blamed.location == "calls", blamed.sites[0]
+            if tag := grows_with(graph, graph.sites.calls(site) if is_count else graph.sites.own_time(site), matched):
+                yield f"The {'number of calls' if is_count else 'delay'} grows with {tag.key}."
+        if release:
+            yield f"{blamed.service} has a new release, {release}, which the baseline did not have."
+        if found and table.start is not None:
+            yield sentences.when(found, (table.start.min(), table.start.max()), periods.rhythm(found))
+
+    def _comparisons(self, cause: Cause, rows: Mask, matched: Sample, usual: Usual) -> Iterator[Comparison]:
+        ranges = [each for each in cause.predicates if not isinstance(each, AttributePredicate)]
+        subjects = [(each.rpc, each.measure, (each.min, each.max)) for each in ranges]
+        culprit = next(telling_columns(self._graph, cause.blame), None)
+        if culprit and all(each[:2] != culprit for each in subjects):
+            subjects.append((*culprit, (None, None)))
+        for rpc, measure, bounds in subjects:
+            yield self._compare(rpc, measure, bounds, rows, InRows(self._graph, matched), usual)
+
+    def _compare(
+        self, rpc: str, measure: Measure, bounds: Sequence[float | None], rows: Mask, now: Usual, usual: Usual
+    ) -> Comparison:
+        # A request that does not make the call says nothing of how long it takes.
+        if_called = measure != "calls" and (bounds[0] is not None or bounds[1] is None)
+        slow, before = (each.median(rpc, measure, if_called=if_called) for each in (now, usual))
+        chart = histogram(
+            self._table.column(rpc, measure),
+            rows,
+            self._table.weights,
+            [*bounds, before][: 2 + isinstance(usual, InBaseline)],
+        )
+        if self._baseline is not None:
+            chart = with_baseline(chart, self._baseline.quantiles(rpc, measure), self._baseline.share(rpc))
+        return Comparison(rpc, measure, slow or 0.0, before, chart)
+
+    def _alike(self, found: Blame, rows: Mask) -> Sample:
         """Healthy requests that make the culprit's call, as only those can be compared with the slow ones."""
+        healthy = self._groups.healthy
+        healthy = healthy[(self._table.latency[healthy] <= self._slo_ms) & ~rows[healthy]]
         if not found.culprits:
-            return self._healthy
-        calling = self._healthy[self._table.column(found.culprits[0], "time")[self._healthy] > 0]
-        return calling if len(calling) else self._healthy
+            return healthy
+        calling = healthy[self._table.column(found.culprits[0], "time")[healthy] > 0]
+        return calling if len(calling) else healthy
 
 
 def _examples(table: RequestTable, rows: Sample, shares: Sequence[float]) -> tuple[Example, ...]:

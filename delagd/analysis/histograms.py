@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 
 import numpy as np
+from msgspec.structs import replace
 
+from delagd.changes import share_below
 from delagd.model.results import Histogram
 from delagd.model.table import Floats, Mask
 
@@ -48,3 +50,12 @@ def _round_width(least: float, *, whole: bool) -> float:
     least = max(least, 1.0 if whole else 0.001)
     magnitude: float = 10.0 ** float(np.floor(np.log10(least)))
     return next(step * magnitude for step in (1, 2, 3, 5, 10) if step * magnitude >= least)
+
+
+def with_baseline(chart: Histogram, quantiles: Floats | None, share: float = 1.0) -> Histogram:
+    """`quantiles` are those of the `share` of the baseline's requests that have a value above 0."""
+    if quantiles is None:
+        return chart
+    edges = np.array(chart.edges[1:-1])
+    below = np.concatenate([[0.0], 1 - share + share * share_below(quantiles, edges), [1.0]])
+    return replace(chart, baseline=tuple(np.diff(np.rint(below * sum(chart.requests))).astype(int).tolist()))

@@ -1,41 +1,71 @@
-"""Joins patterns that the call tree shows to be one cause, such as one slow link that some requests use more often."""
+"""Decides whether two findings are one cause or two, and words the one."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
+import msgspec
 import numpy as np
-from msgspec.structs import replace
 
+from delagd.analysis import numbers
+from delagd.analysis.bounds import fit_range, telling_columns
 from delagd.analysis.callgraph import CallGraph
-from delagd.analysis.culprits import Blame
-from delagd.analysis.deepen import fit_range
+from delagd.analysis.causes import Cause
+from delagd.analysis.culprits import as_pause
+from delagd.analysis.periods import are_stalls, during, stretches
 from delagd.analysis.samples import median, sample
+from delagd.analysis.tags import tags_of
+from delagd.changes import Effect
 from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
-from delagd.model.table import Mask
-
-_ALIKE = 1.35
-"""Calls that are slower than others by less than this factor are slow for the same reason."""
-_APART, _SYMPTOM_SHARE = 1.15, 0.05
-"""A call is slower in one of two patterns if its quartiles are apart by this factor, and by this share of the delay."""
-_KEPT_FIT = 0.9
-"""One pattern must fit the violations of two nearly as well as they do together."""
+from delagd.model.table import Mask, RequestTable
 
 
-class Finding(NamedTuple):
-    predicates: Sequence[Predicate]
-    blame: Blame
-
-
-def merge(graph: CallGraph, slo_ms: float, findings: Sequence[Finding]) -> list[Finding]:
-    merger, kept = _Merger(graph, slo_ms), list(findings)
+def merge(graph: CallGraph, slo_ms: float, causes: Sequence[Cause]) -> list[Cause]:
+    """Two patterns are one cause if they show the same delay at one site, or one service's standing still."""
+    merger, kept = _Merger(graph, slo_ms), list(causes)
     while True:
         for first, second in combinations(kept, 2):
-            if merger.share_a_cause(first, second) and (joined := merger.join(first, second)):
+            if joined := merger.joined(first, second):
                 kept = [joined, *(each for each in kept if each is not first and each is not second)]
                 break
         else:
             return kept
+
+
+def group(graph: CallGraph, effects: Sequence[Effect]) -> list[tuple[Effect, ...]]:
+    """Changes in one service are one cause if they strike the same requests or moments, or most of the service."""
+    table, groups = graph.table, list[tuple[Effect, ...]]()
+
+    def is_everywhere(service: str) -> bool:
+        sites = [site for site in table.sites if graph.service(site.rpc) == service]
+        changed = sum(each.site in sites for each in effects if each.change.service == service)
+        return changed >= max(numbers.FEW_CALLS, len(sites) / 2)
+
+    def are_one(first: Effect, second: Effect) -> bool:
+        if first.change.service != second.change.service:
+            return False
+        return (
+            all(each.site.callee and each.change.location == "network" for each in (first, second))
+            or 2 * np.count_nonzero(first.struck & second.struck) >= np.count_nonzero(first.struck | second.struck)
+            or is_everywhere(first.change.service)
+            or _stall_together(table, first.struck, second.struck)
+        )
+
+    for effect in effects:
+        joined = [each for each in groups if any(are_one(other, effect) for other in each)]
+        others = [each for each in groups if all(each is not one for one in joined)]
+        groups = [*others, (*(member for each in joined for member in each), effect)]
+    return groups
+
+
+def _stall_together(table: RequestTable, one: Mask, other: Mask) -> bool:
+    both = one | other
+    found = stretches(table, both, np.ones(len(table), dtype=bool))
+    if found is None or not are_stalls(table, found, both):
+        return False
+    smaller, larger = sorted((one, other), key=np.count_nonzero)
+    within = [stretch for stretch in found if (during(table, [stretch]) & larger).any()]
+    return bool(np.count_nonzero(smaller & during(table, within)) >= np.count_nonzero(smaller) / 2)
 
 
 class _Merger:
@@ -44,18 +74,23 @@ class _Merger:
         self._table = graph.table
         self._violating = graph.table.latency > slo_ms
 
-    def share_a_cause(self, first: Finding, second: Finding) -> bool:
-        if self._site(first) is None or self._site(first) != self._site(second) or _tags(first) != _tags(second):
-            return False
+    def joined(self, first: Cause, second: Cause) -> Cause | None:
+        if first.blame.key is None or first.blame.service != second.blame.service:
+            return None
         one, other = self._hits(first), self._hits(second)
-        if self._differ_in_a_symptom(one, other):
-            return False
-        if 2 * np.count_nonzero(one & other) >= min(np.count_nonzero(one), np.count_nonzero(other)):
-            return True
+        if _stall_together(self._table, one, other):
+            larger, smaller = (first, second) if one.sum() >= other.sum() else (second, first)
+            found = self._join(first, second) or larger
+            is_spread = first.blame.key != second.blame.key
+            return replace(found, blame=as_pause(larger.blame, smaller.blame)) if is_spread else found
+        if first.blame.key != second.blame.key or tags_of(first.predicates) != tags_of(second.predicates):
+            return None
         quicker, slower = sorted((self._time_a_call(first), self._time_a_call(second)))
-        return slower <= _ALIKE * quicker
+        overlap = 2 * np.count_nonzero(one & other) >= min(np.count_nonzero(one), np.count_nonzero(other))
+        is_alike = overlap or slower <= numbers.ALIKE_DELAYS * quicker or first.blame.location == "calls"
+        return self._join(first, second) if is_alike and not self._differ_in_a_symptom(one, other) else None
 
-    def join(self, first: Finding, second: Finding) -> Finding | None:
+    def _join(self, first: Cause, second: Cause) -> Cause | None:
         wanted = self._hits(first) | self._hits(second)
         among = wanted | ~self._violating
 
@@ -63,56 +98,49 @@ class _Merger:
             return 2 * self._table.count(rows & wanted) / (self._table.count(rows & among) + self._table.count(wanted))
 
         together = fit(matching_rows(first.predicates, self._table) | matching_rows(second.predicates, self._table))
-        offers = [offer for each in (first, second) for offer in self._widened(each, wanted, among)]
+        is_tail = first.is_tail and second.is_tail
+        offers = [
+            replace(each, predicates=predicates, is_tail=is_tail)
+            for each in (first, second)
+            for predicates in self._widened(each, wanted, among)
+        ]
         fits = [fit(matching_rows(offer.predicates, self._table)) for offer in offers]
-        good = [place for place, each in enumerate(fits) if each >= _KEPT_FIT * together]
+        good = [place for place, each in enumerate(fits) if each >= numbers.KEPT_FIT * together]
         return offers[min(good, key=lambda place: (len(offers[place].predicates), -fits[place]))] if good else None
 
-    def _widened(self, finding: Finding, wanted: Mask, among: Mask) -> Iterator[Finding]:
+    def _widened(self, cause: Cause, wanted: Mask, among: Mask) -> Iterator[tuple[Predicate, ...]]:
         """Itself without upper bounds, and a new range on the RPC that holds its time."""
-        tags, rpc = _tags(finding), finding.blame.slow_rpcs[0]
+        tags = tags_of(cause.predicates)
         lower = [
-            replace(each, max=None)
-            for each in finding.predicates
+            msgspec.structs.replace(each, max=None)
+            for each in cause.predicates
             if not isinstance(each, AttributePredicate) and each.min is not None
         ]
-        yield Finding((*lower, *tags), finding.blame)
-        measure = "calls" if finding.blame.location == "calls" else self._graph.own_measure(rpc)
+        if lower or tags:
+            yield (*lower, *tags)
+        rpc, measure = next(telling_columns(self._graph, cause.blame))
         if fitted := fit_range(self._table, rpc, measure, wanted, among & matching_rows(tags, self._table)):
-            yield Finding((fitted, *tags), finding.blame)
+            yield (fitted, *tags)
 
     def _differ_in_a_symptom(self, one: Mask, other: Mask) -> bool:
-        """Two causes that each slow several RPCs can share the slowest. Some call then is slow in one of them alone."""
-        table, groups = self._table, [sample(self._table, rows) for rows in (one, other)]
+        """Two causes that each slow several sites can share the slowest. Another site then is slow in only one."""
+        table, sites, groups = self._table, self._graph.sites, [sample(self._table, rows) for rows in (one, other)]
         usual_ms = float(np.median(table.latency[sample(table, ~self._violating)]))
-        least_ms = _SYMPTOM_SHARE * (min(float(np.median(table.latency[rows])) for rows in groups) - usual_ms)
-        for rpc in table.calls.keys() & table.self_time.keys():
-            own, calls = table.column(rpc, "self_time"), table.column(rpc, "calls")
-            calling = [rows[(calls[rows] > 0) & ~np.isnan(own[rows])] for rows in groups]
-            if any(2 * len(some) < len(rows) for some, rows in zip(calling, groups, strict=True)):
+        least_ms = numbers.SYMPTOM_SHARE * (min(float(np.median(table.latency[rows])) for rows in groups) - usual_ms)
+        for site in table.sites:
+            a_call, calls = sites.time_a_call(site), sites.calls(site)
+            calling = [rows[~np.isnan(a_call[rows])] for rows in groups]
+            if site == sites.root or any(2 * len(some) < len(rows) for some, rows in zip(calling, groups, strict=True)):
                 continue
-            quartiles = sorted(np.percentile(own[rows] / calls[rows], [25, 75]).tolist() for rows in calling)
-            (_, quick), (slow, _) = quartiles
-            if slow > _APART * quick and (slow - quick) * min(calls[rows].mean() for rows in calling) > least_ms:
+            (_, quick), (slow, _) = sorted(np.percentile(a_call[rows], [25, 75]).tolist() for rows in calling)
+            if slow > numbers.APART * quick and (slow - quick) * min(calls[rows].mean() for rows in calling) > least_ms:
                 return True
         return False
 
-    def _site(self, finding: Finding) -> tuple[str, str] | None:
-        """A slow link slows every operation of the service at its end."""
-        blame = finding.blame
-        if not blame.culprits:
-            return None
-        is_link = blame.location == "network" and blame.culprits[0] == blame.callee
-        return blame.location, self._graph.service(blame.culprits[0]) if is_link else blame.culprits[0]
+    def _hits(self, cause: Cause) -> Mask:
+        return matching_rows(cause.predicates, self._table) & self._violating
 
-    def _hits(self, finding: Finding) -> Mask:
-        return matching_rows(finding.predicates, self._table) & self._violating
-
-    def _time_a_call(self, finding: Finding) -> float:
-        rpc, rows = finding.blame.slow_rpcs[0], sample(self._table, self._hits(finding))
-        own, calls = (self._table.column(rpc, measure)[rows] for measure in ("self_time", "calls"))
-        return median((own / np.maximum(calls, 1))[own > 0]) or 0.0
-
-
-def _tags(finding: Finding) -> list[Predicate]:
-    return [each for each in finding.predicates if isinstance(each, AttributePredicate)]
+    def _time_a_call(self, cause: Cause) -> float:
+        return (
+            median(self._graph.sites.time_a_call(cause.blame.sites[0])[sample(self._table, self._hits(cause))]) or 0.0
+        )

@@ -40,6 +40,10 @@ class Baseline:
     def rpc(self, rpc: str) -> list[RpcProfile]:
         return [window.rpcs[rpc] for window in self.windows if rpc in window.rpcs]
 
+    def share(self, rpc: str) -> float:
+        """Of the requests, those that call it."""
+        return self.mean_over_windows([each.share for each in self.rpc(rpc)])
+
     def quantiles(self, rpc: str, measure: Measure) -> Floats | None:
         """In a typical window's requests that call the RPC."""
         spreads = [spread for each in self.rpc(rpc) if (spread := getattr(each, measure))]

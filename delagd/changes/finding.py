@@ -1,7 +1,6 @@
 """From signs at sites to the changes of services."""
 
 from collections import defaultdict
-from typing import NamedTuple
 
 from delagd.changes import numbers
 from delagd.changes.baseline import Baseline, baseline_problem
@@ -11,40 +10,44 @@ from delagd.changes.signs import Sign, signs_at_sites, signs_in_times
 from delagd.model.results import Change, Location
 from delagd.model.table import CLIENT_SUFFIX, Site
 
-
-class Changed(NamedTuple):
-    """A change, with what tells the requests that it strikes."""
-
-    change: Change
-    sign: Sign
-
-
-def find_changes(now: Profile, baseline: Baseline) -> tuple[Change, ...]:
-    """The strongest first. Nothing if there is a `baseline_problem`."""
-    return tuple(each.change for each in changed_sites(now, baseline))
+_MOST_CHANGES = 12
+"""Of one service."""
 
 
 def has_sites(now: Profile, baseline: Baseline) -> bool:
     return bool(now.sites and baseline.sites)
 
 
-def changed_sites(now: Profile, baseline: Baseline) -> list[Changed]:
+def find_changes(now: Profile, baseline: Baseline) -> tuple[Change, ...]:
+    """The strongest first. Nothing if there is a `baseline_problem`."""
+    changes = [each for service in _by_service(now, baseline) if _strength(service) >= 1 for each in service]
+    return tuple(sorted(changes, key=lambda each: (-each.strength, site_of(each))))
+
+
+def is_in_doubt(now: Profile, baseline: Baseline) -> bool:
+    """Some service is so near to being a suspect that more requests could decide it."""
+    return any(numbers.DOUBTFUL_STRENGTH <= _strength(service) < 1 for service in _by_service(now, baseline))
+
+
+def site_of(change: Change) -> Site:
+    return Site(change.rpc, change.callee or "", change.target or "", change.target_kind)
+
+
+def _strength(changes: list[Change]) -> float:
+    return sum(each.strength for each in changes)
+
+
+def _by_service(now: Profile, baseline: Baseline) -> list[list[Change]]:
     if not now.rows or baseline_problem(now, baseline):
         return []
     by_site = has_sites(now, baseline)
     signs = signs_at_sites(now, baseline) if by_site else signs_in_times(now, baseline)
-    services = _services(now, baseline, signs)
-    totals: dict[str, float] = defaultdict(float)
-    for sign, service in zip(signs, services, strict=True):
-        totals[service] += sign.evidence - numbers.SITE_PRICE
-    found = [
-        Changed(
-            _change(sign, service, _location(sign, now) if by_site else "unknown", baseline.release(now, service)), sign
-        )
-        for sign, service in zip(signs, services, strict=True)
-        if totals[service] >= numbers.SERVICE_EVIDENCE
-    ]
-    return sorted(found, key=lambda each: (-each.change.strength, each.sign.site))
+    signs.sort(key=lambda sign: -sign.evidence)
+    found = defaultdict(list)
+    for sign, service in zip(signs, _services(now, baseline, signs), strict=True):
+        location = _location(sign, now) if by_site else "unknown"
+        found[service].append(_change(sign, service, location, baseline.release(now, service)))
+    return [changes[:_MOST_CHANGES] for changes in found.values()]
 
 
 def _services(now: Profile, baseline: Baseline, signs: list[Sign]) -> list[str]:

@@ -24,3 +24,5 @@ SITE_PRICE = 3.0
 """In nats. Among a few hundred sites some reach this much by chance, so only evidence beyond it counts."""
 SERVICE_EVIDENCE = 7.0
 """In nats: what the sites of one service must have together, beyond their price, for it to be a suspect."""
+DOUBTFUL_STRENGTH = 0.25
+"""From this share of that evidence on, it is worth reading more of a sample."""

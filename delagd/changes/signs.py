@@ -26,8 +26,6 @@ class Sign:
     now_calls: float
     share: float
     """Of all requests, those that it strikes."""
-    cut: float = 0.0
-    """The least time a call, or number of calls for each of the caller's, in a request that it strikes."""
     retried: bool = False
     """The added calls follow ones that failed."""
 
@@ -54,9 +52,9 @@ def signs_in_times(now: Profile, baseline: Baseline) -> list[Sign]:
         if rpc == now.root and now.latency:
             continue
         if before and (shift := find_shift(figures.time, before, least, numbers.LEAST_GROWTH)):
-            usual, value, share, cut = _struck(figures.time, before, shift)
+            usual, value, share = _struck(figures.time, before, shift)
             kind: ChangeKind = "level" if shift.is_level else "tail"
-            signs.append(Sign(Site(rpc), kind, shift.evidence, usual, value, 1, 1, share * figures.share, cut))
+            signs.append(Sign(Site(rpc), kind, shift.evidence, usual, value, 1, 1, share * figures.share))
         elif not before and figures.time.median >= least and all(each.complete for each in baseline.windows):
             strength = _more_often(figures.share, figures.time.witnesses[0], 0.0, sum(w.rows for w in baseline.windows))
             signs.append(Sign(Site(rpc), "new_call", strength, 0.0, figures.time.median, 0, 1, figures.share))
@@ -78,9 +76,9 @@ def _within_latency(signs: list[Sign], now: Profile, baseline: Baseline) -> list
     before = [each.latency for each in baseline.windows if each.latency]
     shift = None if kept else find_shift(now.latency, before, 0.0, 2 * numbers.LEAST_GROWTH)
     if shift and shift.evidence > numbers.SITE_PRICE:
-        usual, value, share, cut = _struck(now.latency, before, shift)
+        usual, value, share = _struck(now.latency, before, shift)
         kind: ChangeKind = "level" if shift.is_level else "tail"
-        kept.append(Sign(Site(now.root), kind, shift.evidence, usual, value, 1, 1, share, cut))
+        kept.append(Sign(Site(now.root), kind, shift.evidence, usual, value, 1, 1, share))
     return kept
 
 
@@ -94,7 +92,7 @@ class _Search:
         return numbers.LEAST_LATENCY_SHARE * self._baseline.typical(site, "latency_ms")
 
     def matters(self, sign: Sign) -> bool:
-        """Not beside a far greater delay; nor where it runs beside what made its caller slower, and may only echo that."""
+        """Not beside a far greater delay; nor if it runs beside what slowed its caller, and may only echo that."""
         now, typical = self._now[sign.site], self._baseline.typical
         if sign.now_ms - sign.baseline_ms < numbers.LEAST_LATENCY_SHARE * now.latency_ms:
             return False
@@ -114,20 +112,20 @@ class _Search:
         least_ms, usual_calls = self._least_ms(site), self._baseline.typical(site, "calls")
         times = [each.time_a_call for each in before]
         if shift := find_shift(now.time_a_call, times, least_ms / now.calls, numbers.LEAST_GROWTH):
-            usual, value, share, cut = _struck(now.time_a_call, times, shift)
+            usual, value, share = _struck(now.time_a_call, times, shift)
             kind: ChangeKind = "level" if shift.is_level else "tail"
             figures = usual * now.calls, value * now.calls, usual_calls, now.calls
-            yield Sign(site, kind, shift.evidence, *figures, share * now.share, cut)
+            yield Sign(site, kind, shift.evidence, *figures, share * now.share)
         fans = [each.fan_out for each in before]
         callers = self._now[now.caller].calls if now.caller in self._now else 1.0
         a_call_ms = now.time_ms / now.calls
         least = least_ms / max(a_call_ms * callers, least_ms / 1e6, 1e-9)
         if shift := find_shift(now.fan_out, fans, least, numbers.LEAST_CALLS_GROWTH):
-            usual, value, share, cut = _struck(now.fan_out, fans, shift)
+            usual, value, share = _struck(now.fan_out, fans, shift)
             usual, value = usual * callers, value * callers
             retried = now.troubled - self._baseline.typical(site, "troubled") >= (value - usual) * share / 2
             figures = usual * a_call_ms, value * a_call_ms, usual, value
-            yield Sign(site, "calls", shift.evidence, *figures, share * now.share, cut, retried)
+            yield Sign(site, "calls", shift.evidence, *figures, share * now.share, retried)
 
     def new_call(self, now: SiteProfile) -> Iterator[Sign]:
         """Another mix of requests also makes a call more often, but in place of others."""
@@ -144,13 +142,13 @@ class _Search:
         share = min(1.0, now.share / self._now[caller].share)
         busiest = max(usual, *(each - 1 / count for each, count in zip(shares, counts, strict=True)))
         lost_ms = sum(max(0.0, -self._gain_beneath(each)) for each in self._former_callees(caller) if each != now.site)
-        added_ms = now.time_ms * (1 - usual / share)
-        if usual > numbers.SELDOM_SHARE or added_ms - lost_ms / share < self._least_ms(caller):
+        added_ms = now.time_ms * (1 - usual / share) - lost_ms / share
+        if usual > numbers.SELDOM_SHARE or added_ms < self._least_ms(caller):
             return
         if usual and self._displaces(now, share - usual):
             return
         strength = _more_often(share, now.fan_out.witnesses[0], busiest, sum(counts))
-        yield Sign(now.site, "new_call", strength, now.time_ms - added_ms, now.time_ms, usual, now.calls, now.share)
+        yield Sign(now.site, "new_call", strength, now.time_ms - added_ms, now.time_ms, 0.0, now.calls, now.share)
 
     def _former_callees(self, caller: Site) -> list[Site]:
         return [site for site, before in self._baseline.sites.items() if before[-1].caller == caller]
@@ -213,9 +211,9 @@ def _evidence(*figures: float) -> float:
     return float(evidence(*np.array(figures)[:, None])[0])
 
 
-def _struck(now: Spread, before: list[Spread], shift: Shift) -> tuple[float, float, float, float]:
-    """The usual value, the typical one of the struck requests, their share, and the least value among them."""
+def _struck(now: Spread, before: list[Spread], shift: Shift) -> tuple[float, float, float]:
+    """The usual value, the typical one of the struck requests, and their share."""
     share = now.shares[shift.place]
     middle = int(np.searchsorted(LEVELS, 1 - share / 2, side="right")) - 1
     usual = float(np.interp(0.5, LEVELS, typical_quantiles(before)))
-    return usual, now.quantiles[max(middle, shift.place)], share, now.quantiles[shift.place]
+    return usual, now.quantiles[max(middle, shift.place)], share

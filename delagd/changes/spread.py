@@ -34,6 +34,7 @@ LEVELS = np.array(
 )
 """The share of requests below each quantile: closer together in the tail. Stored profiles depend on them."""
 LOW, MEDIAN = (int(np.searchsorted(LEVELS, level)) for level in (0.1, 0.5))
+_RANKED_ROWS = 1024
 
 
 class Spread(msgspec.Struct, frozen=True, array_like=True):
@@ -75,15 +76,17 @@ def typical_quantiles(spreads: Sequence[Spread]) -> Floats:
     return quantiles
 
 
-def mean_of(quantiles: Floats, start: int = 0) -> float:
-    """Of the values from one level up. The very highest is left out: it may be anything."""
-    widths = np.diff(LEVELS)[start:-1]
-    return float(np.average((quantiles[start:-2] + quantiles[start + 1 : -1]) / 2, weights=widths))
+def share_below(quantiles: Floats, values: Floats) -> Floats:
+    """Of a distribution, the share that lies below each value."""
+    distinct, first, ties = np.unique(quantiles, return_index=True, return_counts=True)
+    steps = np.column_stack([distinct, np.nextafter(distinct, np.inf)]).ravel()
+    shares: Floats = np.interp(values, steps, np.column_stack([LEVELS[first], LEVELS[first + ties - 1]]).ravel())
+    return shares
 
 
-def at_same_rank(values: Floats, now: Floats, then: Floats) -> Floats:
-    """For each value of one distribution, that of the other with as many below it. Ties share their middle rank."""
-    distinct, first, ties = np.unique(now, return_index=True, return_counts=True)
-    ranks = (LEVELS[first] + LEVELS[first + ties - 1]) / 2
-    mapped: Floats = np.interp(np.interp(values, distinct, ranks), LEVELS, then)
+def at_same_rank(values: Floats, quantiles: Floats) -> Floats:
+    """For each of the values, that of another distribution with as many below it."""
+    ordered = np.sort(values[:: len(values) // _RANKED_ROWS + 1])
+    ranks = (np.searchsorted(ordered, values) + np.searchsorted(ordered, values, side="right")) / (2 * len(ordered))
+    mapped: Floats = np.interp(ranks, LEVELS, quantiles)
     return mapped

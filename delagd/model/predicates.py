@@ -6,7 +6,7 @@ from typing import ClassVar
 import msgspec
 import numpy as np
 
-from delagd.model.table import Attribute, Mask, Measure, RequestTable
+from delagd.model.table import Attribute, Mask, Measure, NumericTag, RequestTable
 
 
 class RangePredicate(msgspec.Struct, frozen=True, tag_field="measure"):
@@ -44,22 +44,30 @@ class CallsRange(RangePredicate, frozen=True, tag="calls"):
     measure = "calls"
 
 
-class AttributePredicate(msgspec.Struct, frozen=True, tag_field="measure", tag="attribute"):
+class AttributePredicate(msgspec.Struct, frozen=True, tag_field="measure", tag="attribute", omit_defaults=True):
     """Some span of the service carries this tag value."""
 
     service: str
     key: str
     value: str
+    min: float | None = None
+    """For a threshold on a numeric tag. `value` then only words it, as in `>=8`."""
 
     def matches(self, table: RequestTable) -> Mask:
         rows = np.zeros(len(table), dtype=bool)
+        if self.min is not None:
+            values = table.numbers.get(NumericTag(self.service, self.key))
+            return rows if values is None else values >= self.min
         carriers = table.attributes.get(Attribute(self.service, self.key, self.value))
         if carriers is not None:
             rows[carriers] = True
         return rows
 
+    def condition(self) -> str:
+        return f"{self.key} = {self.value}" if self.min is None else f"{self.key} ≥ {self.min:.12g}"
+
     def describe(self) -> str:
-        return f"{self.service} {self.key} = {self.value}"
+        return f"{self.service} {self.condition()}"
 
 
 Predicate = TimeRange | SelfTimeRange | CallsRange | AttributePredicate

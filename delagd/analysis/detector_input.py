@@ -6,13 +6,13 @@ from math import isinf
 import numpy as np
 
 from delagd.analysis.callgraph import CallGraph
-from delagd.detection.default.checks import Tally
-from delagd.detection.default.evidence import evidence, fewest_hits, needed_evidence
-from delagd.detection.problem import Bounds, Box, LazyColumns, Problem
+from delagd.analysis.samples import sample
+from delagd.detection import Bounds, Box, LazyColumns, Problem, related_sets
 from delagd.model.predicates import RANGE_TYPES, AttributePredicate, Predicate
-from delagd.model.table import Attribute, Floats, Measure, RequestTable
+from delagd.model.table import CLIENT_SUFFIX, Attribute, Floats, Measure, RequestTable
 
 _MOST_ATTRIBUTES = 24
+_NEARLY_THE_LATENCY = 0.8
 
 
 class Columns:
@@ -54,7 +54,9 @@ def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
     """
     table = graph.table
     awaited = graph.critical | table.awaited
-    measured: list[tuple[str, Measure]] = [(rpc, "time") for rpc in table.time if rpc in awaited]
+    measured: list[tuple[str, Measure]] = [
+        (rpc, "time") for rpc in table.time if rpc in awaited and not restates_latency(graph, rpc)
+    ]
     for rpc in table.self_time:
         if rpc == table.root or (rpc in graph.critical and graph.callees(rpc)):
             measured.append((rpc, "self_time"))
@@ -64,14 +66,19 @@ def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
     return Columns(table, measured, _related_attributes(table, slo_ms))
 
 
+def restates_latency(graph: CallGraph, rpc: str) -> bool:
+    """Its time only sums what lies beneath it: nearly the whole request, or calls to several services."""
+    table, callees = graph.table, graph.callees(rpc)
+    if not callees or not table.critical_time:
+        return False
+    if rpc.endswith(CLIENT_SUFFIX) and len({graph.service(each) for each in callees}) > 1:
+        return True
+    rows = sample(table, np.ones(len(table), dtype=bool))
+    return bool(np.mean(table.time[rpc][rows] >= _NEARLY_THE_LATENCY * table.latency[rows]) > 0.5)
+
+
 def _related_attributes(table: RequestTable, slo_ms: float) -> list[Attribute]:
-    violating = table.latency > slo_ms
-    whole = Tally(int(violating.sum()), len(table))
-    least, fewest = needed_evidence(1, len(table.attributes)), fewest_hits(whole.hits)
-    strengths = {
-        attribute: evidence(Tally(int(np.count_nonzero(violating[rows])), len(rows)), whole)
-        for attribute, rows in table.attributes.items()
-        if len(rows) >= fewest
-    }
-    related = [attribute for attribute, strength in strengths.items() if strength >= least]
-    return sorted(related, key=lambda attribute: (-strengths[attribute], attribute))[:_MOST_ATTRIBUTES]
+    """A numeric tag would give a pattern for each of its values. It is tried later, as a threshold."""
+    attributes = sorted(each for each in table.attributes if (each.service, each.key) not in table.numbers)
+    related = related_sets([table.attributes[each] for each in attributes], table.latency > slo_ms)
+    return [attributes[place] for place in related[:_MOST_ATTRIBUTES]]

@@ -1,0 +1,73 @@
+"""What a change does to each request of a window: whether it strikes it, and how long it would take without."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from msgspec.structs import replace
+
+from delagd.changes.baseline import Baseline
+from delagd.changes.finding import site_of
+from delagd.changes.sites import SiteColumns
+from delagd.changes.spread import at_same_rank, share_below, typical_quantiles
+from delagd.model.results import Change
+from delagd.model.table import Floats, Mask, Site
+
+_CANDIDATE_CUTS = 2048
+
+
+@dataclass(frozen=True)
+class Effect:
+    change: Change
+    struck: Mask
+    excess: Floats
+    """The latency that it adds to each request."""
+
+    @property
+    def site(self) -> Site:
+        return site_of(self.change)
+
+    @property
+    def is_partial(self) -> bool:
+        """It spares some requests that reach its site, so the window itself has a contrast."""
+        return self.change.kind == "tail"
+
+
+def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effect:
+    """Each struck request gets the baseline's value at the same rank, so that a site keeps its natural spread."""
+    table, site = columns.table, site_of(change)
+    if change.location == "unknown":
+        values = table.latency if site.rpc == table.root else table.column(site.rpc, "time")
+        values, usual = np.where(values > 0, values, np.nan), baseline.quantiles(site.rpc, "time")
+        time, most = np.nan_to_num(values), table.latency
+    elif change.kind in ("level", "tail"):
+        values = columns.time_a_call(site)
+        usual = typical_quantiles([each.time_a_call for each in baseline.sites[site]])
+        time, most = np.nan_to_num(columns.own_time(site)), table.at(site, "critical_time")
+    else:
+        values = columns.fan_out(site)
+        usual = typical_quantiles([each.fan_out for each in baseline.sites[site]]) if change.kind == "calls" else None
+        time = most = columns.waited_for(site) + table.at(site, "backoff")
+    struck = ~np.isnan(values)
+    kept = np.full(len(table), change.baseline_ms / change.now_ms)
+    if usual is not None:
+        if change.kind != "level":
+            struck = values >= _least_struck(
+                values[struck], None if table.weights is None else table.weights[struck], usual
+            )
+        kept[struck] = at_same_rank(values[struck], usual) / np.maximum(values[struck], np.finfo(float).tiny)
+    if change.kind == "tail":
+        change = replace(change, now_ms=round(float(np.median(time[struck])), 3))
+    change = replace(change, share=float(f"{table.count(struck) / table.count():.3g}"))
+    return Effect(change, struck, np.where(struck, np.clip(time * (1 - np.minimum(kept, 1)), 0, most), 0.0))
+
+
+def _least_struck(values: Floats, weights: Floats | None, usual: Floats) -> float:
+    """The value from which on most requests are ones that the baseline would not have had there."""
+    order = np.argsort(-values, kind="stable")
+    above = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    ends = np.flatnonzero(np.diff(values[order], append=-np.inf))
+    ends = np.concatenate([ends[:_CANDIDATE_CUTS], ends[_CANDIDATE_CUTS :: len(ends) // _CANDIDATE_CUTS + 1]])
+    cuts, shares = values[order[ends]], above[ends] / above[-1]
+    expected = 1 - share_below(usual, cuts)
+    spared = 1 - np.max(shares - expected)
+    return float(cuts[np.argmax(shares - 2 * spared * expected)])
