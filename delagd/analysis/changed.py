@@ -85,7 +85,7 @@ class ChangedWindow:
         table, rows = self._table, matching_rows(cause.predicates, self._table)
         slow = sample(table, rows & self._violating)
         usual_ms = median(self._undone[sample(table, np.ones(len(table), dtype=bool))]) or 0.0
-        best, most = cause, 0.0 if key else (typical(self._undone[slow]) - usual_ms) / 2
+        best, most = cause, 0.0 if key else typical(self._undone[slow]) - usual_ms
         for effects in self._groups if len(slow) else ():
             if not broad and not all(each.is_partial for each in effects):
                 continue

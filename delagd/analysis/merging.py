@@ -29,7 +29,7 @@ def merge(graph: CallGraph, slo_ms: float, causes: Sequence[Cause]) -> list[Caus
                 kept = [joined, *(each for each in kept if each is not first and each is not second)]
                 break
         else:
-            return kept
+            return [each for each in kept if not merger.is_small_extra(each, kept)]
 
 
 def group(graph: CallGraph, effects: Sequence[Effect]) -> list[tuple[Effect, ...]]:
@@ -89,6 +89,12 @@ class _Merger:
         overlap = 2 * np.count_nonzero(one & other) >= min(np.count_nonzero(one), np.count_nonzero(other))
         is_alike = overlap or slower <= numbers.ALIKE_DELAYS * quicker or first.blame.location == "calls"
         return self._join(first, second) if is_alike and not self._differ_in_a_symptom(one, other) else None
+
+    def is_small_extra(self, cause: Cause, causes: Sequence[Cause]) -> bool:
+        """A site's natural tail also lies at the foot of a real delay there."""
+        beside = [each for each in causes if not each.is_tail and each.blame.key == cause.blame.key]
+        sizes = [self._table.count(self._hits(each)) for each in (cause, *beside)]
+        return cause.is_tail and sizes[0] < numbers.SMALL_EXTRA * sum(sizes)
 
     def _join(self, first: Cause, second: Cause) -> Cause | None:
         wanted = self._hits(first) | self._hits(second)

@@ -32,21 +32,25 @@ def change_summary(change: Change) -> str:
     site, service = site_of(change), change.service
     caller = site.rpc.partition(":")[0] if change.callee else service
     amounts = f"{duration(change.now_ms)} instead of {duration(change.baseline_ms)}"
+    some = "" if change.share >= 0.995 else f", in {_percent(change.share)} of requests"
     match change.kind:
         case "calls":
             finding = f"{_calls(caller, site)} {_times(change.now_calls)} instead of {_times(change.baseline_calls)}"
         case "new_call":
-            finding = f"{_calls(caller, site)} {_times(change.now_calls)}, for {duration(change.now_ms)}, which is new"
+            calls = "a call" if change.now_calls < 1.5 else f"{_amount(change.now_calls)} calls"
+            finding = f"{caller} makes {calls} that it seldom made before, for {duration(change.now_ms)}"
+            return f"{finding}{some}: {_called(site)}"
         case "unhidden":
             finding = f"{caller} waits {amounts} for {_called(site)}, which used to run beside a slower call"
         case _:
             finding = _time(site, change.location, caller, amounts)
-    some = "" if change.share >= 0.995 else f", in {_percent(change.share)} of requests"
     return f"{finding}{some}."
 
 
 def summary(facts: Facts) -> str:
-    tags = [f"{each.service} has {each.condition()}" for each in facts.tags]
+    # The mark of a failed call is a symptom of the time-out or retry that is told below.
+    is_told = bool({"timeout", "retries"} & set(facts.kind.mechanisms))
+    tags = [f"{each.service} has {each.condition()}" for each in facts.tags if not (is_told and each.key == "error")]
     where = f"Where {' and '.join(tags)}, " if tags else ""
     if not facts.blame.sites:
         opening = f"{where}these" if where else "These"
@@ -69,8 +73,8 @@ def _finding(facts: Facts) -> str:
     if blame.location == "calls" and now.calls >= 1.5:
         instead = f" instead of {_times(usual.calls)}" if usual.calls else ""
         return f"{_calls(caller, site)} {_times(now.calls)}{instead}"
-    if kind.mechanisms == ["rare_call"] and kind.call == site:
-        return f"{_calls(caller, site)}, which takes {duration(now.time_ms)} and is seldom needed in {facts.against}"
+    if kind.mechanisms == ["rare_call"] and facts.against == "the baseline":
+        return f"{blame.service} makes a call that it seldom made before, for {duration(now.time_ms)}: {_called(site)}"
     if kind.mechanisms == ["queueing"]:
         return f"requests from {caller} wait {amounts} before {site.callee} starts"
     if kind.mechanisms == ["way_back"]:
@@ -106,7 +110,7 @@ def _called(site: Site) -> str:
 
 
 def _calls(caller: str, site: Site) -> str:
-    return f"{caller} {'queries the database with' if site.target_kind == 'database' else 'calls'} {_called(site)}"
+    return f"{caller} {'runs the query' if site.target_kind == 'database' else 'calls'} {_called(site)}"
 
 
 def kind_details(facts: Facts) -> Iterator[str]:
@@ -129,7 +133,14 @@ def kind_details(facts: Facts) -> Iterator[str]:
         yield f"Each call takes {duration(facts.now.time_ms / facts.now.calls)}; it is their number that costs."
     if "rare_call" in kind.mechanisms:
         share = f"only {_percent(facts.usual.share)}" if facts.usual.share else "none"
-        yield f"In {facts.against}, {share} make the call to {called}. That fits a cache miss, a fallback or new code."
+        which = "this call" if kind.call == facts.blame.sites[0] else f"the call that leads to it, {called}"
+        if facts.against == "the baseline":
+            yield f"Of the baseline's requests, {share} made {which}. That fits a cache miss, a fallback or new code."
+        else:
+            yield (
+                f"Of the healthy requests, {share} make {which}. Either it is seldom needed, as after a cache miss, "
+                "or it is slow whenever it is made."
+            )
     if kind.mechanisms == ["queueing"]:
         yield (
             f"The time passes before the span of {facts.blame.callee} starts: in a queue for a worker or a "

@@ -51,7 +51,8 @@ def confine(graph: CallGraph, predicates: Sequence[Predicate], blame: Blame) -> 
     kept = list(predicates)
     while len(tags_of(kept)) < _MOST_TAGS:
         struck = matching_rows(kept, graph.table)
-        if (tag := _most_telling(graph, struck, exposed_rows(graph, kept, blame) & ~struck, blame)) is None:
+        tag = _most_telling(graph, struck, exposed_rows(graph, kept, blame) & ~struck, blame)
+        if tag is None or any(each.key == tag.key for each in tags_of(kept)):
             break
         kept.append(tag)
     return kept
@@ -71,6 +72,7 @@ def _most_telling(graph: CallGraph, struck: Mask, spared: Mask, blame: Blame) ->
         if (
             odds >= numbers.TAG_ODDS
             and outside <= numbers.MOST * misses
+            and misses - outside >= numbers.SMALL_EXTRA * (hits + misses)
             and strength > log(tried / numbers.FALSE_ALARM_RATE)
         ):
             strengths[tag] = strength

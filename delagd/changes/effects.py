@@ -5,14 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from msgspec.structs import replace
 
+from delagd.changes import numbers
 from delagd.changes.baseline import Baseline
 from delagd.changes.finding import site_of
 from delagd.changes.sites import SiteColumns
-from delagd.changes.spread import at_same_rank, share_below, typical_quantiles
+from delagd.changes.spread import MEDIAN, at_same_rank, share_below, typical_quantiles
 from delagd.model.results import Change
 from delagd.model.table import Floats, Mask, Site
 
 _CANDIDATE_CUTS = 2048
+_TINY = 1e-9
 
 
 @dataclass(frozen=True)
@@ -47,24 +49,27 @@ def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effec
         values = columns.fan_out(site)
         usual = typical_quantiles([each.fan_out for each in baseline.sites[site]]) if change.kind == "calls" else None
         time = most = columns.waited_for(site) + table.at(site, "backoff")
-    struck = ~np.isnan(values)
+    struck, weights = ~np.isnan(values), np.ones(len(table)) if table.weights is None else table.weights
     kept = np.full(len(table), change.baseline_ms / change.now_ms)
     if usual is not None:
         if change.kind != "level":
-            struck = values >= _least_struck(
-                values[struck], None if table.weights is None else table.weights[struck], usual
+            unit_ms = max(time[struck].sum() / max(values[struck].sum(), _TINY), _TINY)
+            least = (
+                min(numbers.LEAST_LATENCY_SHARE * baseline.latency[MEDIAN], (change.now_ms - change.baseline_ms) / 2)
+                / unit_ms
             )
-        kept[struck] = at_same_rank(values[struck], usual) / np.maximum(values[struck], np.finfo(float).tiny)
+            struck = values >= _least_struck(values[struck], weights[struck], usual + least)
+        kept[struck] = at_same_rank(values[struck], usual) / np.maximum(values[struck], _TINY)
     if change.kind == "tail":
         change = replace(change, now_ms=round(float(np.median(time[struck])), 3))
     change = replace(change, share=float(f"{table.count(struck) / table.count():.3g}"))
     return Effect(change, struck, np.where(struck, np.clip(time * (1 - np.minimum(kept, 1)), 0, most), 0.0))
 
 
-def _least_struck(values: Floats, weights: Floats | None, usual: Floats) -> float:
+def _least_struck(values: Floats, weights: Floats, usual: Floats) -> float:
     """The value from which on most requests are ones that the baseline would not have had there."""
     order = np.argsort(-values, kind="stable")
-    above = np.cumsum(np.ones(len(values)) if weights is None else weights[order])
+    above = np.cumsum(weights[order])
     ends = np.flatnonzero(np.diff(values[order], append=-np.inf))
     ends = np.concatenate([ends[:_CANDIDATE_CUTS], ends[_CANDIDATE_CUTS :: len(ends) // _CANDIDATE_CUTS + 1]])
     cuts, shares = values[order[ends]], above[ends] / above[-1]
