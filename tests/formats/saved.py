@@ -5,6 +5,7 @@ import json
 from delagd.config.spans import SpanRules
 from delagd.formats.files import read_files
 from tests.support.documents import STORED, jaeger, jaeger_api, otlp, page, span, zipkin, zipkin_v1
+from tests.support.opensearch_documents import OPENSEARCH
 
 
 def json_lines(documents):
@@ -37,6 +38,9 @@ FORMS = {
 for _name, (_, _write) in STORED.items():
     FORMS[f"{_name} documents"] = lambda spans, write=_write: json_lines(map(write, spans))
     FORMS[f"{_name} dump"] = lambda spans, write=_write: json_lines({"_id": "x", "_source": write(s)} for s in spans)
+    FORMS[f"{_name} answer"] = lambda spans, write=_write: page(map(write, spans)).decode()
+for _name, (_, _write) in OPENSEARCH.items():
+    FORMS[f"{_name} documents"] = lambda spans, write=_write: json_lines(map(write, spans))
     FORMS[f"{_name} answer"] = lambda spans, write=_write: page(map(write, spans)).decode()
 
 REQUEST = (

@@ -1,9 +1,8 @@
+import bz2
 import codecs
 import gzip
-import io
 import json
 import lzma
-import tarfile
 from dataclasses import replace
 from datetime import timedelta
 from unittest.mock import patch
@@ -13,14 +12,16 @@ import pytest
 from delagd.config.spans import Limits, SpanRules
 from delagd.errors import InputError
 from delagd.formats.files import read_files
-from delagd.formats.streams import splitting, text
+from delagd.formats.streams import splitting, unpacking
 from delagd.model.window import Window
+from tests.formats.packed import tar_of, zip_of, zstd
 from tests.formats.saved import FORMS, REQUEST, TIMES, json_lines, read_one
 from tests.support.documents import NINE, jaeger, jaeger_api, page, read, row
 from tests.traces.naive import table_rows
 
 RULES = SpanRules()
 LINES = FORMS["jaeger documents"](REQUEST)
+DOCUMENT = json.dumps(jaeger_api(REQUEST))
 TABLE = "Latency,café:get\n12,3.5\n"
 SAVED = {
     "byte-order mark": lambda text: text.encode("utf-8-sig"),
@@ -33,14 +34,16 @@ SAVED = {
     "empty lines": lambda text: ("\n\n" + text.replace("\n", "\n \n")).encode(),
     "gzip": lambda text: gzip.compress(text.encode()),
     "gzip in two members": lambda text: gzip.compress(text.encode()[:9]) + gzip.compress(text.encode()[9:]),
+    "gzip twice": lambda text: gzip.compress(gzip.compress(text.encode())),
+    "xz": lambda text: lzma.compress(text.encode(), preset=0),
+    "bzip2": lambda text: bz2.compress(text.encode(), 1),
+    "zstd": lambda text: zstd.compress(text.encode()),
+    "zstd in two frames": lambda text: zstd.compress(text.encode()[:9]) + zstd.compress(text.encode()[9:]),
+    "zip": lambda text: zip_of({"spans": text.encode()}),
+    "tar": lambda text: tar_of({"./spans": text.encode()}),
+    "tar.gz in a zip": lambda text: zip_of({"a.tgz": gzip.compress(tar_of({"b.zst": zstd.compress(text.encode())}))}),
     "gzip of UTF-16": lambda text: gzip.compress(text.encode("utf-16")),
 }
-
-
-def tar():
-    with tarfile.open(fileobj=(packed := io.BytesIO()), mode="w:gz") as archive:
-        archive.addfile(tarfile.TarInfo("traces.json"))
-    return packed.getvalue()
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -62,7 +65,7 @@ def test_a_file_as_people_save_it_gives_the_clean_result(tmp_path, saved):
 @pytest.mark.parametrize("saved", ["byte-order mark", "UTF-16", "CRLF"])
 def test_a_character_or_a_line_end_may_straddle_two_blocks(tmp_path, saved):
     for size in range(4, 17):
-        with patch.object(text, "_BLOCK_BYTES", size):
+        with patch.object(unpacking, "_BLOCK_BYTES", size):
             assert row(read_one(tmp_path, SAVED[saved](TABLE)).table) == {"café:get": 3.5}
 
 
@@ -79,22 +82,32 @@ def test_files_joined_with_their_byte_order_marks_read_as_one(tmp_path):
         (b" \r\n", "is empty"),
         (LINES.encode("cp1252"), "line 1 is not UTF-8 text; save the file as UTF-8"),
         (LINES.encode() + b'{"a": "\xe9"}', "line 7 is not UTF-8"),
-        (LINES.encode("utf-16")[:-1], "is not UTF-16 text"),
-        (LINES[:-20], "the JSON is cut short: it ends on line 6"),
+        (TABLE.encode("utf-16")[:-1], "is not UTF-16 text"),
+        (DOCUMENT[:-20], "the JSON is cut short: it ends on line 1 "),
         (LINES + '{"a": 1,}', "line 7 is not valid JSON: trailing comma"),
         (LINES + '{"duration": NaN}', "line 7 is not valid JSON"),
         ("// exported\n" + LINES, "is neither JSON nor a CSV table .* it starts with '// exported'"),
-        ("<html><title>502 Bad Gateway</title>", "it starts with '<html><title>502 Bad Gateway"),
+        ("<html><title>502 Bad Gateway</title>", "seems to be a web page"),
         ('{"name": "package"}', "holds JSON, but no spans"),
         ("[[1, 2], [], [3]]", "holds JSON, but no spans"),
         ('{"data": null, "errors": [{"code": 404}]}', "holds JSON, but no spans"),
         ("[" * 100_000, "nested too deeply"),
         (gzip.compress(LINES.encode())[:-30], "gzip file that is cut short"),
-        (gzip.compress(gzip.compress(LINES.encode())), "packed twice"),
-        (lzma.compress(LINES.encode()), "packed with xz"),
-        (b"PK\x03\x04", "zip archive or a workbook"),
-        (tar(), "tar archive"),
-        (b"\x00\x00\x01\x2c\x0a\xa9\x02", "not protobuf"),
+        (b"PK\x03\x04", "zip archive that is cut short"),
+        (b"\x00\x00\x01\x2c\x0c\xa9\x02", "neither text nor OTLP protobuf"),
+        (b"PAR1\x15\x04", "is a Parquet file"),
+        ('{"resourceMetrics": []}\n' * 2, "seems to be OpenTelemetry's metrics"),
+        ('{"traces": [{"traceID": "a1", "rootServiceName": "api"}]}', "a search of Tempo"),
+        ('{"hits": {"hits": [{"_index": "spans", "fields": {}}]}}', "hits without `_source`"),
+        ('{"error": {"type": "index_not_found_exception"}, "status": 404}', "reports an error"),
+        ('{"msg": "done", "trace_id": "a1", "span_id": "b1"}', "seems to be a log"),
+        ('{"index": {}}\n{"price": 1, "stock": 2}\n', "its first object has the keys 'price', 'stock'"),
+        (json_lines([jaeger(REQUEST[0]) | {"spanID": ""}]), "documents like spans, but none that can be read"),
+        (f"INFO - 'GET /' : {'a' * 32} {'b' * 16} SERVER [tracer: x]", "Java SDK.*logging-otlp"),
+        (f"{{\n  name          : get\n  trace_id      : {'a' * 32}\n}}\n", "OpenTelemetry's C\\+\\+ SDK"),
+        ("#<struct OpenTelemetry::SDK::Trace::SpanData\n name=", "Ruby SDK"),
+        ('info Traces {"resource spans": 1, "spans": 3}', "verbosity: detailed"),
+        ("traceID,startTime,traceName,traceDuration,name\na1,1,b,2,c", "has no column for the span id"),
     ],
     ids=lambda value: value if isinstance(value, str) and len(value) < 40 else "",
 )
@@ -109,9 +122,25 @@ def test_a_missing_file_is_named(tmp_path):
 
 
 @pytest.mark.parametrize("content", ["[]", "[[], [ ]]", '{"data": []}', '{"data": null, "errors": null}', page([])])
-def test_an_empty_answer_is_no_requests(tmp_path, content):
-    reading = read_one(tmp_path, content)
-    assert (len(reading.table), reading.dropped, reading.warnings) == (0, {}, [])
+def test_an_empty_answer_is_refused_but_is_a_window_without_requests(tmp_path, content):
+    with pytest.raises(InputError, match="saved: is an answer without a span"):
+        read_one(tmp_path, content)
+    reading = read_one(tmp_path, content, window=Window(NINE, NINE + timedelta(hours=1)))
+    assert (len(reading.table), reading.dropped) == (0, {})
+
+
+def search_answer(spans, total):
+    return json.dumps({"hits": {"total": total, "hits": [{"_source": jaeger(s)} for s in spans]}})
+
+
+@pytest.mark.parametrize(("total", "least"), [(7, 7), ({"value": 7}, 7), ({"relation": "gte", "value": 6}, 7)])
+def test_a_saved_search_that_holds_only_some_hits_says_so(tmp_path, total, least):
+    (warning,) = read_one(tmp_path, search_answer(REQUEST, total)).warnings
+    assert f"hold 6 of the {least} or more hits" in warning
+
+
+def test_the_pages_of_a_search_are_whole_together(tmp_path):
+    assert read_one(tmp_path, search_answer(REQUEST[:4], 6) + search_answer(REQUEST[4:], 6)).warnings == []
 
 
 @pytest.mark.parametrize(
@@ -145,7 +174,7 @@ class TestFolders:
         (reading,) = read_files([tmp_path], RULES).values()
         assert (row(reading.table), reading.dropped) == (TIMES, {})
         assert [f"{name}.json" in warning for name, warning in zip("bc", reading.warnings, strict=True)] == [True] * 2
-        (tmp_path / "c.json").write_text(LINES[:-20], "utf-8")
+        (tmp_path / "c.json").write_text(DOCUMENT[:-20], "utf-8")
         with pytest.raises(InputError, match=r"c\.json: the JSON is cut short"):
             read_files([tmp_path], RULES)
 

@@ -1,5 +1,23 @@
 """From a file to pieces of its content that fit in memory. Knows nothing of spans."""
 
-from delagd.formats.streams.text import STDIN, read_text
+from delagd.formats.streams.blocks import CutShortError, NoSpansError, Warn, peek
+from delagd.formats.streams.frames import is_protobuf, protobuf_items
+from delagd.formats.streams.lines import text_lines, whole_json_lines
+from delagd.formats.streams.text import as_text, read_text
+from delagd.formats.streams.unpacking import STDIN, Member, members
 
-__all__ = ["STDIN", "read_text"]
+__all__ = [
+    "STDIN",
+    "CutShortError",
+    "Member",
+    "NoSpansError",
+    "Warn",
+    "as_text",
+    "is_protobuf",
+    "members",
+    "peek",
+    "protobuf_items",
+    "read_text",
+    "text_lines",
+    "whole_json_lines",
+]

@@ -1,22 +1,14 @@
-"""The one place where a file's bytes become text: unpacked, without a byte-order mark, and in UTF-8."""
+"""The one place where a file's bytes become text: without a byte-order mark, and in UTF-8."""
 
 import codecs
-import gzip
-import io
-import sys
-import zlib
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 from pathlib import Path
-from typing import Any, BinaryIO
 
 from delagd.errors import InputError
+from delagd.formats.streams.blocks import CutShortError, NoSpansError, peek
+from delagd.formats.streams.unpacking import WORKBOOK, members
 
-STDIN = Path("-")
-
-_BLOCK_BYTES = 1 << 20
-_GZIP = b"\x1f\x8b"
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,37 +16,34 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _OTHER_FILES = {
-    b"PK\x03\x04": "is a zip archive or a workbook; unpack it, or save the sheet as CSV",
-    b"\xd0\xcf\x11\xe0": "is a workbook; save the sheet as CSV",
-    b"\x28\xb5\x2f\xfd": "is packed with zstd; unpack it, or pack it with gzip",
-    b"\xfd7zXZ": "is packed with xz; unpack it, or pack it with gzip",
-    b"BZh91AY": "is packed with bzip2; unpack it, or pack it with gzip",
-    _GZIP: "is packed twice; unpack it once",
+    b"\xd0\xcf\x11\xe0": WORKBOOK,
+    b"7z\xbc\xaf": "is a 7z archive; unpack it first",
+    b"Rar!\x1a": "is a RAR archive; unpack it first",
+    b"\x04\x22\x4d\x18": "is packed with LZ4; unpack it first",
+    b"\xff\x06\0\0sNaPpY": "is packed with Snappy; unpack it first",
+    b"PAR1\x15": "is a Parquet file; export its spans as CSV or JSON lines",
+    b"SQLite format 3\0": "is an SQLite database, not a file of spans",
+    b"\x89PNG": "is a picture, not a file of spans",
+    b"\xff\xd8\xff": "is a picture, not a file of spans",
+    b"%PDF-": "is a PDF document, not a file of spans",
 }
-
-
-class _Counted(io.RawIOBase):
-    def __init__(self, stream: BinaryIO, progress: Callable[[int], object]) -> None:
-        self._stream = stream
-        self._progress = progress
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        block = self._stream.read(len(buffer))
-        buffer[: len(block)] = block
-        self._progress(len(block))
-        return len(block)
+_NOT_TEXT = "is neither text nor OTLP protobuf; delagd does not read Thrift, or Jaeger's or Zipkin's protobuf"
+_ENDS_OF_CHARACTERS = bytes(range(0x80, 0xC0))
+_HOLE = bytes(8)
+"""More zeros than any text starts with."""
 
 
 def read_text(path: Path, largest_gib: float, progress: Callable[[int], object]) -> Iterator[bytes]:
-    """Blocks of valid UTF-8. Errors do not name the file. `progress` is told of each number of bytes read from it."""
-    blocks = _unpacked(path, largest_gib, progress)
-    first = next(blocks, b"")
-    encoding = _encoding(first)
+    """The text of each of `members`, one after another."""
+    return chain.from_iterable(as_text(member.blocks) for member in members(path, largest_gib, progress))
+
+
+def as_text(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Blocks of valid UTF-8."""
+    head, blocks = peek(_from_first_character(blocks))
+    encoding = _encoding(head)
     decoder, lines = codecs.getincrementaldecoder(encoding)(), 1
-    for block in chain([first], blocks, [b""]):
+    for block in chain(filter(None, blocks), [b""]):
         if encoding == "utf-8" and block and block.isascii() and not decoder.getstate()[0]:
             text = block
         else:
@@ -64,37 +53,31 @@ def read_text(path: Path, largest_gib: float, progress: Callable[[int], object])
             except UnicodeError as error:
                 if isinstance(error, UnicodeDecodeError):
                     lines += error.object[: error.start].count(b"\n")
-                raise InputError(f"line {lines} is not {encoding[:6].upper()} text; save the file as UTF-8") from None
+                problem = f"line {lines} is not {encoding[:6].upper()} text; save the file as UTF-8"
+                raise (InputError if block else CutShortError)(problem) from None
         yield text
         lines += text.count(b"\n")
 
 
-def _unpacked(path: Path, largest_gib: float, progress: Callable[[int], object]) -> Iterator[bytes]:
-    size = 0
-    try:
-        with ExitStack() as stack:
-            file = sys.stdin.buffer if path == STDIN else stack.enter_context(path.open("rb"))
-            buffered = io.BufferedReader(_Counted(file, progress))
-            stream = gzip.GzipFile(fileobj=buffered) if buffered.peek(2).startswith(_GZIP) else buffered
-            while block := stream.read(_BLOCK_BYTES):
-                size += len(block)
-                if size > largest_gib * 2**30:
-                    raise InputError(f"holds more than {largest_gib:g} GiB unpacked (spans.limits.unpacked_gib)")
-                yield block
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError("is a gzip file that is cut short or damaged") from None
-    except OSError as error:
-        raise InputError(f"cannot be read: {error.strerror}") from None
+def _from_first_character(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """A log that was emptied under its writer starts with zeros, and one that was cut may start within a character."""
+    head, blocks = peek(blocks)
+    if head.startswith(_HOLE):
+        first = next(filter(None, (block.lstrip(b"\0") for block in blocks)), b"")
+        head, blocks = peek(chain([first], blocks))
+    if head and head[0] in _ENDS_OF_CHARACTERS and b"}\n{" in head:
+        blocks = chain([next(blocks).lstrip(_ENDS_OF_CHARACTERS)], blocks)
+    return blocks
 
 
-def _encoding(start: bytes) -> str:
+def _encoding(head: bytes) -> str:
     for magic, advice in _OTHER_FILES.items():
-        if start.startswith(magic):
-            raise InputError(advice)
+        if head.startswith(magic):
+            raise NoSpansError(advice)
     for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
+        if head.startswith(mark):
             return encoding
-    sample = start[:1024]
+    sample = head[:1024]
     if b"\0" not in sample:
         return "utf-8"
     for zeros, letters, encoding in (
@@ -103,6 +86,6 @@ def _encoding(start: bytes) -> str:
     ):
         if zeros.count(0) > len(zeros) / 2 and not letters.count(0):
             return encoding
-    if start[257:262] == b"ustar":
-        raise InputError("is a tar archive; unpack it and name the folder")
-    raise InputError("is not text; delagd reads JSON and CSV, but not protobuf or Thrift")
+    if sample.startswith(b'{"') and b"\0" not in sample.rstrip(b"\0"):  # as a machine leaves it that loses power
+        return "utf-8"
+    raise NoSpansError(_NOT_TEXT)

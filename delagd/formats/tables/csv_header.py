@@ -7,10 +7,11 @@ from dataclasses import dataclass
 from itertools import islice
 
 from delagd.errors import InputError
+from delagd.formats.streams import NoSpansError
 from delagd.formats.tables.cells import original
 
-_DELIMITERS = ",;\t|"
-_LINES_SEARCHED = 50
+DELIMITERS = ",;\t|"
+LINES_SEARCHED = 50
 _MOST_COLUMNS = 250_000
 _SPECIAL = {
     "latency": re.compile(r"latency(?:[ _]?(?:ms|\(ms\)|\[ms\]))?", re.IGNORECASE),
@@ -19,7 +20,7 @@ _SPECIAL = {
 }
 
 
-class NotATableError(InputError):
+class NotATableError(NoSpansError):
     """The text has no header with a column of latencies."""
 
 
@@ -38,22 +39,27 @@ def find_header(lines: Iterator[str], ignored: Collection[str]) -> Header:
     """Consumes a title, a `sep=;` line and whatever else stands above it. `ignored` is in lower case."""
     alone: Header | None = None
     start = ""
-    for number, line in enumerate(islice(lines, _LINES_SEARCHED), 1):
+    for number, line in enumerate(islice(lines, LINES_SEARCHED), 1):
         start = start or line.strip()[:40]
         if alone and line.lstrip(' "')[:1].isdigit():
             raise InputError(f"line {alone.line} names only the latency; a table needs a column for each RPC too")
         if "latency" not in line.lower():
             continue
-        for delimiter in sorted(_DELIMITERS, key=line.count, reverse=True):
+        for delimiter in sorted(DELIMITERS, key=line.count, reverse=True):
             names = [original(cell) for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-            if any(map(_SPECIAL["latency"].fullmatch, names)):
+            if names_latency(names):
                 header = _classify(number, delimiter, names, ignored)
                 if sum(map(bool, names)) > 1:
                     return header
                 alone = header
     raise NotATableError(
-        f"is neither JSON nor a CSV table with a column named Latency (in milliseconds): it starts with {start!r}"
+        "is neither JSON nor a CSV table of spans, or of requests with a column named Latency (in milliseconds): "
+        f"it starts with {start!r}"
     )
+
+
+def names_latency(names: list[str]) -> bool:
+    return any(map(_SPECIAL["latency"].fullmatch, names))
 
 
 def _classify(line: int, delimiter: str, names: list[str], ignored: Collection[str]) -> Header:

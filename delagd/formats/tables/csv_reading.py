@@ -1,7 +1,6 @@
 """Reads the rows of a CSV table: clean stretches at NumPy's speed, all others cell by cell."""
 
 import csv
-import io
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
@@ -10,12 +9,12 @@ from itertools import chain, islice
 import numpy as np
 
 from delagd.errors import InputError
+from delagd.formats.streams import text_lines
 from delagd.formats.tables.cells import ENDLESS_MS, Number, milliseconds, original, other_mark
 from delagd.formats.tables.csv_header import Header, find_header
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import number
 
-LONGEST_LINE_MIB = 16
 MOST_CELLS = 100_000_000
 
 _STRETCH_CELLS = 200_000
@@ -37,7 +36,7 @@ class Sheet:
 
 def read_sheet(blocks: Iterable[bytes], ignored: Collection[str]) -> Sheet:
     """`ignored` is in lower case."""
-    lines = _lines(blocks)
+    lines = text_lines(blocks)
     try:
         header = find_header(lines, ignored)
         stretch_lines = 1 + _STRETCH_CELLS // len(header.names)
@@ -69,21 +68,6 @@ def _wordy(header: Header, lines: list[str]) -> set[int]:
             elif milliseconds(row[place]) is None and row[place].strip() != header.names[place]:
                 wordy.add(place)
     return wordy & undecided
-
-
-def _lines(blocks: Iterable[bytes]) -> Iterator[str]:
-    def whole_lines() -> Iterator[list[str]]:
-        rest = b""
-        for block in blocks:
-            rest += block
-            end = max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1)) + 1
-            if not end and len(rest) > LONGEST_LINE_MIB << 20:
-                raise InputError(f"has a line longer than {LONGEST_LINE_MIB} MiB")
-            yield io.StringIO(rest[:end].decode(), newline=None).readlines()
-            rest = rest[end:]
-        yield io.StringIO(rest.decode().rstrip("\x1a"), newline=None).readlines()
-
-    return chain.from_iterable(whole_lines())
 
 
 def _is_summary(label: str) -> bool:

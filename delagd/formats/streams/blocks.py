@@ -1,0 +1,41 @@
+"""A stream is an iterator of blocks of bytes. What all readers of one share."""
+
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
+
+from delagd.errors import InputError
+
+HEAD_BYTES = 4096
+"""Enough to tell any kind of file by."""
+
+Warn = Callable[[str], object]
+"""Takes the rest of a sentence that starts with the file's name."""
+
+
+class CutShortError(InputError):
+    """The stream ends in the middle of something, as a file does while it is written. All before it was sound."""
+
+
+class NoSpansError(InputError):
+    """The file is not broken, but of a kind that holds no spans."""
+
+
+def peek(blocks: Iterable[bytes], size: int = HEAD_BYTES) -> tuple[bytes, Iterator[bytes]]:
+    """At least `size` bytes if there are so many, and the stream as it was."""
+    blocks, taken = iter(blocks), []
+    try:
+        for block in blocks:
+            taken.append(block)
+            if (size := size - len(block)) <= 0:
+                break
+    except CutShortError as error:
+        if not any(taken):
+            raise
+        blocks = raising(error)
+    return b"".join(taken), chain(taken, blocks)
+
+
+def raising(error: Exception) -> Iterator[bytes]:
+    """A stream that fails once it is read."""
+    yield from ()
+    raise error
