@@ -47,7 +47,7 @@ def headline(pattern: Pattern) -> str:
         return pattern.description
     where = _where(pattern, pattern.explanation)
     tags = [
-        f"{each.key} = {each.value}" if pattern.culprits[0].startswith(f"{each.service}:") else each.describe()
+        each.condition() if pattern.culprits[0].startswith(f"{each.service}:") else each.describe()
         for each in pattern.predicates
         if isinstance(each, AttributePredicate)
     ]
@@ -116,7 +116,7 @@ def finding(result: Result) -> str:
     if not result.patterns or result.verdict not in ("patterns", "only_violations"):
         return _FINDINGS[result.verdict]
     first, *others = result.patterns
-    words = f"{headline(first)}, as usual" if first.changed is False else headline(first)
+    words = f"{headline(first)}, as usual" if first.changed is False and not is_natural(first) else headline(first)
     return f"{words}, and {len(others)} more" if others else words
 
 
@@ -164,7 +164,9 @@ def _ordinary(result: Result) -> list[str]:
     if not result.patterns or any(novelty(pattern) in (None, "changed") for pattern in result.patterns):
         return []
     if result.baseline_requests:
-        return [f"{'That cause is' if len(result.patterns) == 1 else 'Those causes are'} usual, and not new."]
+        return [
+            f"{'That cause is' if len(result.patterns) == 1 else 'Those causes are'} no worse than in the baseline."
+        ]
     return [
         "That looks like a natural tail, not an incident. A baseline would tell more: "
         "without one, a slowdown of every request looks just the same."

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from delagd.model.results import Change, Result, suspects
-from delagd.report.figures import counted, listed, milliseconds, percent, rounded
+from delagd.report.figures import counted, listed, milliseconds, rounded
 
 _NAMED_SERVICES = 3
 _NAMED_PROBLEMS = 3
@@ -107,8 +107,8 @@ def before_and_now(change: Change) -> list[tuple[str, float, str]]:
     before, now = milliseconds(change.baseline_ms), milliseconds(change.now_ms)
     if change.kind == "calls":
         before, now = f"{before} in {_calls(change.baseline_calls)}", f"{now} in {_calls(change.now_calls)}"
-    elif change.kind == "tail":
-        now = f"{now}, in {percent(change.share)} of requests"
+    elif change.kind == "level" and change.share == 1:
+        now = f"{now}, in every request"
     elif change.kind == "new_call" and not change.baseline_ms:
         before = "no such call"
     return [("Before", change.baseline_ms / longest, before), ("Now", change.now_ms / longest, now)]

@@ -60,11 +60,13 @@ def text_report(
 
 def _what_changed(results: Sequence[Result]) -> Iterator[list[str]]:
     found = suspects.summaries(results)
-    yield _paragraphs([*([f"{suspects.headline(found)}."] if found else []), *suspects.comparison(results)])
+    if found:
+        yield _paragraph(f"{suspects.headline(found)}.")
     for suspect in found[:_SUSPECTS_IN_FULL]:
         yield list(_suspect(suspect))
     if others := found[_SUSPECTS_IN_FULL:]:
         yield _paragraph(f"Less likely suspects: {', '.join(suspect.service for suspect in others)}.")
+    yield _paragraphs(suspects.comparison(results))
 
 
 def _suspect(suspect: suspects.SuspectSummary) -> Iterator[str]:
@@ -120,7 +122,6 @@ def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[st
         return
     yield from _field("Culprit", *pattern.culprits[:1])
     yield from _field("Target", pattern.target or "")
-    yield from _field("Release", explanation.release or "")
     yield from _field("Or else", ", ".join(pattern.culprits[1:]))
     yield from _field("When", *_when(pattern.periods or (), explanation.timeline))
     medians = (f"{phrases.subject(c)}: {phrases.contrast(c, explanation.contrast)}" for c in explanation.comparisons)
@@ -163,6 +164,8 @@ def _paragraphs(texts: Sequence[str]) -> list[str]:
 
 def _paragraph(text: str, lead: str = "") -> list[str]:
     """Never breaks inside a word, so that names, ids and links can be copied, nor between a number and its unit."""
+    if "\\" in text and text.isprintable():
+        return [lead + text]  # It suggests a regular expression, which must be copied whole.
     lines = wrap(
         _BEFORE_UNIT.sub(_GLUE, printable(text)),
         _WIDTH,

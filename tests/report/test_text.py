@@ -90,7 +90,7 @@ def test_it_leads_with_what_changed_and_draws_before_against_now():
         "Suspect: cart, in its new release 2.0\n"
         "   cart takes 422 ms instead of 12 ms.\n"
         "   Before    # 12 ms\n"
-        f"   Now       {'#' * 40} 422 ms\n"
+        f"   Now       {'#' * 40} 422 ms, in every request\n"
         "   Slows     web:GET /: 200 of 250 violations would go if it were fixed\n"
     )
     assert "1. Changed: cart:get takes 410 ms longer than usual.\n   It began with SELECT ?.\n" in report
