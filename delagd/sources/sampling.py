@@ -9,12 +9,10 @@ import numpy as np
 
 from delagd.config.spans import SpanRules
 from delagd.traces.roots import Root, trace_key
+from delagd.traces.triage import SpanKey
 
 FIRST_SAMPLE = 2000
 """Half are violations, so a cause behind 2% of them shows in some twenty. The rest give each site's usual time."""
-
-Key = tuple[str, int]
-"""A trace's key and, where a trace can hold several requests, a span's id."""
 
 
 class Request(msgspec.Struct, gc=False):
@@ -36,13 +34,17 @@ class Request(msgspec.Struct, gc=False):
     tracer_weight: float = 1.0
     """The factor of `weight` that comes from the tracer's own sampling."""
 
-    def key(self, rules: SpanRules) -> Key:
+    def key(self, rules: SpanRules) -> SpanKey:
         return trace_key(self.trace_id, rules), self.span_id
 
     @classmethod
-    def of(cls, root: Root, weight: float, *, orphan: bool = False) -> Self:
+    def of(cls, root: Root, weight: float, *, orphan: bool = False, anywhere: bool = False) -> Self:
+        """`weight` is how many stored spans the root stands for."""
         latency_ms = 0.0 if isnan(root.latency_ms) else root.latency_ms
-        return cls(root.trace_id, root.service, root.operation, root.route, root.start_us, latency_ms, weight, orphan)
+        return cls(
+            *(root.trace_id, root.service, root.operation, root.route, root.start_us, latency_ms),
+            *(weight * root.weight, orphan, root.span_id if anywhere else 0, root.weight),
+        )
 
 
 def choose(requests: Sequence[Request], slo_ms: float, most: int) -> list[Request]:

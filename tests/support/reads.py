@@ -14,6 +14,7 @@ from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
 from delagd.simulation.traffic import simulate
 from delagd.sources.cluster.source import ClusterSource
+from delagd.sources.sampling import FIRST_SAMPLE
 
 WINDOW = Window(datetime(2026, 3, 7, 23, tzinfo=UTC), datetime(2026, 3, 8, tzinfo=UTC))
 """Ends at midnight, where the next daily index begins."""
@@ -45,9 +46,9 @@ def request_class(root=HOME_ROOT, name="home"):
     return RequestClass(name=name, root=root, slo=Duration(milliseconds=SLO_MS))
 
 
-def read(url, index, root=HOME_ROOT, *, rules=None, executor=None, window=WINDOW, enough=None, **settings):
+def read(url, index, root=HOME_ROOT, *, rules=None, executor=None, window=WINDOW, enough=None, first_sample=FIRST_SAMPLE, **settings):
     urls = (url,) if isinstance(url, str) else tuple(url)
-    source = ClusterSource(ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules())
+    source = ClusterSource(ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules(), first_sample)
     return source.read(request_class(root), window, executor or InlineExecutor(), enough)
 
 

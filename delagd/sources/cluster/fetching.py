@@ -20,6 +20,7 @@ from delagd.sources.cluster.search import Searcher
 from delagd.traces.batch import SpanBatch
 from delagd.traces.build import build_readings
 from delagd.traces.roots import trace_key
+from delagd.traces.triage import SpanKey
 
 _PAGE_FILL = 0.8
 """Leaves room for traces that are longer than usual."""
@@ -31,7 +32,7 @@ class Slice:
 
     settings: ElasticsearchSettings
     rules: SpanRules
-    root: RootSelector
+    root: RootSelector | None
     window: Window
     layout: Layout
     spans_per_trace: float
@@ -44,7 +45,7 @@ class Slice:
     indices: str | None = None
     filtered: bool = True
     """These three as in `Searcher`."""
-    among: Collection[tuple[str, int]] | None = None
+    among: Collection[SpanKey] | None = None
     """Where a trace can hold several requests, the chosen ones."""
 
 
@@ -60,7 +61,8 @@ class Fetched(NamedTuple):
 def read_slice(task: Slice) -> Fetched:
     with Client(task.settings) as client:
         fetcher = TraceFetcher(client, task)
-        (reading,) = build_readings(fetcher.batches(), task.rules, root=task.root, window=task.window).values()
+        readings = build_readings(fetcher.batches(), task.rules, root=task.root, window=task.window, among=task.among)
+    (reading,) = readings.values()
     if task.weights is not None:
         by_trace = dict(zip((trace_key(each, task.rules) for each in task.trace_ids), task.weights, strict=True))
         reading = reweighted(reading, [by_trace[trace_key(each, task.rules)] for each in reading.table.trace_ids])

@@ -57,7 +57,7 @@ def layout_in_use(searcher: Searcher, window: Window) -> Layout | None:
 
 
 def list_requests(searcher: Searcher, layout: Layout, window: Window, most: int, slo_ms: float | None) -> list[Request]:
-    """Those of the searcher's root, each trace once: all up to `most`, or else about that many with weights.
+    """Those of the searcher's root, each once: all up to `most`, or else about that many with weights.
 
     With an SLO, violations and healthy requests are listed apart, up to `most` of each.
     """
@@ -91,7 +91,9 @@ class _Lister:
 
     def listing(self) -> Listing:
         possible, likely = self._selection.possible(), self._selection.likely()
-        found = self._among([*possible, likely], likely=True) + self._among([*possible, none_of(likely)], likely=False)
+        found = self._among([*possible, likely], likely=True)
+        if likely != all_of():
+            found += self._among([*possible, none_of(likely)], likely=False)
         if not (found or self._nested):
             self._confirm_absence()
         found.sort(key=lambda request: (request.orphan, request.start_us, -request.latency_ms, request.operation))
@@ -165,7 +167,7 @@ class _Lister:
 
     def _requests_in(self, batch: SpanBatch, weight: float) -> list[Request]:
         roots = self._roots(batch, self._strict)
-        requests = [Request.of(root, weight) for root in roots]
+        requests = [Request.of(root, weight, anywhere=self._selection.anywhere) for root in roots]
         if len(candidates := self._roots(batch, self._lenient)) > len(roots):
             orphans = self._lack_their_parent(batch, {root.trace_id for root in candidates})
             others = replace(batch, start=np.where(orphans, batch.start, np.nan))  # no window holds a NaN

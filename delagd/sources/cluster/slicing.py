@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from math import ceil
 from statistics import median_low
 
-from delagd.config.spans import RootSelector
 from delagd.model.window import Window
 from delagd.sources.cluster.fetching import Slice
 from delagd.sources.cluster.layouts import Layout, stretch_of
@@ -14,16 +13,16 @@ from delagd.sources.cluster.search import Searcher
 from delagd.sources.sampling import Request
 
 _PAGES_A_SLICE = 20
+_TRACES_TO_COMPARE = 400
+"""Who waited for whom is judged across the traces of a slice, which takes at least half as many."""
 _SIZED_TRACES = 300
 _WEIGHED_TRACES = 5
 _NEAR_MS = 60_000
 """Takes in ordinary clock skew and background work. Spans beyond it are found too, by one more search."""
 
 
-def plan_slices(
-    searcher: Searcher, layout: Layout, root: RootSelector, window: Window, requests: Sequence[Request]
-) -> list[Slice]:
-    settings, rules = searcher.settings, searcher.rules
+def plan_slices(searcher: Searcher, layout: Layout, window: Window, requests: Sequence[Request]) -> list[Slice]:
+    settings, rules, root = searcher.settings, searcher.rules, searcher.root
     by_trace: defaultdict[str, list[Request]] = defaultdict(list)
     for request in sorted(requests, key=lambda request: (request.start_us, request.trace_id)):
         by_trace[request.trace_id].append(request)
@@ -47,10 +46,11 @@ def plan_slices(
             spellings={each: searcher.spellings[each] for each in trace_ids if each in searcher.spellings},
             indices=searcher.indices,
             filtered=filtered,
-            among={request.key(rules) for request in chosen} if root.anywhere else None,
+            among={request.key(rules) for request in chosen} if root and root.anywhere else None,
         )
 
-    length = ceil(_PAGES_A_SLICE * settings.page_size / spans_per_trace)
+    longest = max(_PAGES_A_SLICE * settings.page_size / spans_per_trace, min(_TRACES_TO_COMPARE, settings.page_size))
+    length = ceil(len(ids) / ceil(len(ids) / longest))
     return [task(ids[first : first + length]) for first in range(0, len(ids), length)]
 
 

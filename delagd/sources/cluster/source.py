@@ -20,6 +20,7 @@ from delagd.sources.cluster.layouts import Layout
 from delagd.sources.cluster.roots import Listing, is_few, layout_in_use, list_window
 from delagd.sources.cluster.search import Searcher
 from delagd.sources.cluster.slicing import plan_slices
+from delagd.sources.cluster.span_tags import with_span_tags
 from delagd.sources.progress import Progress
 from delagd.sources.sampling import FIRST_SAMPLE, Request, by_kind, choose, enlarge, share_places
 from delagd.traces.build import build_readings, merge_readings
@@ -29,7 +30,10 @@ from delagd.traces.roots import trace_key
 LISTED_A_FETCHED = 2.5
 """Roots listed of each kind, for each place in the sample. They cost little, and serve the next two samples too."""
 _MOST_ORPHANS = 1000
-_UNFETCHED = {**DROPPED, "trace_vanished": "traces that the cluster listed, but no longer found"}
+_ESTIMATED = (
+    "The counts are estimates: no query counts just this class's requests and violations, with their sampling weights, "
+    "and there are more than source.max_requests."
+)
 _SILENCE = "No {} span of any service starts in the window; try `delagd check --connect`."
 
 
@@ -37,6 +41,7 @@ _SILENCE = "No {} span of any service starts in the window; try `delagd check --
 class ClusterSource:
     settings: ElasticsearchSettings
     rules: SpanRules
+    first_sample: int = FIRST_SAMPLE
 
     def read(
         self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
@@ -48,7 +53,7 @@ class ClusterSource:
             searcher = searcher_for(client, window, self.rules, request_class.root)
             if layout := layout_in_use(searcher, window):
                 run = _Run(searcher, layout, request_class, window, executor)
-                reading, fetching = run.read(enough), run.cost
+                reading, fetching = run.read(enough, self.first_sample), run.cost
             else:
                 (nothing,) = build_readings([], self.rules, root=request_class.root).values()
                 reading, fetching = replace(nothing, warnings=[_SILENCE.format(self.settings.format)]), Counter()
@@ -71,18 +76,20 @@ class _Run:
         self.cost: Counter[str] = Counter()
         """Of the tasks."""
 
-    def read(self, enough: Enough | None) -> Reading:
-        size = self._cap if enough is None else min(FIRST_SAMPLE, self._cap)
+    def read(self, enough: Enough | None, first_sample: int) -> Reading:
+        size = self._cap if enough is None else min(first_sample, self._cap)
         while True:
             self._enlarge(size)
             reading = self._reading()
-            whole = all(request.weight == request.tracer_weight for request in self._sample)
-            if enough is None or whole or size == self._cap:
+            if enough is None or self._is_whole() or size == self._cap or not len(reading.table):
                 return reading
             # Where a class is told by a tag of another span, most of a sample may turn out to be of other classes.
-            if len(reading.table) >= FIRST_SAMPLE // 2 and enough(reading.table):
+            if len(reading.table) >= first_sample // 2 and enough(reading.table):
                 return reading
             size = min(2 * size, self._cap)
+
+    def _is_whole(self) -> bool:
+        return all(request.weight == request.tracer_weight for request in self._sample)
 
     def _enlarge(self, size: int) -> None:
         if self._needs_more_roots(size):
@@ -104,10 +111,13 @@ class _Run:
 
     def _list(self, most: int) -> None:
         """Where the cluster cannot count the requests exactly, all their roots are listed, up to the cap."""
-        self._listed_for = most if self._layout.durations else self._cap
+        self._listed_for = most if self._layout.durations and not self._class.root.span_tags else self._cap
         self._listing = list_window(self._searcher, self._layout, self._window, self._listed_for, self._slo_ms)
         if not self._listing.exact and self._listed_for < self._cap:
             self._list(self._cap)
+        elif self._class.root.span_tags:
+            tagged = with_span_tags(self._searcher, self._layout, self._window, self._listing.requests)
+            self._listing = self._listing._replace(requests=tagged)
 
     def _usable(self) -> list[Request]:
         return [request for request in self._listing.requests if self._rules.orphan_roots or not request.orphan]
@@ -121,7 +131,7 @@ class _Run:
         return choose(orphans, self._slo_ms, min(_MOST_ORPHANS, ceil(share * _stored(orphans))))
 
     def _fetch(self, requests: list[Request]) -> None:
-        slices = plan_slices(self._searcher, self._layout, self._class.root, self._window, requests)
+        slices = plan_slices(self._searcher, self._layout, self._window, requests)
         traces = sum(len(task.trace_ids) for task in slices)
         progress = Progress(f"read {{:,}} of {traces:,} traces", self._class.name)
         for outcome, task in zip(self._executor.map(read_slice, slices), slices, strict=True):
@@ -138,24 +148,25 @@ class _Run:
     def _reading(self) -> Reading:
         readings = [each.reading for each in self._fetched]
         reading = merge_readings(readings or [*build_readings([], self._rules, root=self._class.root).values()])
-        if any(request.weight != request.tracer_weight for request in self._sample):
+        if not self._is_whole():
+            table, anywhere = reading.table, self._class.root.anywhere
             factors = {each.key(self._rules): each.weight / each.tracer_weight for each in self._orphans + self._sample}
-            reading = reweighted(
-                reading, [factors[trace_key(each, self._rules), 0] for each in reading.table.trace_ids]
-            )
+            spans = table.span_ids.tolist() if anywhere and table.span_ids is not None else [0] * len(table)
+            keys = zip((trace_key(each, self._rules) for each in table.trace_ids), spans, strict=True)
+            reading = reweighted(reading, [factors[key] for key in keys])
         unfetched = +Counter(
             trace_too_large=sum(each.too_large for each in self._fetched),
             trace_vanished=sum(len(each.vanished) for each in self._fetched),
         )
-        skipped = [f"Skipped {_UNFETCHED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
+        skipped = [f"Skipped {DROPPED[reason]}: {traces:,}." for reason, traces in unfetched.items()]
         return replace(
             reading,
             dropped=dict(Counter(reading.dropped) + unfetched),
-            warnings=[*self._unfetched_requests(), *reading.warnings, *skipped],
+            warnings=[*self._doubts(len(reading.table)), *reading.warnings, *skipped],
         )
 
-    def _unfetched_requests(self) -> Iterator[str]:
-        """The fetched traces cannot tell of these, and without a word the class would seem healthier than it is."""
+    def _doubts(self, rows: int) -> Iterator[str]:
+        """What the fetched traces cannot tell. Without a word the class could seem healthier than it is."""
         root, orphans = self._class.root, self._left_out()
         named = root.operation is not None or root.operation_pattern is not None
         if named and self._listing.nested > _stored(self._usable()):
@@ -169,6 +180,13 @@ class _Run:
                 f"In the whole window about {_stored(orphans):,.0f} requests, {_stored(slow):,.0f} of them over the "
                 "SLO, are not counted since their parent was never stored; set spans.orphan_roots."
             )
+        if root.span_tags and rows < len(self._sample) and not self._is_whole():
+            yield (
+                f"The cluster could not tell which requests have classes.root.span_tags, so the counts are estimates: "
+                f"{rows:,} of a sample of {len(self._sample):,} had them."
+            )
+        elif not self._listing.exact:
+            yield _ESTIMATED
 
 
 def _stored(requests: list[Request]) -> float:

@@ -1,0 +1,92 @@
+"""Classes that are more than a root's name: their counts are exact, also from a sample."""
+
+from dataclasses import replace
+
+import pytest
+
+from delagd.config.spans import RootSelector
+from delagd.model.table import Site
+from tests.support import documents as written
+from tests.support import fronts
+from tests.support.proxy import status
+from tests.support.reads import SLO_MS, read
+
+ORDERS = {"service": "api", "operation": "GET /orders"}
+OPERATION = "graphql.operation.name"
+
+
+def load(store, spans):
+    return store.load("jaeger", list(map(written.jaeger, spans)))
+
+
+def counts(table):
+    return len(table), round(table.count(), 6), round(table.count(table.latency > SLO_MS), 6)
+
+
+@pytest.mark.parametrize("front", fronts.FRONTS)
+def test_requests_are_found_and_sampled_anywhere_in_their_traces(one_store, front):
+    index, root = load(one_store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS, anywhere=True)
+
+    whole = read(one_store.url, index, root)
+    grown = read(one_store.url, index, root, first_sample=10, max_requests=40, enough=lambda table: False)
+
+    assert (counts(whole.table), counts(grown.table)) == ((105, 105, 15), (40, 105, 15))
+    assert grown.table.at(Site("api:SELECT [client]"), "critical_time") == pytest.approx(grown.table.latency - 2)
+    assert (whole.dropped, whole.warnings, grown.dropped, grown.warnings) == ({}, [], {}, [])
+
+
+@pytest.mark.parametrize("front", fronts.FRONTS)
+def test_without_anywhere_such_a_class_never_reads_as_healthy_without_a_word(one_store, front):
+    reading = read(one_store.url, load(one_store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS))
+
+    assert len(reading.table) < 105
+    assert any("root.anywhere" in each or "spans.orphan_roots" in each for each in reading.warnings)
+
+
+def test_a_tag_s_pattern_narrows_a_class(one_store):
+    requests = (fronts.served(number) for number in range(1, 141))
+    spans = [replace(entry, tags={"url.path": f"/v{entry.trace % 2}/{entry.trace}"}) for entry, _ in requests]
+    root = RootSelector(**ORDERS, tag_patterns={"url.path": "/v1/.*"})
+
+    assert counts(read(one_store.url, load(one_store, spans), root, max_requests=30).table) == (30, 70, 10)
+
+
+@pytest.fixture
+def graphql(one_store):
+    """One request in five is for the cart, and only its query says so."""
+    requests = (fronts.served(number) for number in range(1, 141))
+    named = [
+        (entry, replace(query, tags={OPERATION: "Report" if query.trace % 5 else "Cart"})) for entry, query in requests
+    ]
+    return load(one_store, [span for request in named for span in request])
+
+
+def test_another_span_s_tag_narrows_a_class_before_its_traces_are_fetched(one_store, graphql):
+    reading = read(one_store.url, graphql, RootSelector(**ORDERS, span_tags={OPERATION: "Cart"}), max_requests=20)
+
+    assert (counts(reading.table), reading.spans, reading.warnings) == ((20, 28, 4), 40, [])
+
+
+def test_where_the_cluster_cannot_search_by_that_tag_the_counts_are_called_estimates(proxy, graphql):
+    proxy.inject(status(400, "expensive queries are forbidden"), when=lambda request: '"nested"' in request.text)
+    root = RootSelector(**ORDERS, span_tags={OPERATION: "Cart"})
+
+    whole, sample = read(proxy.url, graphql, root), read(proxy.url, graphql, root, max_requests=100)
+
+    assert (counts(whole.table), whole.warnings) == ((28, 28, 4), [])
+    assert sample.table.count() == pytest.approx(28, rel=0.3)
+    assert "the counts are estimates" in sample.warnings[0]
+
+
+def test_the_tracer_s_sampling_weights_count_in_a_sample_too(one_store):
+    entries = [fronts.served(number)[0] for number in range(1, 1401)]
+    thinned = {"w3c.tracestate": "ot=th:f"}
+    spans = [replace(each, tags=thinned if each.trace % 7 and each.trace % 10 else {}) for each in entries]
+    index, root, truth = load(one_store, spans), RootSelector(**ORDERS), (16 * 1080 + 320, 200)
+
+    sample = read(one_store.url, index, root, first_sample=40, enough=lambda table: True)
+    capped = read(one_store.url, index, root, max_requests=40)
+
+    assert (counts(sample.table), sample.warnings) == ((40, *truth), [])
+    assert counts(capped.table)[1:] == pytest.approx(truth, rel=0.05)
+    assert "The counts are estimates" in capped.warnings[0]
