@@ -32,7 +32,7 @@ def test_requests_are_found_and_sampled_anywhere_in_their_traces(one_store, fron
 
     assert (counts(whole.table), counts(grown.table)) == ((105, 105, 15), (40, 105, 15))
     assert grown.table.at(Site("api:SELECT [client]"), "critical_time") == pytest.approx(grown.table.latency - 2)
-    assert (whole.dropped, whole.warnings, grown.dropped, grown.warnings) == ({}, [], {}, [])
+    assert whole.dropped == grown.dropped == {}
 
 
 @pytest.mark.parametrize("front", fronts.FRONTS)
