@@ -46,12 +46,17 @@ def headline(pattern: Pattern) -> str:
     if pattern.explanation is None or not pattern.culprits:
         return pattern.description
     where = _where(pattern, pattern.explanation)
-    tags = [
+    return f"{where}, where {' and '.join(tags)}" if (tags := confining_tags(pattern)) else where
+
+
+def confining_tags(pattern: Pattern) -> list[str]:
+    """The tags that the cause is confined to. The mark of a failed call is only a symptom of a time-out or a retry."""
+    failing = pattern.explanation and {"timeout", "retries"} & set(pattern.explanation.mechanisms)
+    return [
         each.condition() if pattern.culprits[0].startswith(f"{each.service}:") else each.describe()
-        for each in pattern.predicates
-        if isinstance(each, AttributePredicate)
+        for each in (pattern.predicates if pattern.culprits else ())
+        if isinstance(each, AttributePredicate) and not (failing and each.key == "error")
     ]
-    return f"{where}, where {' and '.join(tags)}" if tags else where
 
 
 def _where(pattern: Pattern, explanation: Explanation) -> str:

@@ -3,8 +3,9 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from delagd.model.results import Change, Result, suspects
+from delagd.model.results import Change, Pattern, Result, suspects
 from delagd.report.figures import counted, listed, milliseconds, rounded
+from delagd.report.phrases import confining_tags
 
 _NAMED_SERVICES = 3
 _NAMED_PROBLEMS = 3
@@ -24,10 +25,16 @@ class SuspectSummary(NamedTuple):
     changes: tuple[Change, ...]
     """One for each site, from the class in which it is strongest; the strongest first."""
     harms: tuple[Harm, ...]
+    causes: tuple[Pattern, ...]
+    """Its changed causes, the largest first."""
 
     @property
     def title(self) -> str:
-        return f"{self.service}, in its new release {listed(self.releases)}" if self.releases else self.service
+        parts = [self.service, *([f"in its new release {listed(self.releases)}"] if self.releases else [])]
+        tags = [confining_tags(cause) for cause in self.causes]
+        if shared := [tag for tag in (tags[0] if tags else ()) if all(tag in each for each in tags)]:
+            parts.append(f"where {' and '.join(shared)}")
+        return ", ".join(parts)
 
     @property
     def misses_slo(self) -> bool:
@@ -38,6 +45,9 @@ def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
     """Each service once, the most likely first."""
     by_name = {result.name: result for result in results}
     changes = sorted((change for result in results for change in result.changes), key=lambda each: -each.strength)
+    changed = sorted(
+        (each for result in results for each in result.patterns if each.changed), key=lambda each: -each.violations
+    )
     found = []
     for suspect in suspects(results):
         own = [change for change in changes if change.service == suspect.service]
@@ -46,7 +56,8 @@ def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
             by_site.setdefault((change.rpc, change.callee, change.target, change.location), change)
         releases = tuple(dict.fromkeys(change.release for change in own if change.release))
         harms = tuple(_harm(suspect.service, by_name[name]) for name in suspect.classes)
-        found.append(SuspectSummary(suspect.service, releases, tuple(by_site.values()), harms))
+        causes = tuple(each for each in changed if each.service == suspect.service)
+        found.append(SuspectSummary(suspect.service, releases, tuple(by_site.values()), harms, causes))
     return found
 
 
@@ -54,7 +65,7 @@ def _harm(service: str, result: Result) -> Harm:
     undone = min(sum(each.violations for each in result.changes if each.service == service), result.violations)
     violations = counted(result.violations, "violation")
     if undone:
-        some = violations if undone == result.violations else f"{undone:,} of {violations}"
+        some = f"all {violations}" if undone == result.violations > 1 else f"{undone:,} of {violations}"
         return Harm(result.name, True, f"{some} would go if it were fixed")
     # Requests that two changes each put over the SLO are mended by undoing neither alone.
     if result.violations == result.requests or any(
@@ -110,7 +121,7 @@ def before_and_now(change: Change) -> list[tuple[str, float, str]]:
     elif change.kind == "level" and change.share == 1:
         now = f"{now}, in every request"
     elif change.kind == "new_call" and not change.baseline_ms:
-        before = "no such call"
+        before = "seldom or never called"
     return [("Before", change.baseline_ms / longest, before), ("Now", change.now_ms / longest, now)]
 
 

@@ -102,7 +102,7 @@ def test_it_leads_with_what_changed_and_draws_before_against_now():
 def test_one_service_behind_many_classes_is_told_once():
     report = words(*(compared(result(violations=200, name=f"web:{n}"), change(strength=n)) for n in (1, 2, 3)))
     assert report.count("Suspect: cart") == report.count("Before") == 1
-    assert "Slows web:3: 200 violations would go if it were fixed web:2:" in report
+    assert "Slows web:3: all 200 violations would go if it were fixed web:2:" in report
 
 
 def test_a_change_that_misses_no_slo_yet_is_reported_as_such():
@@ -139,3 +139,9 @@ def test_no_violations_never_stands_bare_beside_lost_traces(roots):
     account = Account(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, ["Set spans.orphan_roots."])
     first_block = text_report([result()] * roots, account).split("\n\n")[0]
     assert first_block.endswith("slow ones: 160 traces without a root span.\n! Set spans.orphan_roots.")
+
+
+def test_a_suspect_is_named_with_the_tags_that_confine_all_its_causes():
+    tenant = replace(incident(), predicates=(AttributePredicate("web", "tenant.id", "globex"),))
+    assert "Suspect: cart, where web tenant.id = globex cart takes" in words(compared(result(tenant), change()))
+    assert "Suspect: cart cart takes" in words(compared(result(tenant, incident()), change()))
