@@ -33,6 +33,7 @@ _ROLES: dict[Location, str] = {
     "unknown": "culprit",
 }
 _FEW_VIOLATIONS = 10
+_MORE_THAN_A_TAIL = 0.1  # of all requests, as in the shipped alert on unexplained violations
 _FINDINGS: dict[Verdict, str] = {
     "no_pattern": "no pattern",
     "no_requests": "no requests",
@@ -101,6 +102,8 @@ def _slow_link(pattern: Pattern) -> tuple[str, str] | None:
 def role(pattern: Pattern, culprit: str) -> str:
     """What one of the culprits has to do with the pattern."""
     first, link = culprit == pattern.culprits[0], _slow_link(pattern)
+    if first and is_natural(pattern):
+        return "the tail is here"
     if link and culprit in link:
         end = "the slow link starts here" if culprit == link[0] else "the slow link ends here"
         return f"culprit: {end}" if first else end
@@ -161,7 +164,9 @@ def _all_violate(result: Result) -> str:
         return "No one change explains them."
     if result.baseline_requests:
         return "The baseline is no quicker, so the SLO may be too low."
-    return "With no healthy request to compare, no pattern can be found. A baseline would tell more, or a higher SLO."
+    return (
+        "With no healthy request to compare, no pattern can be found. A baseline would tell more; or try a higher SLO."
+    )
 
 
 def _ordinary(result: Result) -> list[str]:
@@ -172,9 +177,11 @@ def _ordinary(result: Result) -> list[str]:
         return [
             f"{'That cause is' if len(result.patterns) == 1 else 'Those causes are'} no worse than in the baseline."
         ]
+    if violating(result) < _MORE_THAN_A_TAIL:
+        return ["That looks like a natural tail, not an incident. A baseline would tell more."]
     return [
-        "That looks like a natural tail, not an incident. A baseline would tell more: "
-        "without one, a slowdown of every request looks just the same."
+        "That looks like a natural tail, which is no fault of the call that has it. For so many to miss, either the "
+        "SLO is tight or something else slows every request. A baseline would tell more."
     ]
 
 
@@ -225,9 +232,9 @@ def added(latency_ms: float) -> str:
 
 
 def cautions(dropped: Mapping[str, int], warnings: Sequence[str]) -> list[str]:
-    """Why good news about this input may be wrong."""
+    """Why good news about this input may be wrong. Warnings count the lost traces, but a stored run may have none."""
     lost = [f"{count:,} {DROPPED.get(why, why)}" for why, count in dropped.items() if why.startswith("trace_")]
-    return [*([f"Left out, and they may be the slow ones: {listed(lost)}."] if lost else []), *warnings]
+    return [f"Left out, and they may be the slow ones: {listed(lost)}."] if lost and not warnings else list(warnings)
 
 
 def doubts(results: Sequence[Result], account: Account) -> list[str]:

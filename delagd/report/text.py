@@ -22,7 +22,7 @@ _SUSPECTS_IN_FULL = 5
 _CHANGES_IN_FULL = 3
 _CLASSES_LISTED = 10
 _BAR_LENGTH = 40
-_LEADS = {"changed": "Changed: ", "usual": "As usual: "}
+_LEADS = {"changed": "Changed: ", "usual": "As usual: ", "natural": "Natural tail: "}
 _BEFORE_UNIT = re.compile(r"(?<=\d) (?=m?s\b)")
 _GLUE = "\N{NO-BREAK SPACE}"  # never in a name, where `printable` spells it out
 
@@ -120,7 +120,7 @@ def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[st
     yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {phrases.scores(pattern)}")
     if explanation is None:
         return
-    yield from _field("Culprit", *pattern.culprits[:1])
+    yield from _field("Tail in" if phrases.is_natural(pattern) else "Culprit", *pattern.culprits[:1])
     yield from _field("Target", pattern.target or "")
     yield from _field("Or else", ", ".join(pattern.culprits[1:]))
     yield from _field("When", *_when(pattern.periods or (), explanation.timeline))

@@ -129,16 +129,23 @@ def test_nothing_changed_is_said_only_of_what_was_compared():
 
 def test_a_natural_tail_is_not_an_incident_and_a_baseline_would_tell_more():
     tail = replace(pattern(), explanation=replace(pattern().explanation, natural=True))
-    assert "a natural tail, not an incident. A baseline would tell more" in words(result(tail))
-    assert "not an incident" not in words(result(tail, pattern("db:query")))
+    few = result(replace(tail, violations=8))
+    assert "a natural tail, not an incident. A baseline would tell more" in words(few)
+    assert "either the SLO is tight or something else slows every request" in words(result(tail))
+    assert "Culprit" not in words(result(tail))
+    assert "That looks like" not in words(result(tail, pattern("db:query")))
     assert "1. As usual: cart:get" in words(compared(result(replace(tail, changed=False))))
 
 
 @pytest.mark.parametrize("roots", [1, 3])
-def test_no_violations_never_stands_bare_beside_lost_traces(roots):
-    account = Account(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, ["Set spans.orphan_roots."])
+@pytest.mark.parametrize(
+    ("warnings", "ending"),
+    [(["Set spans.orphan_roots."], "! Set spans.orphan_roots."), ([], "slow ones: 160 traces without a root span.")],
+)
+def test_no_violations_never_stands_bare_beside_lost_traces(roots, warnings, ending):
+    account = Account(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, warnings)
     first_block = text_report([result()] * roots, account).split("\n\n")[0]
-    assert first_block.endswith("slow ones: 160 traces without a root span.\n! Set spans.orphan_roots.")
+    assert first_block.endswith(ending)
 
 
 def test_a_suspect_is_named_with_the_tags_that_confine_all_its_causes():
