@@ -80,7 +80,7 @@ class _Window:
             self._problem = problem
 
     def _has_contrast(self, table: RequestTable) -> bool:
-        return 0 < np.count_nonzero(table.latency > self._slo_ms) < len(table)
+        return 0 < int(np.count_nonzero(table.latency > self._slo_ms)) < len(table)
 
     def by_paper(self, seed: int) -> list[Cause]:
         if not self._has_contrast(self._table):
@@ -124,7 +124,7 @@ class _Window:
         return [Cause(tuple(each), groups.blame(each, rows)) for each, rows in zip(wordings, matches, strict=True)]
 
     def result(self, causes: Sequence[Cause], stored: Sequence[Pattern | None], name: str | None) -> Result:
-        table, slo_ms, baseline = self._table, self._slo_ms, self._changed and self._changed.baseline
+        table, slo_ms, baseline = self._table, self._slo_ms, self._changed.baseline if self._changed else None
         matches = [matching_rows(each.predicates, table) for each in causes]
         searched = [rows for each, rows in zip(causes, matches, strict=True) if all(e.is_partial for e in each.effects)]
         explainer = Explainer(self._graph, slo_ms, Groups(self._searched, slo_ms, searched), baseline)
@@ -165,7 +165,7 @@ class _Window:
             culprits=cause.blame.culprits,
             explanation=explanation,
             changed=changed if stored is None or stored.changed is None else stored.changed,
-            service=cause.blame.service or (stored and stored.service),
+            service=cause.blame.service or (stored.service if stored else None),
             target=None if is_pause else cause.blame.target,
             periods=as_periods(found),
             site=(stored and stored.site) or replace(cause.blame, is_pause=is_pause).key,

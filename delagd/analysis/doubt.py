@@ -14,7 +14,7 @@ def is_settled(table: RequestTable, slo_ms: float, baseline: Baseline | None = N
     weights, violating = table.weights, table.latency > slo_ms
 
     def is_enough(rows: Mask, wanted: float) -> bool:
-        return np.count_nonzero(rows) >= wanted or bool((weights[rows] <= 1).all())
+        return bool(np.count_nonzero(rows) >= wanted or (weights[rows] <= 1).all())
 
     # Where many requests violate, some cause is at work: its impact must be exact, and a rare one may lie beside it.
     is_troubled = table.count(violating) > numbers.TROUBLED_SHARE * table.count()

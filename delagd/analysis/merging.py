@@ -44,7 +44,7 @@ def group(graph: CallGraph, effects: Sequence[Effect]) -> list[tuple[Effect, ...
     def are_one(first: Effect, second: Effect) -> bool:
         if first.change.service != second.change.service:
             return False
-        return (
+        return bool(
             all(each.site.callee and each.change.location == "network" for each in (first, second))
             or 2 * np.count_nonzero(first.struck & second.struck) >= np.count_nonzero(first.struck | second.struck)
             or is_everywhere(first.change.service)

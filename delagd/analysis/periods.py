@@ -71,9 +71,9 @@ def _likeliest(gains: Floats, price: float) -> Mask:
     leads, lead = [], 0.0
     for gain in gains.tolist():
         leads.append(lead := min(max(lead, -price), price) + gain)
-    path, is_within = [], lead > 0
+    path = [leads.pop() > 0]
     for lead in reversed(leads):
-        path.append(is_within := lead > (-price if is_within else price) if path else is_within)
+        path.append(lead > (-price if path[-1] else price))
     return np.array(path[::-1])
 
 
@@ -90,9 +90,9 @@ def rhythm(found: Sequence[Stretch]) -> float | None:
     )
 
 
-def are_stalls(table: RequestTable, found: Sequence[Stretch] | None, struck: Mask) -> bool:
+def are_stalls(table: RequestTable, found: Sequence[Stretch], struck: Mask) -> bool:
     """Each stretch is no longer than its slowest requests, as when they all wait for one moment."""
-    return bool(found) and float(np.median(np.diff(found))) <= 2 * table.latency[struck].max() / 1000
+    return bool(np.median(np.diff(found)) <= 2 * table.latency[struck].max() / 1000)
 
 
 def during(table: RequestTable, found: Sequence[Stretch]) -> Mask:

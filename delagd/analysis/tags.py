@@ -122,7 +122,7 @@ def grows_with(graph: CallGraph, amounts: Floats, rows: Sample) -> NumericTag | 
         if (
             len(known) >= -3 * log(numbers.FALSE_ALARM_RATE)
             and all(np.ptp(each) for each in ranks)
-            and np.corrcoef(ranks)[0, 1] >= numbers.GROWS_WITH
+            and np.min(np.corrcoef(ranks)) >= numbers.GROWS_WITH
         ):
             return tag
     return None

@@ -77,7 +77,7 @@ def summarize(table: RequestTable) -> Profile:
     awaited = {table.root, *table.awaited} if table.awaited else {table.root, *table.time}
     sites = [each for site in table.sites if site.rpc in awaited and (each := sample.site(columns, site))]
     kept = heapq.nlargest(MOST_SITES, sites, key=lambda each: each.share * each.time_ms)
-    rpcs = {rpc: each for rpc in (table.root, *table.time) if (each := sample.rpc(rpc))}
+    rpcs = {rpc: figures for rpc in (table.root, *table.time) if (figures := sample.rpc(rpc))}
     heaviest = heapq.nlargest(MOST_SITES, rpcs, key=lambda rpc: rpcs[rpc].share * rpcs[rpc].time.median)
     named = {*heaviest, *(rpc for each in kept for rpc in (each.site.rpc, each.site.callee) if rpc)}
     return Profile(

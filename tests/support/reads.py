@@ -46,9 +46,22 @@ def request_class(root=HOME_ROOT, name="home"):
     return RequestClass(name=name, root=root, slo=Duration(milliseconds=SLO_MS))
 
 
-def read(url, index, root=HOME_ROOT, *, rules=None, executor=None, window=WINDOW, enough=None, first_sample=FIRST_SAMPLE, **settings):
+def read(
+    url,
+    index,
+    root=HOME_ROOT,
+    *,
+    rules=None,
+    executor=None,
+    window=WINDOW,
+    enough=None,
+    first_sample=FIRST_SAMPLE,
+    **settings,
+):
     urls = (url,) if isinstance(url, str) else tuple(url)
-    source = ClusterSource(ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules(), first_sample)
+    source = ClusterSource(
+        ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules(), first_sample
+    )
     return source.read(request_class(root), window, executor or InlineExecutor(), enough)
 
 

@@ -44,7 +44,10 @@ def analyze_files(
     ]
     account = Account.of(readings.values())
     of_baseline = Account.of([reading for period in periods for reading in period.values()]).warnings
-    warnings = [*account.warnings, *(f"In the baseline: {each}" for each in of_baseline if each not in account.warnings)]
+    warnings = [
+        *account.warnings,
+        *(f"In the baseline: {each}" for each in of_baseline if each not in account.warnings),
+    ]
     return Answer(results, msgspec.structs.replace(account, warnings=warnings), list(_notes(results, slo, periods)))
 
 

@@ -80,7 +80,12 @@ class _Inquiry:
             # With the table at hand, a daily rush hour or a creep is judged as the daemon would.
             baseline = self._stored(request_class, reading.table) or stored
         result = analyze(
-            reading.table, slo_ms, name=request_class.name, method=detection.method, seed=detection.seed, baseline=baseline
+            reading.table,
+            slo_ms,
+            name=request_class.name,
+            method=detection.method,
+            seed=detection.seed,
+            baseline=baseline,
         )
         return msgspec.structs.replace(result, baseline_problem=problem) if problem else result, reading
 
@@ -101,7 +106,9 @@ class _Inquiry:
         stored = [result.name for result in results if result.name in self.with_stored_baseline]
         notes = [f"The requests are those from {stretch(self.window.start, self.window.end)}."]
         if stored:
-            notes.append(f"The baseline{'' if len(stored) == len(results) else f' of {listed(stored)}'} is the stored one.")
+            notes.append(
+                f"The baseline{'' if len(stored) == len(results) else f' of {listed(stored)}'} is the stored one."
+            )
         if len(stored) < len(results):
             notes.append(
                 f"{'The others have' if stored else 'There is'} no stored baseline, so it is the time just before: "

@@ -1,0 +1,131 @@
+"""Whether the right service is suspected, and no innocent one: `python -m benchmarks.changes`."""
+
+import csv
+import json
+from collections.abc import Iterator, Sequence
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+import delagd
+from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
+from benchmarks.recordings import simulated_table
+from benchmarks.scenarios import data_folder, load_scenarios
+from benchmarks.speed import REQUESTS, resampled, seconds
+from delagd.analysis.analyze import analyze
+from delagd.changes import Baseline, summarize
+from delagd.config.spans import SpanRules
+from delagd.formats.files import read_files
+from delagd.model.results import Result, suspects
+from delagd.model.table import RequestTable
+from delagd.simulation.shop import SHOP, SHOP_SLO_MS
+from delagd.simulation.system import Fault
+from delagd.simulation.traffic import simulate
+
+TRIALS = 100
+SHOP_BASELINES = ("healthy", "healthy-2")
+
+
+class Outcome(NamedTuple):
+    name: str
+    faulty: str | None
+    suspects: list[str]
+    blamed: set[str | None]
+    """The services that have a changed cause."""
+
+
+@cache
+def tables(*paths: Path) -> dict[str, RequestTable]:
+    rules = SpanRules(attributes=("tenant.id", "cart.size"))
+    return {root: reading.table for root, reading in read_files(paths, rules).items()}
+
+
+def _compared(path: Path, healthy: Sequence[Path], slos: dict[str, float]) -> list[Result]:
+    """Every root that the baseline has, at the baseline's p95 unless it has an SLO."""
+    before = tables(*healthy)
+    return [
+        analyze(
+            table, slos.get(root) or float(np.percentile(before[root].latency, 95)), baseline=_baseline(root, *healthy)
+        )
+        for root, table in tables(path).items()
+        if root in before
+    ]
+
+
+@cache
+def _baseline(root: str, *paths: Path) -> Baseline:
+    return Baseline([summarize(tables(*paths)[root])])
+
+
+def _outcome(name: str, faulty: str | None, results: Sequence[Result]) -> Outcome:
+    blamed = {pattern.service for result in results for pattern in result.patterns if pattern.changed}
+    return Outcome(name, faulty, [each.service for each in suspects(results)], blamed)
+
+
+def shop_outcomes(baselines: Sequence[str] = SHOP_BASELINES) -> Iterator[Outcome]:
+    """A healthy file is never its own baseline."""
+    folder = data_folder() / "shop"
+    for name, truth in json.loads((folder / "truth.json").read_text()).items():
+        if healthy := [folder / f"{each}.jsonl.gz" for each in baselines if each != name]:
+            results = _compared(folder / f"{name}.jsonl.gz", healthy, {truth["root_rpc"]: truth["slo_ms"]})
+            yield _outcome(name, truth["faulty_service"], results)
+
+
+def incident_outcomes(every: int = 1) -> Iterator[Outcome]:
+    folder = data_folder() / "incidents"
+    with (folder / "cases.csv").open(newline="") as lines:
+        for case in list(csv.DictReader(lines))[::every]:
+            results = _compared(folder / case["file"], [folder / case["baseline"]], {})
+            yield _outcome(case["file"].removesuffix(".jsonl.gz"), case["service"] or None, results)
+
+
+def _print_recorded(name: str, outcomes: Sequence[Outcome]) -> None:
+    faults, quiet = ([each for each in outcomes if bool(each.faulty) == wanted] for wanted in (True, False))
+    counts = (
+        f"{sum(each.suspects[:1] == [each.faulty] for each in faults)} of {len(faults)}",
+        f"{sum(each.suspects == [each.faulty] for each in faults)}",
+        f"{sum(each.blamed == {each.faulty} for each in faults)}",
+        f"{sum(bool(each.suspects) for each in quiet)} of {len(quiet)}",
+    )
+    print(f"| {name} | {' | '.join(counts)} |", flush=True)
+
+
+def _print_simulated() -> None:
+    print(f"\n| Simulated, {TRIALS} trials each | Right |\n| --- | --- |")
+    for kind in KINDS:
+        print(f"| {kind} | {sum(is_found(kind, seed) for seed in range(TRIALS))} |", flush=True)
+    for kind in NO_CHANGES:
+        print(f"| no change: {kind} | {sum(is_quiet(kind, seed) for seed in range(TRIALS))} |", flush=True)
+
+
+def _print_cost() -> None:
+    print(f"\n| {REQUESTS:,} requests | Time with a baseline, over that without |\n| --- | --- |")
+    scenario = next(iter(load_scenarios("trainticket", [0])))
+    times, latency = resampled(scenario, REQUESTS, continuous=True)
+    healthy = {rpc: values[latency < scenario.paper_slo] for rpc, values in times.items()}
+    job, before = (times, latency, scenario.paper_slo), (healthy, latency[latency < scenario.paper_slo])
+    ratio = seconds(lambda: delagd.detect(*job, baseline=before)) / seconds(lambda: delagd.detect(*job))
+    print(f"| {scenario.name}, summarising the baseline too | {ratio:.2f} |", flush=True)
+    faults = [Fault({"cart:get": 150}, 0.5, pod=1), Fault({"db:query": 30}, 0.05, kind="calls")]
+    table = simulated_table(simulate(SHOP, REQUESTS, faults=faults))
+    baseline = Baseline([summarize(simulated_table(simulate(SHOP, 2000, seed=seed))) for seed in range(1, 9)])
+    with_it, without = (seconds(lambda b=b: analyze(table, SHOP_SLO_MS, baseline=b)) for b in (baseline, None))
+    print(f"| simulated spans, against 8 windows | {with_it / without:.2f} |")
+
+
+def main() -> None:
+    print("| Recordings | First suspect right | And alone | Alone has a changed cause | Suspect without a fault |")
+    print("| --- " * 5 + "|")
+    for baselines in (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:]):
+        _print_recorded(f"shop, against {' and '.join(baselines)}", list(shop_outcomes(baselines)))
+    _print_recorded("incidents", list(incident_outcomes()))
+    _print_simulated()
+    with threadpool_limits(1):
+        _print_cost()
+
+
+if __name__ == "__main__":
+    main()
