@@ -1,0 +1,83 @@
+"""JSON lines that are read while they are written or rotated."""
+
+import json
+from dataclasses import replace
+from unittest.mock import patch
+
+import pytest
+
+from delagd.config.spans import SpanRules
+from delagd.errors import InputError
+from delagd.formats.files import read_files
+from delagd.formats.streams import as_text, unpacking, whole_json_lines
+from tests.formats.packed import zstd
+from tests.formats.saved import FORMS, REQUEST, TIMES, json_lines, read_one
+from tests.support.documents import otlp, row
+
+LINES = FORMS["jaeger documents"](REQUEST).encode()
+AWKWARD = (
+    '{"a": [{"b": "\\u00e9\\"}\\ud83d\\ude00 \u20ac"}, -1.5e+3, true, false, null], "c": {"d": {}}, "e": "{"}'.encode()
+)
+
+
+def whole(content, block_bytes):
+    warnings, blocks = [], (content[place : place + block_bytes] for place in range(0, len(content), block_bytes))
+    return b"".join(whole_json_lines(as_text(blocks), warnings.append)).strip(), len(warnings)
+
+
+@pytest.mark.parametrize("block_bytes", [5, 1 << 20])
+def test_a_line_may_be_cut_at_any_byte(block_bytes):
+    for place in range(1, len(AWKWARD)):
+        assert whole(LINES + AWKWARD[:place], block_bytes) == (LINES.strip(), 1), AWKWARD[:place]
+        assert whole(AWKWARD[place:] + b"\n" + LINES, block_bytes) == (LINES.strip(), 1), AWKWARD[place:]
+    assert whole(AWKWARD + b"\n" + LINES + AWKWARD, block_bytes) == (AWKWARD + b"\n" + LINES + AWKWARD, 0)
+
+
+@pytest.mark.parametrize(
+    ("content", "warnings"),
+    [
+        (LINES + LINES[:99] + b"\r\n\r\n", 1),
+        (LINES[99:150] + b"}\n" + LINES + LINES[:99], 2),
+        ((LINES + LINES[:99]).decode().encode("utf-16")[:-1], 1),
+        (bytes(9000) + LINES, 0),
+        (bytes(9000) + b'"a": 1}\n' + LINES, 1),
+        (LINES + LINES[:99] + bytes(9000), 1),
+        (zstd.ZstdCompressor().compress(LINES + LINES[:99], zstd.ZstdCompressor.FLUSH_BLOCK), 1),
+    ],
+    ids=["saved again", "both ends", "UTF-16", "emptied", "emptied in a line", "power lost", "zstd"],
+)
+def test_the_whole_lines_are_read_with_a_warning(tmp_path, content, warnings):
+    reading = read_one(tmp_path, content)
+    assert (row(reading.table), reading.dropped, reading.repaired) == (TIMES, {}, {})
+    assert [warning.startswith(str(tmp_path / "saved")) for warning in reading.warnings] == [True] * warnings
+
+
+def test_nothing_is_read_of_a_cut_line_that_is_longer_than_a_piece(tmp_path):
+    long = [replace(REQUEST[0], trace=trace, tags={"note": "a" * 50_000}) for trace in range(1, 120)]
+    with patch.object(unpacking, "_BLOCK_BYTES", 1 << 18):
+        assert len(read_one(tmp_path, json_lines([otlp(REQUEST), otlp(long)])[:-9]).table) == 1
+
+
+@pytest.mark.parametrize(
+    "document",
+    [FORMS["jaeger api"](REQUEST), json.dumps(otlp(REQUEST)), "[" + ",\n".join(LINES.decode().splitlines()) + "]"],
+    ids=["indented", "one line", "a span a line"],
+)
+def test_a_cut_single_document_is_refused(tmp_path, document):
+    for name in ("a.json", "a.jsonl"):
+        (tmp_path / name).write_text(document[:-50], "utf-8")
+        with pytest.raises(InputError, match="cut short"):
+            read_files([tmp_path / name], SpanRules())
+
+
+def test_a_broken_line_keeps_its_number_after_a_cut_one(tmp_path):
+    with pytest.raises(InputError, match="line 8 is not valid JSON"):
+        read_one(tmp_path, b'"a": 1}\n' + LINES + b"{,}\n" + LINES)
+
+
+@pytest.mark.parametrize("begun", [b"", LINES[:99]])
+def test_the_new_file_after_a_rotation_does_not_stop_the_read(tmp_path, begun):
+    (tmp_path / "spans.jsonl.1").write_bytes(LINES)
+    (tmp_path / "spans.jsonl").write_bytes(begun)
+    (reading,) = read_files(sorted(tmp_path.iterdir()), SpanRules()).values()
+    assert (row(reading.table), len(reading.warnings)) == (TIMES, 1)
