@@ -25,7 +25,7 @@ _AT_A_LINE_START = (
 _COLOUR = re.compile(r"\x1b\[[\d;]*m")
 _PREFIX = re.compile(r"([\w.-]+ +\| |\[pod/\S+\] )?(?:\d{4}-\d\d-\d\dT[\d:.]+(?:Z|[+-][\d:]+) (?:std(?:out|err) F )?)?")
 """What Docker Compose and kubectl put before a line: whose it is, and when it was printed."""
-_GARBLED = b"null\n"
+GARBLED = b'"garbled span"'
 """Counts as a document that is no span."""
 _MOST_LINES = 100_000
 """Of one span. A brace that the program printed for another reason may never be closed."""
@@ -67,12 +67,12 @@ def printed_spans(blocks: Iterable[bytes], warn: Warn) -> Iterator[bytes]:
         name = prefix[1] if prefix[1] in printers or len(printers) < _MOST_PRINTERS else ""
         for document in printers[name or ""].take(line[prefix.end() :].rstrip()):
             found = True
-            yield document
+            yield document + b"\n"
     cut = any(printer.braced for printer in printers.values())
     for printer in printers.values():
         for document in printer.finish():
             found = True
-            yield document
+            yield document + b"\n"
     if cut and not found:
         raise InputError("is the output of a console exporter that is cut short within its first span")
     if cut:
@@ -92,7 +92,7 @@ class _Printer:
             if _IN_JSON.search(text):
                 yield _json(text)
             elif "\n  traceId: '" in text and "\n  duration: " in text:
-                yield _node_span(text) if line == "}" else _GARBLED
+                yield _node_span(text) if line == "}" else GARBLED
         elif self.braced and line[:1].isspace():
             self.braced.append(line)
         elif (mark := _IN_JSON.search(line)) and 0 <= (start := line.find('{"')) < mark.start():
@@ -110,13 +110,9 @@ def _json(text: str) -> bytes:
     # Python prints NaN and Infinity, which JSON does not have.
     json = whole_characters(re.sub(r"(?m)(?<= )(?:NaN|-?Infinity)(?=,?$)", "null", text).encode())
     try:
-        return msgspec.json.format(json, indent=-1) + b"\n"
+        return msgspec.json.format(json, indent=-1)
     except (msgspec.DecodeError, RecursionError):
-        return _GARBLED
-
-
-def _line(document: dict[str, Any]) -> bytes:
-    return msgspec.json.encode(document) + b"\n"
+        return GARBLED
 
 
 def _node_span(text: str) -> bytes:
@@ -129,7 +125,7 @@ def _node_span(text: str) -> bytes:
         elif value.startswith("{"):
             pairs = {_node_value(name): _node_value(each) for name, each in _NODE_PAIR.findall(value) if each}
             span[key] = {"attributes": pairs} if key == "resource" else pairs
-    return _line(span)
+    return msgspec.json.encode(span)
 
 
 def _node_value(text: str) -> Any:
@@ -152,7 +148,7 @@ class _Listing:
     def finish(self) -> Iterator[bytes]:
         span, self._span, self._tags = self._span, {}, None
         if span:
-            yield _line(span) if "endTime" in span or "durationInNanos" in span else _GARBLED
+            yield msgspec.json.encode(span) if "endTime" in span or "durationInNanos" in span else GARBLED
 
 
 class _Activities(_Listing):

@@ -12,7 +12,7 @@ from delagd.formats.decoders.tags import Wanted
 from delagd.formats.printed import is_printed, printed_spans
 from delagd.formats.recognition import Collector
 from delagd.formats.strangers import describe_json, describe_text
-from delagd.formats.streams import STDIN, CutShortError, Member, NoSpansError, Warn
+from delagd.formats.streams import STDIN, CutShortError, Member, NoSpansError, TooLargeError, Warn
 from delagd.formats.tables.csv_header import NotATableError
 from delagd.formats.tables.csv_reading import Sheet, read_sheet
 from delagd.formats.tables.span_csv import find_span_header, read_span_table
@@ -110,18 +110,22 @@ class Reader:
         """An archive is like a folder, but that every file in it is tried: nobody can name one of them."""
         expected = not member.names or has_known_suffix(member.names[-1].rpartition("/")[2])
         named = named and not member.names
-        before = self._collector.strangers, self._collector.understood, self.spans
+        strangers, understood, spans = self._collector.strangers, self._collector.understood, self.spans
+        flaws = self._flawed.count
         try:
             yield from self._read(member, where)
+        except TooLargeError:
+            raise
         except InputError as error:
-            nothing_read = isinstance(error, NoSpansError) or before[1:] == (self._collector.understood, self.spans)
             if isinstance(error, _NothingError):
-                aloud = named or (expected and str(error) == _EMPTY)
-            elif (isinstance(error, NoSpansError) and not named) or (nothing_read and not expected):
-                aloud = expected or not isinstance(error, NoSpansError)
+                aloud = (named or (expected and str(error) == _EMPTY)) and flaws == self._flawed.count
+            elif isinstance(error, NoSpansError) and not named:
+                aloud = expected
+            elif not expected and (understood, spans) == (self._collector.understood, self.spans):
+                aloud = True
             else:
                 raise
-            self._collector.strangers = before[0]
+            self._collector.strangers = strangers
             if aloud:
                 self._passed_over.add(f"{where}: {error}")
             self._unremarkable = self._unremarkable or f"{where}: {error}"
@@ -204,15 +208,15 @@ class _Some:
 
     def __init__(self, one: str, more: str) -> None:
         self.first: list[str] = []
-        self._one, self._more, self._count = one, more, 0
+        self._one, self._more, self.count = one, more, 0
 
     def add(self, remark: str) -> None:
-        self._count += 1
-        if self._count <= _NAMED_FILES:
+        self.count += 1
+        if self.count <= _NAMED_FILES:
             self.first.append(remark)
 
     def sentences(self) -> list[str]:
-        more = self._count - len(self.first)
+        more = self.count - len(self.first)
         return [self._one.format(remark) for remark in self.first] + [self._more.format(more)] * (more > 0)
 
 

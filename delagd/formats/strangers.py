@@ -8,6 +8,8 @@ import msgspec
 from msgspec import Raw
 
 from delagd.formats.decoders.documents import UNFIT
+from delagd.formats.decoders.protobuf import UNREADABLE
+from delagd.formats.printed import GARBLED
 
 _BY_KEYS = {
     ("resourceMetrics", "resource_metrics", "ScopeMetrics"): "OpenTelemetry's metrics",
@@ -40,12 +42,16 @@ _NAMED_KEYS = 6
 
 def describe_json(value: bytes) -> str:
     """By the first value in the file that was no span."""
+    if value == UNREADABLE:
+        return "is protobuf, but not OTLP's; delagd does not read Jaeger's or Zipkin's"
+    if value == GARBLED:
+        return "seems to be the output of a console exporter, but every span in it is cut or broken"
     keys: dict[str, Any] = {}
     with suppress(msgspec.DecodeError, *UNFIT):
         keys = msgspec.json.decode(value, type=dict[str, Raw])
     for telling, kind in _BY_KEYS.items():
         if any(bytes(keys.get(key, b"null")) != b"null" for key in telling):
-            return f"holds JSON, but no spans: it seems to be {kind}"
+            return f"holds no spans: it seems to be {kind}"
     named = ", ".join(repr(key[:40]) for key in list(keys)[:_NAMED_KEYS])
     start = f"its first object has the keys {named}" if keys else f"it holds {value[:40].decode(errors='ignore')!r}"
     return f"holds JSON, but no spans of a format that delagd reads: {start}"

@@ -90,7 +90,7 @@ def test_files_joined_with_their_byte_order_marks_read_as_one(tmp_path):
         ("<html><title>502 Bad Gateway</title>", "seems to be a web page"),
         ('{"name": "package"}', "holds JSON, but no spans"),
         ("[[1, 2], [], [3]]", "holds JSON, but no spans"),
-        ('{"data": null, "errors": [{"code": 404}]}', "holds JSON, but no spans"),
+        ('{"data": null, "errors": [{"code": 404}]}', "reports an error"),
         ("[" * 100_000, "nested too deeply"),
         (gzip.compress(LINES.encode())[:-30], "gzip file that is cut short"),
         (b"PK\x03\x04", "zip archive that is cut short"),

@@ -7,7 +7,7 @@ import json
 import pytest
 from click.testing import CliRunner
 
-from delagd.cli.main import main
+from delagd.cli.main import cli
 from tests.formats.consoles import python
 from tests.formats.packed import protobuf, zstd
 from tests.formats.saved import json_lines
@@ -37,7 +37,7 @@ def table_of(request, tmp_path):
     def run(name):
         (tmp_path / name).write_bytes(MADE[name])
         path = tmp_path / name if request.param == "made anew" else shared_data(f"files/{name}")
-        result = CliRunner().invoke(main, ["table", str(path)])
+        result = CliRunner().invoke(cli, ["table", str(path)])
         return result, list(csv.DictReader(io.StringIO(result.stdout)))
 
     return run

@@ -7,7 +7,7 @@ from typing import Any
 import msgspec
 
 _ID_BYTES = 8
-_UNREADABLE = b"null\n"
+UNREADABLE = b'"unreadable protobuf"'
 """Counts as a document that is no span."""
 
 
@@ -34,7 +34,7 @@ def as_json(item: bytes, wanted_tags: Container[str]) -> bytes:
     if any(record.time_unix_nano or record.observed_time_unix_nano for record in records):
         return b'{"resourceLogs":[]}\n'
     measured = (metric for scope in (metrics.scope_metrics if metrics else ()) for metric in scope.metrics)
-    return b'{"resourceMetrics":[]}\n' if any(metric.WhichOneof("data") for metric in measured) else _UNREADABLE
+    return b'{"resourceMetrics":[]}\n' if any(metric.WhichOneof("data") for metric in measured) else UNREADABLE + b"\n"
 
 
 @cache

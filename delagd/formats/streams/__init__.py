@@ -1,6 +1,6 @@
 """From a file to pieces of its content that fit in memory. Knows nothing of spans."""
 
-from delagd.formats.streams.blocks import CutShortError, NoSpansError, Warn, peek
+from delagd.formats.streams.blocks import CutShortError, NoSpansError, TooLargeError, Warn, peek
 from delagd.formats.streams.frames import is_protobuf, protobuf_items
 from delagd.formats.streams.lines import text_lines, whole_json_lines
 from delagd.formats.streams.text import as_text, read_text
@@ -11,6 +11,7 @@ __all__ = [
     "CutShortError",
     "Member",
     "NoSpansError",
+    "TooLargeError",
     "Warn",
     "as_text",
     "is_protobuf",

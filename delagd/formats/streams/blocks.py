@@ -16,6 +16,10 @@ class CutShortError(InputError):
     """The stream ends in the middle of something, as a file does while it is written. All before it was sound."""
 
 
+class TooLargeError(InputError):
+    """The whole file is past a limit, whichever of its members took it there."""
+
+
 class NoSpansError(InputError):
     """The file is not broken, but of a kind that holds no spans."""
 

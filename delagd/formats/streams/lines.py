@@ -73,9 +73,11 @@ def _is_object(line: bytes) -> bool:
 
 
 def _is_end_of_object(line: bytes) -> bool:
-    """It closes more than it opens, but for the braces in its strings."""
-    closes_more = line.count(b"}") > line.count(b"{") or not line.startswith((b"{", b"["))
-    return line.endswith(b"}") and closes_more and bool(_problem(line))
+    """Not a line of a log that ends in an object, nor a whole one with a fault in it."""
+    if not line.endswith(b"}") or not _problem(line[max(line.find(b"{"), 0) :]):
+        return False
+    goes_on = "trailing characters" in _problem(line) and b"}{" not in line.replace(b" ", b"")
+    return goes_on or _is_cut(line) or line.count(b"}") > line.count(b"{") or not line.startswith((b"{", b"["))
 
 
 def _is_cut(line: bytes) -> bool:

@@ -18,7 +18,7 @@ from typing import IO, Any, NamedTuple
 
 from delagd.errors import InputError
 from delagd.formats.streams import splitting
-from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, NoSpansError, raising
+from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, NoSpansError, TooLargeError, raising
 from delagd.formats.streams.frames import ZSTD, frames, is_framed
 
 if sys.version_info >= (3, 14):
@@ -151,8 +151,8 @@ class _TarStream:
 class _Unpacker:
     def __init__(self, largest_gib: float) -> None:
         self._largest_gib = largest_gib
-        self._sizes: Counter[int] = Counter()
-        """By layer, so that all members of an archive count together, and no byte counts twice."""
+        self._sizes: Counter[int | None] = Counter()
+        """Of each layer, and under None of the innermost content. Each has the limit, so that no byte counts twice."""
 
     def open(self, file: IO[bytes], progress: Callable[[int], object]) -> Iterator[Member]:
         def count(size: int) -> None:
@@ -164,10 +164,10 @@ class _Unpacker:
             return self._unpack(stream, (), 1)
         return self._zip_file(file, file.seek(0, io.SEEK_END) - len(stream.head), progress)
 
-    def _count(self, layer: int, size: int) -> None:
+    def _count(self, layer: int | None, size: int) -> None:
         self._sizes[layer] += size
         if self._sizes[layer] > self._largest_gib * 2**30:
-            raise InputError(f"holds more than {self._largest_gib:g} GiB unpacked (spans.limits.unpacked_gib)")
+            raise TooLargeError(f"holds more than {self._largest_gib:g} GiB unpacked (spans.limits.unpacked_gib)")
 
     def _inner(self, file: Any, packing: str, names: tuple[str, ...], layer: int) -> Iterator[Member]:
         if layer > MOST_LAYERS:
@@ -185,22 +185,14 @@ class _Unpacker:
         elif stream.head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in stream.head[:257]:
             yield from self._tar(stream, names, layer)
         elif is_framed(stream.head):
-            yield Member(names, (self._message(each, layer) for each in frames(stream.blocks())), framed=True)
+            yield Member(names, self._counted(map(_message, frames(stream.blocks()))), framed=True)
         else:
-            yield Member(names, stream.blocks())
+            yield Member(names, self._counted(stream.blocks()))
 
-    def _message(self, frame: bytes, layer: int) -> bytes:
-        if not frame.startswith(ZSTD):
-            return frame
-        largest = splitting.LARGEST_DOCUMENT_MIB
-        with _blaming("a file of the Collector's with a message"), zstd.open(io.BytesIO(frame)) as file:
-            message = bytearray()
-            while len(message) <= largest << 20 and (block := file.read1(_BLOCK_BYTES)):
-                self._count(layer, len(block))
-                message += block
-        if len(message) > largest << 20:
-            raise InputError(f"holds a message that is larger than {largest} MiB")
-        return bytes(message)
+    def _counted(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
+        for block in blocks:
+            self._count(None, len(block))
+            yield block
 
     def _zip_file(self, file: IO[bytes], unread: int, progress: Callable[[int], object]) -> Iterator[Member]:
         def advance(size: int) -> None:
@@ -241,6 +233,19 @@ class _Unpacker:
             # Reading on to the end also checks the sum of whatever the archive is packed in.
             if watched.last != bytes(tarfile.BLOCKSIZE) or any(block.strip(b"\0") for block in stream.blocks()):
                 raise tarfile.ReadError
+
+
+def _message(frame: bytes) -> bytes:
+    if not frame.startswith(ZSTD):
+        return frame
+    largest = splitting.LARGEST_DOCUMENT_MIB
+    with _blaming("a file of the Collector's with a message"), zstd.open(io.BytesIO(frame)) as file:
+        message = bytearray()
+        while len(message) <= largest << 20 and (block := file.read1(_BLOCK_BYTES)):
+            message += block
+    if len(message) > largest << 20:
+        raise InputError(f"holds a message that is larger than {largest} MiB")
+    return bytes(message)
 
 
 def _held(stream: _Stream) -> IO[bytes]:
