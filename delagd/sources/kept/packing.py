@@ -1,0 +1,63 @@
+"""A batch of spans as bytes, and back. Not by pickle, which would run what a file on disk tells it to."""
+
+import zlib
+from collections.abc import Callable, Mapping
+from dataclasses import fields
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from delagd.model.table import Mask
+from delagd.traces.arrays import distinct_keys
+from delagd.traces.batch import Coded, SpanBatch
+
+LAYOUT = tuple(field.name for field in fields(SpanBatch))
+
+_ARRAY, _CODED = 1, 2
+_QUICKEST = 1
+
+
+def pack(batch: SpanBatch) -> bytes:
+    return zlib.compress(msgspec.msgpack.encode(_each_column(batch, _packed)), _QUICKEST)
+
+
+def unpack(data: bytes) -> SpanBatch:
+    return SpanBatch(**msgspec.msgpack.decode(zlib.decompress(data), ext_hook=_unpacked))
+
+
+def select(batch: SpanBatch, rows: Mask) -> SpanBatch:
+    """With only the texts that these spans use, as later stages work through every text."""
+
+    def selected(column: Coded | np.ndarray[Any, Any]) -> Any:
+        if not isinstance(column, Coded):
+            return column[rows]
+        if len(column.texts) == 1:
+            return Coded(column.codes[rows], column.texts)
+        codes, used = distinct_keys(np.append(0, column.codes[rows]))
+        return Coded(codes[1:].astype(np.int32), [column.texts[code] for code in used.tolist()])
+
+    return batch if rows.all() else SpanBatch(**_each_column(batch, selected))
+
+
+def _each_column(batch: SpanBatch, change: Callable[[Any], Any]) -> dict[str, Any]:
+    def changed(value: Any) -> Any:
+        if isinstance(value, Coded | np.ndarray):
+            return change(value)
+        if isinstance(value, Mapping):
+            return {key: changed(each) for key, each in value.items()}
+        return [changed(each) for each in value] if isinstance(value, list | tuple) else value
+
+    return {name: changed(getattr(batch, name)) for name in LAYOUT}
+
+
+def _packed(column: Coded | np.ndarray[Any, Any]) -> msgspec.msgpack.Ext:
+    if isinstance(column, Coded):
+        codes = column.codes.astype(np.min_scalar_type(len(column.texts)))
+        return msgspec.msgpack.Ext(_CODED, msgspec.msgpack.encode((_packed(codes), column.texts)))
+    return msgspec.msgpack.Ext(_ARRAY, msgspec.msgpack.encode((column.dtype.str, column.tobytes())))
+
+
+def _unpacked(kind: int, data: memoryview) -> Any:
+    first, second = msgspec.msgpack.decode(data, ext_hook=_unpacked)
+    return Coded(first.astype(np.int32), second) if kind == _CODED else np.frombuffer(second, first).copy()

@@ -1,0 +1,189 @@
+"""The SQLite file of decoded spans. It holds nothing that the files do not, so it may be deleted at any time."""
+
+import os
+import shutil
+import sqlite3
+import stat
+import time
+import zlib
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import replace
+from hashlib import blake2b
+from math import ceil, floor
+from pathlib import Path
+
+import msgspec
+import numpy as np
+
+from delagd.model.window import Window
+from delagd.sources.kept.packing import LAYOUT, pack, select, unpack
+from delagd.traces.batch import Integers, SpanBatch
+
+ReadFile = Callable[[Path, bool], Generator[SpanBatch, None, Sequence[str]]]
+"""Gives the spans of one file, then its warnings. It is told whether the file was named, or found in a folder."""
+
+_LARGEST_BYTES = 4 << 30
+_WAIT_SECONDS = 3600
+"""For another run to finish with the store. A run's own deadline ends the wait sooner."""
+_COMMIT_SECONDS = 1
+"""A run that is killed keeps what it had read until then."""
+_SCHEMA = (
+    "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
+    "CREATE TABLE files (id INTEGER PRIMARY KEY, path BLOB UNIQUE, stamp TEXT, malformed INTEGER, warnings BLOB)",
+    "CREATE TABLE batches (id INTEGER PRIMARY KEY, file INTEGER NOT NULL, traces BLOB NOT NULL, spans BLOB NOT NULL)",
+    "CREATE INDEX batches_by_file ON batches (file)",
+    # Each second in which a batch has a span of a trace start. NULL if it knows the start of none.
+    "CREATE TABLE starts (batch INTEGER NOT NULL, trace INTEGER NOT NULL, second INTEGER)",
+    "CREATE INDEX starts_by_batch ON starts (batch)",
+    "CREATE INDEX starts_by_trace ON starts (trace)",
+    "CREATE INDEX starts_by_second ON starts (second)",
+)
+_TRACES_IN_WINDOW = """
+    SELECT DISTINCT path, batch, trace
+    FROM starts JOIN batches ON batches.id = batch JOIN files ON files.id = file
+    WHERE trace IN (
+        SELECT trace FROM starts WHERE second >= ? AND second < ?
+        UNION SELECT trace FROM starts AS undated WHERE second IS NULL
+            AND NOT EXISTS (SELECT 1 FROM starts WHERE trace = undated.trace AND +second IS NOT NULL)
+    ) ORDER BY path, batch
+"""
+
+
+class StoreError(Exception):
+    """The store cannot be used. The files still can."""
+
+
+@contextmanager
+def open_store(path: Path, recipe: str, tag_keys: Collection[str]) -> Iterator["SpanStore"]:
+    """For one run at a time. It starts afresh if its spans were decoded by another recipe, or lack one of the tags."""
+    try:
+        with closing(sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None)) as connection:
+            connection.execute("BEGIN EXCLUSIVE")
+            connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # holds the lock across commits
+            # The history is on the same disk, and matters more.
+            room = min(_LARGEST_BYTES, (shutil.disk_usage(path.parent).free + path.stat().st_size) // 2)
+            (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
+            connection.execute(f"PRAGMA max_page_count = {max(1, room // page_bytes)}")
+            yield SpanStore(connection, f"{recipe} {LAYOUT} {_SCHEMA}", tag_keys)
+    except (sqlite3.OperationalError, OSError) as error:
+        raise StoreError(str(error)) from None
+    except (sqlite3.DatabaseError, zlib.error) as error:
+        with suppress(OSError):
+            path.unlink()
+        raise StoreError(f"it was damaged: {error}") from None
+
+
+class SpanStore:
+    def __init__(self, connection: sqlite3.Connection, recipe: str, tag_keys: Collection[str]) -> None:
+        self._connection = connection
+        tables = [name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
+        self._facts: dict[str, str] = dict(connection.execute("SELECT * FROM facts")) if "facts" in tables else {}
+        same = self._facts.get("recipe") == recipe
+        kept = msgspec.json.decode(self._facts["tag_keys"]) if same else []
+        self.tag_keys: list[str] = sorted({*kept, *tag_keys})
+        """What every class so far chooses its roots by. Files must be read with all of these."""
+        if not same or self.tag_keys != kept:
+            for statement in (*(f'DROP TABLE "{name}"' for name in tables), *_SCHEMA):
+                connection.execute(statement)
+            self._facts = {}
+            self._note("recipe", recipe)
+            self._note("tag_keys", msgspec.json.encode(self.tag_keys).decode())
+
+    def has_listing(self, listing: str | None) -> bool:
+        return listing is not None and self._facts.get("listing") == listing
+
+    def update(self, files: Mapping[Path, bool], read: ReadFile, listing: str | None = None) -> None:
+        """Reads the files that are new or changed, and forgets those that are gone."""
+        stamps = {os.fsencode(path): _stamp(path, named) for path, named in files.items()}
+        known = set()
+        for file, name, stamp in self._connection.execute("SELECT id, path, stamp FROM files").fetchall():
+            if stamp is not None and stamps.get(name) == stamp:
+                known.add(name)
+            else:
+                self._forget(file)
+        if known != stamps.keys():  # should a file fail, no listing is whole
+            self._connection.execute("DELETE FROM facts WHERE name = 'listing'")
+        committed = time.monotonic()
+        try:
+            for (path, named), (name, stamp) in zip(files.items(), stamps.items(), strict=True):
+                if name not in known:
+                    self._add(name, stamp, read(path, named))
+                if time.monotonic() - committed > _COMMIT_SECONDS:
+                    self._connection.commit()
+                    self._connection.execute("BEGIN")
+                    committed = time.monotonic()
+            if listing := listing or self._facts.get("listing"):
+                self._note("listing", listing)
+        finally:
+            self._connection.commit()
+
+    def batches(self, window: Window, no_spans: SpanBatch) -> Iterator[SpanBatch]:
+        """Every span, whenever it began, of each trace that has one in the window or has no time at all.
+
+        `no_spans` is an empty batch, to carry the count of the malformed.
+        """
+        bounds = floor(window.start.timestamp()), ceil(window.end.timestamp())
+        wanted: dict[int, list[int]] = {}
+        for _, place, trace in self._connection.execute(_TRACES_IN_WINDOW, bounds):
+            wanted.setdefault(place, []).append(trace)
+        for place, traces in wanted.items():
+            keys, spans = self._connection.execute("SELECT traces, spans FROM batches WHERE id = ?", [place]).fetchone()
+            batch = unpack(spans)
+            yield select(batch, np.isin(np.frombuffer(keys, np.int64), traces)[batch.trace.codes])
+        # Of all files, as nothing tells the window of a span that cannot be read.
+        (malformed,) = self._connection.execute("SELECT total(malformed) FROM files").fetchone()
+        yield replace(no_spans, malformed=int(malformed))
+
+    def warnings(self) -> list[str]:
+        rows = self._connection.execute("SELECT warnings FROM files WHERE warnings IS NOT NULL ORDER BY path")
+        return list(dict.fromkeys(os.fsdecode(each) for (own,) in rows for each in own.split(b"\0")))
+
+    def _note(self, name: str, value: str) -> None:
+        self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
+
+    def _add(self, path: bytes, stamp: str | None, batches: Generator[SpanBatch, None, Sequence[str]]) -> None:
+        """The stamp is written last, so that a file that was not read to its end is read again."""
+        execute, malformed = self._connection.execute, 0
+        file = execute("INSERT INTO files (path) VALUES (?)", [path]).lastrowid
+        while True:
+            try:
+                batch = next(batches)
+            except StopIteration as end:
+                warnings = b"\0".join(map(os.fsencode, end.value)) or None
+                break
+            malformed += batch.malformed
+            if len(batch):
+                keys = _trace_keys(batch)
+                row = file, keys.tobytes(), pack(replace(batch, malformed=0))
+                place = execute("INSERT INTO batches (file, traces, spans) VALUES (?, ?, ?)", row).lastrowid
+                self._connection.executemany(f"INSERT INTO starts VALUES ({place}, ?, ?)", _starts(batch, keys))
+        execute("UPDATE files SET (stamp, malformed, warnings) = (?, ?, ?) WHERE id = ?", (stamp, malformed, warnings, file))
+
+    def _forget(self, file: int) -> None:
+        self._connection.execute("DELETE FROM starts WHERE batch IN (SELECT id FROM batches WHERE file = ?)", [file])
+        self._connection.execute("DELETE FROM batches WHERE file = ?", [file])
+        self._connection.execute("DELETE FROM files WHERE id = ?", [file])
+
+
+def _stamp(path: Path, named: bool) -> str | None:
+    """Changes with the content, even under a copy that keeps the time. None where nothing tells, as for a pipe."""
+    try:
+        facts = path.stat()
+    except OSError:  # reading it will say why
+        return None
+    return f"{named} {facts.st_size} {facts.st_mtime_ns} {facts.st_ctime_ns}" if stat.S_ISREG(facts.st_mode) else None
+
+
+def _trace_keys(batch: SpanBatch) -> Integers:
+    """From the low half of each id, which is all that some hops pass on. Two traces under one key are both loaded."""
+    digests = (blake2b(text[-16:].lstrip("0").encode(), digest_size=8).digest() for text in batch.trace.texts)
+    return np.frombuffer(b"".join(digests), np.int64)
+
+
+def _starts(batch: SpanBatch, keys: Integers) -> list[tuple[int, int | None]]:
+    dated = ~np.isnan(batch.start)
+    seconds = (batch.start[dated] // 10**6).astype(np.int64)
+    seconds, traces = np.divmod(np.unique(seconds * len(keys) + batch.trace.codes[dated]), len(keys))
+    undated = np.setdiff1d(batch.trace.codes[~dated], traces)
+    return [*zip(keys[traces].tolist(), seconds.tolist(), strict=True), *((key, None) for key in keys[undated].tolist())]
