@@ -7,6 +7,7 @@ from pathlib import Path
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
+from delagd.formats.json_lines import Submit
 from delagd.formats.reader import SUFFIXES, Reader, has_known_suffix
 from delagd.formats.streams import STDIN
 from delagd.formats.tables.csv_tables import readings_of
@@ -24,10 +25,14 @@ def read_files(
     window: Window | None = None,
     ignore_columns: Collection[str] = (),
     progress: Callable[[int], object] | None = None,
+    submit: Submit | None = None,
 ) -> dict[str, Reading]:
-    """As `build_readings`, of all files together. `progress` is told of each number of bytes read."""
+    """As `build_readings`, of all files together. `progress` is told of each number of bytes read.
+
+    With `submit`, other processes may decode parts of large files.
+    """
     ignored = {name.strip().lower() for name in ignore_columns}
-    reader = Reader(rules, root, ignored=ignored, progress=progress or int)
+    reader = Reader(rules, root, ignored=ignored, progress=progress or int, submit=submit)
     files = list_files(paths)
     readings = build_readings(reader.batches(files), rules, root=root, window=window)
     if reader.sheets:

@@ -9,6 +9,7 @@ from delagd.errors import InputError
 from delagd.formats import streams
 from delagd.formats.decoders import protobuf
 from delagd.formats.decoders.tags import Wanted
+from delagd.formats.json_lines import Submit
 from delagd.formats.printed import is_printed, printed_spans
 from delagd.formats.recognition import Collector
 from delagd.formats.strangers import describe_json, describe_text
@@ -48,6 +49,7 @@ class Reader:
         *,
         ignored: Collection[str] = (),
         progress: Callable[[int], object] = int,
+        submit: Submit | None = None,
     ) -> None:
         """`ignored` holds columns of tables of requests, in lower case."""
         self.spans = 0
@@ -56,7 +58,7 @@ class Reader:
         """The tables of requests, which are kept aside."""
         self.notes: list[str] = []
         self._wanted = Wanted(rules, root)
-        self._collector = Collector(self._wanted)
+        self._collector = Collector(self._wanted, submit)
         self._passed_over = _Some("Passed over {}.", "Passed over {:,} more files.")
         self._flawed = _Some("{}.", "There are {:,} more such warnings about files.")
         self._unremarkable: str | None = None

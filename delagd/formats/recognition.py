@@ -13,8 +13,10 @@ from msgspec import Raw
 from delagd.errors import InputError
 from delagd.formats.decoders import consoles, plain
 from delagd.formats.decoders.documents import UNFIT, Shape, decode_documents, decoder_of, whole_characters
+from delagd.formats.decoders.lookalikes import refuse_lookalike
 from delagd.formats.decoders.plain import PlainSpan
 from delagd.formats.decoders.tags import Wanted
+from delagd.formats.json_lines import Submit, decode_ahead
 from delagd.formats.shapes import ENVELOPES, Keys, shape_of
 from delagd.formats.streams.splitting import DEEPEST_ENVELOPE, TEXT_BYTES, Text, split_json
 from delagd.formats.tables.span_rows import RowReader, lacking_columns
@@ -47,7 +49,7 @@ class Findings:
 class Collector:
     """Gathers documents from any number of files into batches, as many files hold only one trace."""
 
-    def __init__(self, wanted: Wanted) -> None:
+    def __init__(self, wanted: Wanted, submit: Submit | None = None) -> None:
         self.understood = 0
         """How many documents, and empty lists of them, there were."""
         self.strangers = 0
@@ -61,6 +63,7 @@ class Collector:
         self.findings = Findings()
         """Of the file that was read last."""
         self._wanted = wanted
+        self._submit = submit
         self._plain: list[PlainSpan] = []
         self._rows: list[dict[str, Any]] = []
         self._documents: defaultdict[Shape, list[Raw]] = defaultdict(list)
@@ -68,13 +71,22 @@ class Collector:
 
     def read(self, blocks: Iterable[bytes]) -> Iterator[SpanBatch]:
         self.findings = Findings()
-        for text in split_json(blocks, ENVELOPES):
+        for text, batch in decode_ahead(split_json(blocks, ENVELOPES), self._wanted, self._submit):
+            if batch is not None:
+                self.understood += len(batch)
+                self.findings.documents += len(batch)
+                yield from self.flush()
+                yield batch
+                continue
+            earlier = {shape: len(documents) for shape, documents in self._documents.items()}
             try:
                 self._gather(_VALUES.decode_lines(whole_characters(text.json)), 0)
             except RecursionError:
                 raise InputError(f"the JSON from line {text.line} on is nested too deeply") from None
             except msgspec.DecodeError as error:
                 raise InputError(_describe(str(error), text)) from None
+            for shape, documents in self._documents.items():
+                refuse_lookalike(shape, documents[earlier.get(shape, 0) :])
             self._read_rows()
             self._bytes += len(text.json)
             if self._bytes >= TEXT_BYTES // 2:

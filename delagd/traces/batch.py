@@ -86,6 +86,8 @@ class SpanBatch:
     """Where an outgoing call went. A text is a `TargetKind`, `KEY_END` and the statement, host or queue."""
     weight: Floats | None = None
     """How many spans each stands for, by the sampling threshold in its trace state; 1 where it has none."""
+    tag_keys: frozenset[str] = frozenset()
+    """Of all tags that the spans carry, wanted or not, as `spans.attributes` would name them."""
     malformed: int = 0
     """How many more documents there were, which could not be read as spans."""
 

@@ -100,6 +100,7 @@ def make_batch(
         root_tags={key: column(tags[key]) for key in tags.wanted.root_keys},
         target=column(targets(tags, kinds)),
         weight=None if weight is None else weight[rows],
+        tag_keys=tags.seen_keys(),
         malformed=int(np.count_nonzero(~valid)),
     )
 

@@ -4,6 +4,7 @@ Most spans of a page have the same tags as some other, byte for byte. So tags st
 different text is decoded once.
 """
 
+import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache, reduce
 from itertools import chain, repeat
@@ -33,6 +34,7 @@ _ELASTIC_NAMES = {
     "k8s.node.name": "kubernetes.node.name",
     "hostname": "host.hostname",
 }
+_STORED_PREFIX = re.compile(r"^(?:numeric_)?labels\.")
 _ONLY_LABELS = ("app.", "grpc.", "istio.", "otel.", "pod.", "rpc.")
 
 
@@ -92,6 +94,11 @@ class TagColumns:
         self.wanted = wanted
         self._spans = spans
         self._columns: dict[str, Coded] = {}
+        self._seen: set[str | None] = set()
+
+    def seen_keys(self) -> frozenset[str]:
+        """Wanted or not, and without the marks that stores leave on them."""
+        return frozenset(_STORED_PREFIX.sub("", key).replace("@", ".") for key in self._seen if key)
 
     def __getitem__(self, key: str) -> Coded:
         return self._columns.get(key) or Coded(np.zeros(self._spans, dtype=np.int32), [""])
@@ -108,6 +115,7 @@ class TagColumns:
         return reduce(_either, columns) if columns else self[keys[0]]
 
     def fall_back_on(self, other: "TagColumns") -> None:
+        self._seen |= other._seen
         for key, column in other._columns.items():
             self.fill(key, column)
 
@@ -141,6 +149,7 @@ class TagColumns:
         """For each wanted key among these: the sets of tags that hold it, and its places among all the keys."""
         if not keys:
             return
+        self._seen.update(keys)
         places = np.fromiter(map(self.wanted.places.get, keys, repeat(-1)), np.int32, len(keys))  # type: ignore[arg-type]
         counts = np.fromiter(lengths, np.int64)
         holders = np.repeat(np.arange(len(counts), dtype=np.int32), counts)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from delagd.errors import InputError
+from delagd.formats.streams.blocks import count_lines
 from delagd.model.table import Mask
 from delagd.traces.batch import Integers
 
@@ -39,7 +40,7 @@ def split_json(blocks: Iterable[bytes], envelopes: Collection[str], size: int = 
         if (parts := _cut(buffer, envelopes)) is not None:
             head, buffer = parts
             yield Text(head, line)
-            line += head.count(b"\n")
+            line += count_lines(head)
             enough = size
         elif len(buffer) > LARGEST_DOCUMENT_MIB << 20:
             raise InputError(f"the document that starts on line {line} is larger than {LARGEST_DOCUMENT_MIB} MiB")
@@ -52,7 +53,7 @@ def _cut(buffer: bytearray, envelopes: Collection[str]) -> tuple[bytes, bytearra
     # Only at the top level can a value follow another without a comma, so JSON lines need no scan.
     lines_end = max(buffer.rfind(ending, -TEXT_BYTES // 16) for ending in (b"}\n{", b"}\r\n{")) + 1
     if lines_end:
-        return bytes(buffer[:lines_end]), buffer[lines_end:]
+        return bytes(memoryview(buffer)[:lines_end]), buffer[lines_end:]
     places, depths, opening = _brackets(buffer)
     best: tuple[bytes, bytes, int] | None = None
     reopen, close, since = b"", b"", 0

@@ -6,7 +6,7 @@ from itertools import chain
 from pathlib import Path
 
 from delagd.errors import InputError
-from delagd.formats.streams.blocks import CutShortError, NoSpansError, peek
+from delagd.formats.streams.blocks import CutShortError, NoSpansError, count_lines, peek
 from delagd.formats.streams.unpacking import WORKBOOK, members
 
 _MARKS = {
@@ -56,7 +56,7 @@ def as_text(blocks: Iterable[bytes]) -> Iterator[bytes]:
                 problem = f"line {lines} is not {encoding[:6].upper()} text; save the file as UTF-8"
                 raise (InputError if block else CutShortError)(problem) from None
         yield text
-        lines += text.count(b"\n")
+        lines += count_lines(text)
 
 
 def _from_first_character(blocks: Iterable[bytes]) -> Iterator[bytes]:

@@ -12,7 +12,8 @@ from delagd.model.table import Mask
 from delagd.traces.arrays import distinct_keys
 from delagd.traces.batch import Coded, SpanBatch
 
-LAYOUT = tuple(field.name for field in fields(SpanBatch))
+LAYOUT = tuple(field.name for field in fields(SpanBatch) if field.name != "tag_keys")
+"""What a run needs of a batch."""
 
 _ARRAY, _CODED = 1, 2
 _QUICKEST = 1
