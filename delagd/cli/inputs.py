@@ -15,8 +15,7 @@ from tqdm import tqdm
 from delagd.config.loader import load_settings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
-from delagd.formats.files import list_files, read_files
-from delagd.formats.streams import STDIN
+from delagd.formats import STDIN, list_files, read_files
 from delagd.model.table import Reading
 
 _QUIET_SECONDS = 2

@@ -7,7 +7,7 @@ from collections import Counter
 import click
 
 from delagd.cli.inputs import Inputs, input_options
-from delagd.formats.tables.csv_tables import write_csv
+from delagd.formats import write_csv
 from delagd.model.text import printable
 from delagd.traces.reasons import DROPPED, REPAIRED
 

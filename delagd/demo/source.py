@@ -10,7 +10,7 @@ from delagd.config.classes import RequestClass
 from delagd.config.spans import SpanRules
 from delagd.demo.story import ENDPOINTS, WINDOW
 from delagd.execution.base import Executor
-from delagd.formats.pages import decode_page
+from delagd.formats import decode_page
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents

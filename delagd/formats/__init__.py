@@ -1,1 +1,28 @@
-"""Decodes what tracing back ends store and export, and tables in CSV."""
+"""Turns what tracing back ends store and export into batches of spans, and reads and writes tables in CSV.
+
+`streams` cuts files into pieces and knows nothing of spans; `decoders` give documents their meaning and know nothing
+of files; `tables` holds both kinds of CSV. `reader` picks among them for a file, and `pages` for a cluster's answer.
+"""
+
+from delagd.formats.decoders.ids import normal_trace_id
+from delagd.formats.files import list_files, read_files
+from delagd.formats.pages import Page, StoreFormat, decode_page, source_fields
+from delagd.formats.reader import Reader, Remarks, warnings_of
+from delagd.formats.streams import STDIN
+from delagd.formats.tables.csv_tables import NAMELESS_ROOT, write_csv
+
+__all__ = [
+    "NAMELESS_ROOT",
+    "STDIN",
+    "Page",
+    "Reader",
+    "Remarks",
+    "StoreFormat",
+    "decode_page",
+    "list_files",
+    "normal_trace_id",
+    "read_files",
+    "source_fields",
+    "warnings_of",
+    "write_csv",
+]

@@ -55,7 +55,8 @@ def decode_ahead(
             waiting.append((text, submit(_decode, text.json, layout, wanted)))
             yield from finish(_MOST_AHEAD)
         else:
-            waiting.append((text, done := Future()))
+            done: Future[SpanBatch | None] = Future()
+            waiting.append((text, done))
             done.set_result(layout and _decode(text.json, layout, wanted))
             yield from finish(0)
     yield from finish(0)

@@ -1,13 +1,15 @@
 """Turns files into batches of spans, each by what its content shows it to be, and keeps account of the rest."""
 
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
 from delagd.formats import streams
-from delagd.formats.decoders import protobuf
+from delagd.formats.decoders import plain, protobuf
 from delagd.formats.decoders.tags import Wanted
 from delagd.formats.json_lines import Submit
 from delagd.formats.printed import is_printed, printed_spans
@@ -34,6 +36,24 @@ _TELLING_BYTES = 1 << 20
 
 class _NothingError(NoSpansError):
     """A file that is sound and might have held spans. It may be named along with others."""
+
+
+class Remarks(NamedTuple):
+    """What a reader has to say of its files."""
+
+    warnings: tuple[str, ...]
+    hits: int
+    totals: frozenset[int]
+    """Both of saved answers, whose other pages another reader may have met."""
+
+
+def warnings_of(remarks: Sequence[Remarks]) -> list[str]:
+    hits, matched = sum(each.hits for each in remarks), sum({total for each in remarks for total in each.totals})
+    some_hits = (
+        f"Saved answers hold {hits:,} of the {matched:,} or more hits of their searches, so requests or their "
+        "spans are missing. Save every page, or let delagd read the cluster."
+    )
+    return [*dict.fromkeys(warning for each in remarks for warning in each.warnings), *[some_hits] * (hits < matched)]
 
 
 def has_known_suffix(name: str) -> bool:
@@ -74,22 +94,20 @@ class Reader:
         for batch in chain(*(self._file(path, named) for path, named in files.items()), self._collector.flush()):
             self.spans += len(batch)
             yield batch
-        yield self._collector.account()
+        yield replace(self.no_spans(), malformed=self._collector.strangers)
         self._collector.strangers = 0
 
+    def no_spans(self) -> SpanBatch:
+        """An empty batch, to carry a count of malformed documents."""
+        return plain.decode([], self._wanted)
+
     def warnings(self) -> Sequence[str]:
-        hits, matched = self._collector.hits, sum(self._collector.totals)
-        some_hits = (
-            f"Saved answers hold {hits:,} of the {matched:,} or more hits of their searches, so requests or their "
-            "spans are missing. Save every page, or let delagd read the cluster."
-        )
-        return [
-            *self._passed_over.sentences(),
-            *self._flawed.sentences(),
-            *[_PARTIAL] * (self._collector.partial_answers > 0),
-            *[some_hits] * (hits < matched),
-            *dict.fromkeys(self.notes),
-        ]
+        return warnings_of([self.remarks()])
+
+    def remarks(self) -> Remarks:
+        partial = [_PARTIAL] * (self._collector.partial_answers > 0)
+        warnings = (*self._passed_over.sentences(), *self._flawed.sentences(), *partial, *self.notes)
+        return Remarks(warnings, self._collector.hits, frozenset(self._collector.totals))
 
     def why_no_spans(self) -> str:
         reasons = (self._unreadable, *self._flawed.first, *self._passed_over.first, self._unremarkable)

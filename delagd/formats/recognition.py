@@ -4,7 +4,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import msgspec
@@ -100,10 +100,6 @@ class Collector:
         spans, self._plain = self._plain, []
         if spans:
             yield plain.decode(spans, self._wanted)
-
-    def account(self) -> SpanBatch:
-        """An empty batch that counts the strangers."""
-        return replace(decode_documents("jaeger", [], self._wanted), malformed=self.strangers)
 
     def _gather(self, values: Sequence[Raw], depth: int) -> None:
         inner: list[Raw] = []

@@ -2,7 +2,7 @@
 
 import glob
 import logging
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator
 from dataclasses import dataclass, replace
 from importlib.metadata import version
 from pathlib import Path
@@ -13,10 +13,7 @@ from delagd.config.source import FilesSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError, RunError
 from delagd.execution.base import Executor
-from delagd.formats.decoders.documents import decode_documents
-from delagd.formats.decoders.tags import Wanted
-from delagd.formats.files import list_files, read_files
-from delagd.formats.reader import Reader
+from delagd.formats import Reader, Remarks, list_files, read_files, warnings_of
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.sources.base import Enough
@@ -70,10 +67,6 @@ class FilesSource:
         progress = Progress(_PROGRESS)
         return list(read_files(self.paths(), self.rules, root=root, window=window, progress=progress.advance).values())
 
-    def batches(self, root: RootSelector | None = None) -> Iterator[SpanBatch]:
-        """All spans of the files."""
-        return Reader(self.rules, root, progress=Progress(_PROGRESS).advance).batches(list_files(self.paths()))
-
     def paths(self) -> list[Path]:
         """A pattern that matches nothing is an error, so that a mistyped one does not look like no traffic."""
         found: list[Path] = []
@@ -87,21 +80,23 @@ class FilesSource:
     def _read_through(self, path: Path, root: RootSelector, window: Window) -> Reading:
         progress = Progress(_PROGRESS)
 
-        def read_file(file: Path, named: bool) -> Generator[SpanBatch, None, Sequence[str]]:
+        def read_file(file: Path, named: bool) -> Generator[SpanBatch, None, Remarks]:
             any_root = _AnyRoot(service=root.service, keys=tuple(store.tag_keys))
             reader = Reader(self.rules, any_root, progress=progress.advance)
             yield from reader.batches({file: named})
             if reader.sheets:
-                raise InputError(f"{file}: a CSV table does not say when its requests began, so it cannot be read by window")
-            return reader.warnings()
+                raise InputError(
+                    f"{file}: a CSV table does not say when its requests began, so it cannot be read by window"
+                )
+            return reader.remarks()
 
         recipe = repr((version("delagd"), self.rules, self.settings.paths))
         with open_store(path, recipe, root.tag_keys) as store:
             if not store.has_listing(self.listing):
                 store.update(list_files(self.paths()), read_file, self.listing)
-            batches = store.batches(window, decode_documents("jaeger", [], Wanted(self.rules, root)))
+            batches = store.batches(window, Reader(self.rules, root).no_spans())
             (reading,) = build_readings(batches, self.rules, root=root, window=window).values()
-            warnings = store.warnings()
+            warnings = warnings_of(store.remarks())
         if (more := len(warnings) - _MOST_WARNINGS) > 0:
             warnings[_MOST_WARNINGS:] = [f"There are {more:,} more warnings about files."]
         return replace(reading, warnings=[*reading.warnings, *warnings])

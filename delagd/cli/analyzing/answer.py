@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import click
 import msgspec
 
-from delagd.formats.tables.csv_tables import NAMELESS_ROOT
+from delagd.formats import NAMELESS_ROOT
 from delagd.model.results import Result, suspects
 from delagd.model.text import printable
 from delagd.model.window import Window

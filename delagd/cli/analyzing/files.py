@@ -16,7 +16,7 @@ from delagd.cli.analyzing.slo import Percentile
 from delagd.cli.inputs import Inputs
 from delagd.config.settings import DetectionSettings
 from delagd.errors import InputError
-from delagd.formats.tables.csv_tables import NAMELESS_ROOT
+from delagd.formats import NAMELESS_ROOT
 from delagd.model.duration import Duration
 from delagd.model.results import Result
 from delagd.model.table import Reading, RequestTable

@@ -14,6 +14,8 @@ _PER_SECOND = {"seconds": 1, "milliseconds": 10**3, "microseconds": 10**6, "nano
 _PLAUSIBLE_SECONDS = (1_400_000_000, 2_500_000_000)
 """From 2014 to 2049. A start that lies there in some unit is taken to be in that unit."""
 _END_KEYS = ("endTime", "end_time", "endTimestamp", "finishTime")
+_ROUNDED_STARTS = ("startTimeMillis", "timestamp_millis")
+"""The stores add these to their documents."""
 _UNIT_STEP = 1000
 _SAMPLED = 5
 """All of these must be at odds with the format: one span with a broken clock makes no look-alike."""
@@ -84,10 +86,8 @@ def _mismatch(span: dict[str, Any], format: _Format) -> str | None:
                 return f"its `duration` is not the time from `{format.start}` to `{key}`"
     if not start and format.start and duration:
         dated = (key for key in span if "start" in key.lower() or "timestamp" in key.lower())
-        if key := next(
-            (key for key in dated if span[key] and key not in ("startTimeMillis", "timestamp_millis")), None
-        ):
-            return None if key == format.start else f"has `{key[:40]}` for `{format.start}`"
+        other = next((key for key in dated if span[key] and key not in _ROUNDED_STARTS), format.start)
+        return None if other == format.start else f"has `{other[:40]}` for `{format.start}`"
     return None
 
 

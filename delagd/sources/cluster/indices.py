@@ -14,7 +14,7 @@ import msgspec
 from delagd.config.source import DEFAULT_INDEX, ElasticsearchSettings
 from delagd.config.spans import SpanRules
 from delagd.errors import RunError
-from delagd.formats.pages import StoreFormat
+from delagd.formats import StoreFormat
 from delagd.model.window import Window
 from delagd.sources.cluster.availability import newest_readable
 from delagd.sources.cluster.client import Client, RefusedError

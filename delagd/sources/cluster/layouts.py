@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from delagd.config.spans import SpanRules
-from delagd.formats.pages import StoreFormat
+from delagd.formats import StoreFormat
 from delagd.model.window import Window
 from delagd.sources.cluster.listing import Stretch
 from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, exists, nested, none_of, terms

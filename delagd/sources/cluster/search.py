@@ -10,8 +10,7 @@ from urllib.parse import quote
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import DelagdError, RunError
-from delagd.formats.decoders.ids import normal_trace_id
-from delagd.formats.pages import Page, decode_page, source_fields
+from delagd.formats import Page, decode_page, normal_trace_id, source_fields
 from delagd.sources.cluster.client import Client, RefusedError, TransientError
 from delagd.sources.cluster.layouts import LAYOUTS
 from delagd.sources.cluster.queries import Query, all_of

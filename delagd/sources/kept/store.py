@@ -6,7 +6,7 @@ import sqlite3
 import stat
 import time
 import zlib
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from hashlib import blake2b
@@ -16,12 +16,13 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
+from delagd.formats import Remarks
 from delagd.model.window import Window
 from delagd.sources.kept.packing import LAYOUT, pack, select, unpack
 from delagd.traces.batch import Integers, SpanBatch
 
-ReadFile = Callable[[Path, bool], Generator[SpanBatch, None, Sequence[str]]]
-"""Gives the spans of one file, then its warnings. It is told whether the file was named, or found in a folder."""
+ReadFile = Callable[[Path, bool], Generator[SpanBatch, None, Remarks]]
+"""Gives the spans of one file, then the remarks on it. It is told whether the file was named, or found in a folder."""
 
 _LARGEST_BYTES = 4 << 30
 _WAIT_SECONDS = 3600
@@ -30,7 +31,7 @@ _COMMIT_SECONDS = 1
 """A run that is killed keeps what it had read until then."""
 _SCHEMA = (
     "CREATE TABLE facts (name TEXT PRIMARY KEY, value TEXT NOT NULL)",
-    "CREATE TABLE files (id INTEGER PRIMARY KEY, path BLOB UNIQUE, stamp TEXT, malformed INTEGER, warnings BLOB)",
+    "CREATE TABLE files (id INTEGER PRIMARY KEY, path BLOB UNIQUE, stamp TEXT, malformed INTEGER, remarks BLOB)",
     "CREATE TABLE batches (id INTEGER PRIMARY KEY, file INTEGER NOT NULL, traces BLOB NOT NULL, spans BLOB NOT NULL)",
     "CREATE INDEX batches_by_file ON batches (file)",
     # Each second in which a batch has a span of a trace start. NULL if it knows the start of none.
@@ -135,14 +136,14 @@ class SpanStore:
         (malformed,) = self._connection.execute("SELECT total(malformed) FROM files").fetchone()
         yield replace(no_spans, malformed=int(malformed))
 
-    def warnings(self) -> list[str]:
-        rows = self._connection.execute("SELECT warnings FROM files WHERE warnings IS NOT NULL ORDER BY path")
-        return list(dict.fromkeys(os.fsdecode(each) for (own,) in rows for each in own.split(b"\0")))
+    def remarks(self) -> list[Remarks]:
+        rows = self._connection.execute("SELECT remarks FROM files WHERE remarks IS NOT NULL ORDER BY path")
+        return [msgspec.json.decode(remarks, type=Remarks) for (remarks,) in rows]
 
     def _note(self, name: str, value: str) -> None:
         self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
-    def _add(self, path: bytes, stamp: str | None, batches: Generator[SpanBatch, None, Sequence[str]]) -> None:
+    def _add(self, path: bytes, stamp: str | None, batches: Generator[SpanBatch, None, Remarks]) -> None:
         """The stamp is written last, so that a file that was not read to its end is read again."""
         execute, malformed = self._connection.execute, 0
         file = execute("INSERT INTO files (path) VALUES (?)", [path]).lastrowid
@@ -150,7 +151,7 @@ class SpanStore:
             try:
                 batch = next(batches)
             except StopIteration as end:
-                warnings = b"\0".join(map(os.fsencode, end.value)) or None
+                remarks = msgspec.json.encode(end.value) if any(end.value) else None
                 break
             malformed += batch.malformed
             if len(batch):
@@ -158,7 +159,9 @@ class SpanStore:
                 row = file, keys.tobytes(), pack(replace(batch, malformed=0))
                 place = execute("INSERT INTO batches (file, traces, spans) VALUES (?, ?, ?)", row).lastrowid
                 self._connection.executemany(f"INSERT INTO starts VALUES ({place}, ?, ?)", _starts(batch, keys))
-        execute("UPDATE files SET (stamp, malformed, warnings) = (?, ?, ?) WHERE id = ?", (stamp, malformed, warnings, file))
+        execute(
+            "UPDATE files SET (stamp, malformed, remarks) = (?, ?, ?) WHERE id = ?", (stamp, malformed, remarks, file)
+        )
 
     def _forget(self, file: int) -> None:
         self._connection.execute("DELETE FROM starts WHERE batch IN (SELECT id FROM batches WHERE file = ?)", [file])
@@ -186,4 +189,7 @@ def _starts(batch: SpanBatch, keys: Integers) -> list[tuple[int, int | None]]:
     seconds = (batch.start[dated] // 10**6).astype(np.int64)
     seconds, traces = np.divmod(np.unique(seconds * len(keys) + batch.trace.codes[dated]), len(keys))
     undated = np.setdiff1d(batch.trace.codes[~dated], traces)
-    return [*zip(keys[traces].tolist(), seconds.tolist(), strict=True), *((key, None) for key in keys[undated].tolist())]
+    return [
+        *zip(keys[traces].tolist(), seconds.tolist(), strict=True),
+        *((key, None) for key in keys[undated].tolist()),
+    ]
