@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.replay import HOUR, START, replay_in
+from benchmarks.replay import place_of, replay_in
 from delagd.history.views import PatternView
 from delagd.model.predicates import matching_rows
 from delagd.model.table import Mask, RequestTable
@@ -40,7 +40,7 @@ def follow(windows: Iterable[Labelled], slo_ms: float) -> Followed:
             by_window.append([_id_of(rows, table, slo_ms, patterns) for rows in causes])
     letters = {}
     for view in patterns:
-        states = {(each.window_end - START) // HOUR: each.state for each in view.observations}
+        states = {place_of(each.window_end): each.state for each in view.observations}
         letters[view.id] = "".join(LETTERS[states.get(place)] for place in range(len(by_window)))
     return Followed([list(ids) for ids in zip(*by_window, strict=True)], letters)
 

@@ -1,12 +1,14 @@
 """Plays request tables through the daemon's own runner and history, an hour a table, on a clock that does not wait."""
 
-from collections.abc import Iterator
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from msgspec.structs import replace
 
 from delagd.config.classes import RequestClass
@@ -15,6 +17,7 @@ from delagd.config.settings import Settings
 from delagd.config.source import FilesSettings
 from delagd.config.spans import RootSelector
 from delagd.config.timetable import Timetable
+from delagd.daemon.batch import run_in_order
 from delagd.daemon.job import perform
 from delagd.daemon.runner import Outcome, Runner
 from delagd.execution.base import Executor
@@ -24,6 +27,7 @@ from delagd.model.duration import Duration
 from delagd.model.table import Reading, RequestTable
 from delagd.model.window import Window
 from delagd.runtime.status import ClassView, Status
+from delagd.sources.base import Source
 
 HOUR = timedelta(hours=1)
 START = datetime(2026, 3, 7, 0, 5, tzinfo=UTC)
@@ -35,6 +39,27 @@ class TableSource:
 
     def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
         return Reading(self.table)
+
+
+@dataclass
+class TablesByHour:
+    """The first table is that of a replay's first window. Other windows have no traffic."""
+
+    tables: Mapping[int, RequestTable]
+    asked: list[int] = field(default_factory=list)
+
+    def read(self, request_class: RequestClass, window: Window, executor: Executor) -> Reading:
+        self.asked.append(place := place_of(window.end))
+        return Reading(self.tables.get(place) or RequestTable("", np.empty(0), {}))
+
+
+def place_of(window_end: datetime) -> int:
+    return (window_end - START) // HOUR
+
+
+def window_at(place: int) -> Window:
+    start = START.replace(minute=0) + place * HOUR
+    return Window(start, start + HOUR)
 
 
 class Replay:
@@ -57,6 +82,11 @@ class Replay:
         settings = self.status.settings
         window = Timetable(settings.schedule).latest(at)
         return Runner(self.status, TableSource(table)).run_window(settings.classes[0], window, perform, expire=True)
+
+    def backfill(self, source: Source, places: Iterable[int]) -> Counter[Outcome]:
+        """As the command does, with the earlier windows that it reads and the later ones that it runs again."""
+        runner = Runner(self.status, source)
+        return run_in_order(runner, self.status.settings.classes, map(window_at, places), perform)
 
     def view(self) -> ClassView:
         return self.status.classes(observations=None)[0]

@@ -78,6 +78,10 @@ detection:
   method: default                 # or `paper`, for DeLag as published
   seed: 0
 
+baseline:                         # what each window is judged against; see docs/history.md
+  usual_after: 3d                 # a change that has lasted this long becomes usual
+  read_earlier: true              # a class that lacks a baseline reads earlier windows for one
+
 trends:                           # when a pattern changes state; see docs/history.md
   min_requests: 50                # a window with fewer opens no pattern and changes no state
   baseline_windows: 12            # how many recent windows a new one is compared with

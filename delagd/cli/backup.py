@@ -15,7 +15,7 @@ from delagd.history.database import back_up
 @click.argument("destination", type=click.Path(dir_okay=False, path_type=Path))
 def command(config_file: Path, destination: Path) -> None:
     """Copy the history to a new file, also while the daemon runs."""
-    path = load_settings(config_file).history.path
+    path = load_settings(config_file, need_classes=False, need_source=False).history.path
     if destination.exists():
         raise InputError(f"{destination} already exists; a backup replaces nothing")
     if not destination.parent.is_dir():

@@ -18,6 +18,8 @@ from delagd.report.figures import counted, percent, score
 
 _BARS = "▁▂▃▄▅▆▇█"
 _TREND_WINDOWS = 16
+_UNKNOWN = "-"
+_CHANGED = {True: "changed", False: "usual", None: _UNKNOWN}
 
 
 @click.command("history")
@@ -26,7 +28,7 @@ _TREND_WINDOWS = 16
 @class_option
 def command(config_file: Path, output: str, class_names: tuple[str, ...]) -> None:
     """Print the stored patterns and their trends, also while the daemon runs."""
-    settings = load_settings(config_file)
+    settings = load_settings(config_file, need_source=False)
     classes, limit = chosen_classes(settings, class_names), None if output == "json" else _TREND_WINDOWS
     if settings.history.path.exists():
         with snapshot(settings.history.path) as connection:
@@ -50,19 +52,24 @@ def _lines(name: str, stored: ClassHistory) -> Iterator[str]:
     if not stored.patterns:
         yield "No patterns."
         return
-    rows = [("ID", "STATE", "F1", "", "IMPACT", "", "LAST SEEN", "PATTERN")]
+    rows: list[tuple[str, ...]] = [
+        ("ID", "STATE", "F1", "", "IMPACT", "", "LAST SEEN", "CHANGED", "SERVICE", "CULPRIT", "PATTERN")
+    ]
     rows += [_row(view) for view in stored.patterns]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         yield "  ".join(map(str.ljust, row, widths)).rstrip()
 
 
-def _row(view: PatternView) -> tuple[str, str, str, str, str, str, str, str]:
+def _row(view: PatternView) -> tuple[str, ...]:
     f1 = [each.f1 if each.enough_traffic else None for each in view.observations]
     impact = [each.impact if each.enough_traffic else None for each in view.observations]
     trends = _sparkline(f1, 1), _sparkline(impact, max(filter(None, impact), default=1))
     now, seen = view.current, rfc3339(view.described_at)
-    return view.id, view.state, score(now.f1), trends[0], percent(now.impact), trends[1], seen, view.pattern.description
+    scores = score(now.f1), trends[0], percent(now.impact), trends[1]
+    culprit = " → ".join(filter(None, (*view.culprits[:1], view.target)))
+    blame = _CHANGED[view.changed], view.service or _UNKNOWN, culprit or _UNKNOWN
+    return view.id, view.state, *scores, seen, *blame, view.pattern.description
 
 
 def _sparkline(values: Sequence[float | None], top: float) -> str:

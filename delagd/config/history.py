@@ -1,4 +1,4 @@
-"""The `history` and `trends` sections: what is kept, and when a pattern changes state."""
+"""The `history`, `baseline` and `trends` sections: what is kept, what is usual, and when a pattern changes state."""
 
 from pathlib import Path
 from typing import Annotated
@@ -16,6 +16,17 @@ class HistorySettings(Section, frozen=True, kw_only=True):
     def __post_init__(self) -> None:
         if not self.retention:
             raise ValueError("retention must be longer than 0s")
+
+
+class BaselineSettings(Section, frozen=True, kw_only=True):
+    usual_after: Duration = Duration(days=3)
+    """A change that has lasted this long becomes usual. By default, Friday's is still news on Monday."""
+    read_earlier: bool = True
+    """Whether a class that lacks a baseline reads earlier windows for one."""
+
+    def __post_init__(self) -> None:
+        if not self.usual_after or self.usual_after > Duration(days=90):
+            raise ValueError("usual_after must be longer than 0s and at most 90d")
 
 
 class TrendSettings(Section, frozen=True, kw_only=True):

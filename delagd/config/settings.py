@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from msgspec import Meta
 
 from delagd.config.classes import RequestClass
-from delagd.config.history import HistorySettings, TrendSettings
+from delagd.config.history import BaselineSettings, HistorySettings, TrendSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.config.section import Section
 from delagd.config.source import SourceSettings
@@ -38,6 +38,7 @@ class Settings(Section, frozen=True, kw_only=True):
     web: WebSettings = WebSettings()
     metrics: MetricsSettings = MetricsSettings()
     logging: LoggingSettings = LoggingSettings()
+    baseline: BaselineSettings = BaselineSettings()
 
     def __post_init__(self) -> None:
         names = [request_class.name for request_class in self.classes]

@@ -47,6 +47,15 @@ class Timetable:
             windows.append(self._window(end))
         return windows[::-1]
 
+    def before(self, window: Window, count: int) -> Iterator[Window]:
+        """The newest first."""
+        for _ in range(count):
+            yield (window := self._window(self._end_by(window.end - _SECOND)))
+
+    def first_from(self, moment: datetime) -> Window:
+        """The first window that ends at that time or later."""
+        return self._window(self._end_after(moment - _SECOND))
+
     def _window(self, end: datetime) -> Window:
         length = self._schedule.window
         return Window(self._end_by(end - _SECOND) if length is None else end - length, end)

@@ -1,30 +1,32 @@
 """Runs one class over one window. The schedule, `run --once`, `backfill` and the demo all come through here."""
 
 import logging
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from datetime import datetime
+from collections.abc import Iterable, Mapping, Sequence
+from datetime import UTC, datetime
 from typing import Literal
 
 from delagd.config.classes import RequestClass
-from delagd.config.settings import Settings
 from delagd.config.timetable import Timetable
-from delagd.daemon.job import Job, Report
 from delagd.daemon.logs import rfc3339
+from delagd.daemon.storing import Intake, Perform
 from delagd.errors import DelagdError, RunError
-from delagd.history.past import is_stored, stored_until, tracked_patterns
-from delagd.history.recording import OutdatedError, prune, record
+from delagd.history.baselines import judge_next
+from delagd.history.past import is_stored, stored_until
+from delagd.history.profiles import has_profile
+from delagd.history.reruns import Rerun, first_rerun
+from delagd.history.rows import class_id, root_key
 from delagd.history.views import Run
 from delagd.model.window import Window
 from delagd.runtime.status import Status
 from delagd.sources.base import Source
+from delagd.tracking.precedents import worth_reading
 from delagd.tracking.states import State
 
 log = logging.getLogger(__name__)
 
-Perform = Callable[[Job], Report]
 Outcome = Literal["stored", "skipped", "failed"]
 
-_ATTEMPTS = 3
+_END_OF_TIME = datetime.max.replace(tzinfo=UTC)
 _FAILURES_TO_GIVE_UP = 2
 
 
@@ -34,6 +36,7 @@ class Runner:
         self._status = status
         self._source = source
         self._passed_over: dict[str, set[Window]] = {}
+        self._has_read_earlier: set[tuple[str, str]] = set()
 
     def run_window(
         self, request_class: RequestClass, window: Window, perform: Perform, *, expire: bool = False
@@ -42,9 +45,9 @@ class Runner:
 
         With `expire`, what has passed its retention is dropped in the same transaction.
         """
-        fields = {"request_class": request_class.name, "window_end": rfc3339(window.end)}
+        fields = _fields(request_class, window)
         try:
-            stored = self._analyze(request_class, window, perform, expire)
+            stored = self._intake(request_class, perform).analyze(window, expire=expire)
         except DelagdError as error:
             self._status.count_run(request_class.name, str(error))
             log.error("run failed: %s", error, extra=fields)
@@ -56,6 +59,35 @@ class Runner:
         _log_run(*stored, fields)
         return "stored"
 
+    def read_earlier(self, request_class: RequestClass, window: Window, perform: Perform) -> bool:
+        """Reads those windows before this one that its baseline lacks. False if one failed: the run goes on without."""
+        try:
+            unread = self._unread(request_class, window)
+            if unread:
+                log.info("reading %d earlier windows for a baseline", len(unread), extra=_fields(request_class, window))
+            for earlier in unread:
+                self._intake(request_class, perform).survey(earlier)
+        except DelagdError as error:
+            log.warning(
+                "could not read an earlier window for the baseline: %s", error, extra=_fields(request_class, window)
+            )
+            return False
+        return True
+
+    def revise(self, request_class: RequestClass, perform: Perform, before: datetime = _END_OF_TIME) -> bool:
+        """Analyses again the stored windows that one put before them bears on. False if one failed, and is left due."""
+        try:
+            while (rerun := self._next_rerun(request_class, before)) is not None:
+                fields = _fields(request_class, rerun.window)
+                if self._intake(request_class, perform).analyze_again(rerun):
+                    log.info("analysed again, in the light of earlier windows", extra=fields)
+                else:
+                    log.warning("not analysed again, as the source no longer has its spans", extra=fields)
+        except DelagdError as error:
+            log.warning("could not analyse a window again: %s", error, extra={"request_class": request_class.name})
+            return False
+        return True
+
     def catch_up(self, request_class: RequestClass, perform: Perform) -> None:
         """Runs the windows missed since the last stored one, oldest first, and then the latest.
 
@@ -65,14 +97,18 @@ class Runner:
         settings, now = self._status.settings, self._status.clock()
         timetable = Timetable(settings.schedule)
         earlier = self._passed_over.pop(request_class.name, set())
-        left = self._run_in_turn(request_class, self._missed(request_class, timetable, now), perform)
-        latest = timetable.latest(now)
+        missed, latest = self._missed(request_class, timetable, now), timetable.latest(now)
+        key = request_class.name, root_key(request_class)
+        if key not in self._has_read_earlier and self.read_earlier(request_class, [*missed, latest][0], perform):
+            self._has_read_earlier.add(key)
+        left = self._run_in_turn(request_class, missed, perform)
         if self.run_window(request_class, latest, perform, expire=True) == "failed":
             left |= earlier | {latest}
         else:
             if lost := self._run_in_turn(request_class, _oldest_first(earlier - left), perform):
                 _log_gap("some windows keep failing", request_class, min(window.start for window in lost))
             self._status.end_failing(request_class.name)
+            self.revise(request_class, perform)
         self._passed_over[request_class.name] = set(_oldest_first(left)[::-1][: settings.schedule.catch_up])
 
     def _run_in_turn(self, request_class: RequestClass, windows: Sequence[Window], perform: Perform) -> set[Window]:
@@ -104,41 +140,29 @@ class Runner:
             return missed[1:]
         return missed
 
-    def _analyze(
-        self, request_class: RequestClass, window: Window, perform: Perform, expire: bool
-    ) -> tuple[Run, Mapping[str, State]] | None:
-        settings, history = self._status.settings, self._status.history
-        for _ in range(_ATTEMPTS):
-            with history.reading() as connection:
-                if is_stored(connection, request_class, window):
-                    return None
-                stored = tracked_patterns(connection, request_class, window, settings.trends)
-            report = perform(Job(settings, self._source, request_class, window, stored))
-            try:
-                return self._store(settings, request_class, window, report, {each.id for each in stored}, expire)
-            except OutdatedError:
-                continue
-        raise RunError("another delagd kept changing the class's patterns during the run")
+    def _intake(self, request_class: RequestClass, perform: Perform) -> Intake:
+        return Intake(self._status, self._source, request_class, perform)
 
-    def _store(
-        self,
-        settings: Settings,
-        request_class: RequestClass,
-        window: Window,
-        report: Report,
-        known: set[str],
-        expire: bool,
-    ) -> tuple[Run, Mapping[str, State]] | None:
-        findings, now = report.findings, self._status.clock()
-        account = (report.spans, report.dropped, report.repaired, report.warnings, report.stage_seconds, report.cost)
-        run = Run(window, now, findings.enough_traffic, findings.result, *account)
-        with self._status.history.writing() as connection:
-            if is_stored(connection, request_class, window):
-                return None
-            news = record(connection, request_class, run, findings.sightings, known, settings.trends)
-            if expire:
-                prune(connection, min(window.end, now - settings.history.retention))
-        return run, news
+    def _unread(self, request_class: RequestClass, window: Window) -> list[Window]:
+        settings = self._status.settings
+        with self._status.history.reading() as connection:
+            if not settings.baseline.read_earlier or is_stored(connection, request_class, window):
+                return []
+            owner, wanted = class_id(connection, request_class), worth_reading(window, Timetable(settings.schedule))
+            return [each for each in wanted if not has_profile(connection, owner, each.end)]
+
+    def _next_rerun(self, request_class: RequestClass, before: datetime) -> Rerun | None:
+        history = self._status.history
+        while True:
+            with history.reading() as connection:
+                rerun = first_rerun(connection, request_class)
+            end = before if rerun is None else min(before, rerun.window.end)
+            if not judge_next(history, request_class, end, self._status.settings.baseline.usual_after):
+                return rerun if end < before else None
+
+
+def _fields(request_class: RequestClass, window: Window) -> dict[str, str]:
+    return {"request_class": request_class.name, "window_end": rfc3339(window.end)}
 
 
 def _oldest_first(windows: Iterable[Window]) -> list[Window]:
@@ -155,7 +179,11 @@ def _log_run(run: Run, news: Mapping[str, State], fields: dict[str, str]) -> Non
     verdict = f"patterns: {len(result.patterns)}" if run.enough_traffic else "too little traffic to judge"
     message = "stored in %.1fs; requests: %d, violations: %d, %s"
     log.info(message, seconds, result.requests, result.violations, verdict, extra=fields)
-    for warning in run.warnings:
+    for warning in filter(None, (*run.warnings, result.baseline_problem)):
         log.warning("%s", warning, extra=fields)
+    if run.enough_traffic and not result.baseline_requests and not result.baseline_problem:
+        log.info("no earlier window gives a baseline, so this one cannot tell what changed", extra=fields)
+    for change in result.changes:
+        log.info("changed: %s", change.summary, extra=fields)
     for pattern_id, state in news.items():
         log.info("a pattern is %s", state, extra=fields | {"pattern_id": pattern_id})

@@ -26,6 +26,10 @@ _DIAGNOSES = {
 }
 
 
+class OutdatedSchemaError(RunError):
+    """The file is empty or of an older version, and whoever reads it may not migrate it."""
+
+
 class History:
     """An open history file, created or migrated if need be. Threads may share it, and processes the file."""
 
@@ -97,7 +101,7 @@ def snapshot(path: Path, version: int = len(MIGRATIONS)) -> Iterator[sqlite3.Con
     with explained(path), closing(_connect(path, "rw")) as connection:
         connection.execute("BEGIN")
         if _check_version(connection, path, version) < version:
-            raise RunError(
+            raise OutdatedSchemaError(
                 f"the history file {path} is empty or from an older delagd; `delagd run` brings it up to date"
             )
         yield connection

@@ -9,14 +9,16 @@ import msgspec
 from delagd.config.classes import RequestClass
 from delagd.config.history import TrendSettings
 from delagd.history.rows import OBSERVED, class_id, to_seconds, to_time
+from delagd.history.signatures import Signature
 from delagd.model.results import Pattern
 from delagd.model.window import Window
 from delagd.tracking.candidates import Tracked
-from delagd.tracking.states import MEMORY, Evidence, Level, Step, Usual, usual
+from delagd.tracking.states import MEMORY, Evidence, Level, State, Step, Usual, usual
 
 _STEPS = (
     "SELECT o.window_end, enough_traffic, state, found, impact, trials, own_impact, own_trials, o.precision, slo_ms,"
-    f" 1.0 * w.violations / max(w.requests, 1), rebased FROM {OBSERVED} WHERE pattern_id = ?"
+    f" 1.0 * w.violations / max(w.requests, 1), rebased, changed, pushed FROM {OBSERVED}"
+    " WHERE pattern_id = ?"
 )
 
 
@@ -41,7 +43,7 @@ def tracked_patterns(
     query = "SELECT id, public_id, pattern FROM patterns WHERE class_id = ? ORDER BY described_at DESC, id"
     tracked = []
     for row_id, public_id, text in connection.execute(query, (class_id(connection, request_class),)).fetchall():
-        pattern = msgspec.json.decode(text, type=Pattern)
+        pattern = _as_it_was(connection, row_id, to_seconds(window.end), msgspec.json.decode(text, type=Pattern))
         past = steps_before(connection, row_id, to_seconds(window.end))
         # A resolved pattern that was just found is watched for one more window, to tell a return from a fluke.
         is_open = bool(past) and (past[-1].state != "resolved" or past[-1].evidence.found)
@@ -64,7 +66,18 @@ def steps_from(connection: sqlite3.Connection, pattern_id: int, window_end: int)
     return [(row[0], bool(row[1]), _step(*row[2:])) for row in rows]
 
 
-def _step(*columns: Any) -> Step:
-    state, found, impact, trials, own_impact, own_trials, precision, slo_ms, violating, rebased = columns
+def _as_it_was(connection: sqlite3.Connection, pattern_id: int, window_end: int, pattern: Pattern) -> Pattern:
+    """When it was last at work before that window."""
+    row = connection.execute(
+        "SELECT signature FROM observations WHERE pattern_id = ? AND window_end < ? AND signature NOT NULL"
+        " ORDER BY window_end DESC",
+        (pattern_id, window_end),
+    ).fetchone()
+    return pattern if row is None else msgspec.json.decode(row[0], type=Signature).laid_over(pattern)
+
+
+def _step(state: State, found: int, *columns: Any) -> Step:
+    impact, trials, own_impact, own_trials, precision, slo_ms, violating, rebased, changed, pushed = columns
     levels = Level(impact, trials), Level(own_impact, own_trials)
-    return Step(Evidence(bool(found), *levels, precision, slo_ms, violating, bool(rebased)), state)
+    evidence = Evidence(bool(found), *levels, precision, slo_ms, violating, bool(rebased), pushed=bool(pushed))
+    return Step(evidence._replace(changed=None if changed is None else bool(changed)), state)

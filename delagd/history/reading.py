@@ -45,10 +45,9 @@ def read_class(
     `resolved_within` leaves out the patterns that were last observed that long before the class's newest window.
     """
     owner = class_id(connection, request_class)
-    if owner is None:
+    last_run = read_last_run(connection, owner)
+    if last_run is None:
         return ClassHistory()
-    (text,) = connection.execute("SELECT last_run FROM classes WHERE id = ?", (owner,)).fetchone()
-    last_run = msgspec.json.decode(text, type=Run)
     limit = _NO_LIMIT if observations is None else observations
     windows = connection.execute(
         "SELECT window_end, requests, violations FROM windows WHERE class_id = ? ORDER BY window_end DESC LIMIT ?",
@@ -63,6 +62,11 @@ def read_class(
     patterns = [_pattern(connection, row_id, request_class.name, rules, limit) for (row_id,) in ids]
     counts = tuple(WindowCounts(to_time(end), requests, violations) for end, requests, violations in windows[::-1])
     return ClassHistory(last_run, counts, tuple(sorted(patterns, key=_rank)))
+
+
+def read_last_run(connection: sqlite3.Connection, owner: int | None) -> Run | None:
+    row = connection.execute("SELECT last_run FROM classes WHERE id = ? AND last_run NOT NULL", (owner,)).fetchone()
+    return None if row is None else msgspec.json.decode(row[0], type=Run)
 
 
 def find_pattern(

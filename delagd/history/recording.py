@@ -5,13 +5,17 @@ import sqlite3
 from collections import deque
 from collections.abc import Collection, Sequence
 from datetime import datetime
+from itertools import count
 
 from delagd.config.classes import RequestClass
 from delagd.config.history import TrendSettings
 from delagd.history.past import steps_before, steps_from
-from delagd.history.rows import OBSERVED, class_id, root_key, to_json, to_seconds
+from delagd.history.reruns import MOST_IN_A_ROW, pass_on
+from delagd.history.rows import OBSERVED, add_class, root_key, to_json, to_seconds
+from delagd.history.signatures import Signature
 from delagd.history.views import Run
 from delagd.tracking.findings import Sighting
+from delagd.tracking.identity import known_by
 from delagd.tracking.states import MEMORY, State, Step, next_state
 
 _ID_BYTES = 5
@@ -31,15 +35,17 @@ def record(
 ) -> dict[str, State]:
     """Returns the patterns whose state in this window is news. `known_ids` are those that the run was told of."""
     key = (request_class.name, root_key(request_class))
-    connection.execute("INSERT OR IGNORE INTO classes (name, root) VALUES (?, ?)", key)
-    owner, end = class_id(connection, request_class), to_seconds(run.window.end)
+    owner, end = add_class(connection, request_class), to_seconds(run.window.end)
     ids = dict(connection.execute("SELECT public_id, id FROM patterns WHERE class_id = ?", (owner,)))
     needed = {sighting.id for sighting in sightings}
     if (None in needed and ids.keys() - set(known_ids)) or needed - {None} - ids.keys():
         raise OutdatedError
-    replaced, touched = _store_window(connection, owner, run), []
+    query = "SELECT reruns FROM windows WHERE class_id = ? AND window_end = ?"
+    replaced, before = connection.execute(query, (owner, end)).fetchone(), _observed(connection, owner, end)
+    _store_window(connection, owner, run)
+    touched = []
     for sighting in sightings:
-        public_id = sighting.id or _new_id(key, end, sighting, ids)
+        public_id = sighting.id or _new_id(key, sighting, ids)
         if sighting.id is None:
             ids[public_id] = _insert(
                 connection, "patterns", None, public_id, owner, end, end, to_json(sighting.pattern)
@@ -49,6 +55,9 @@ def record(
     states = {each: _decide_states(connection, ids[each], end, rules) for each in (ids if replaced else touched)}
     if replaced:
         _drop_unobserved(connection)
+        _move_first_seen(connection, owner, end)
+    if not replaced or _observed(connection, owner, end) != before:
+        pass_on(connection, owner, end, replaced[0] - 1 if replaced and replaced[0] else MOST_IN_A_ROW)
     return {public_id: state for public_id, state in states.items() if state is not None}
 
 
@@ -61,34 +70,55 @@ def prune(connection: sqlite3.Connection, before: datetime) -> None:
         old_observations = "DELETE FROM observations WHERE pattern_id IN (SELECT id FROM patterns) AND window_end < ?"
         connection.execute(old_observations, cutoff)
         _drop_unobserved(connection)
-        connection.execute("DELETE FROM classes WHERE NOT EXISTS (SELECT 1 FROM windows WHERE class_id = classes.id)")
+        connection.execute(
+            "DELETE FROM classes WHERE NOT EXISTS (SELECT 1 FROM windows WHERE class_id = classes.id)"
+            " AND NOT EXISTS (SELECT 1 FROM profiles WHERE class_id = classes.id AND window_end >= ?)",
+            cutoff,
+        )
 
 
-def _store_window(connection: sqlite3.Connection, owner: int | None, run: Run) -> bool:
-    """Returns whether it replaced one."""
+def _observed(connection: sqlite3.Connection, owner: int, end: int) -> list[object]:
+    """All that later windows learn of this one's causes."""
+    return connection.execute(
+        "SELECT public_id, found, rebased, pushed, impact, own_impact, signature"
+        " FROM patterns JOIN observations ON pattern_id = id WHERE class_id = ? AND window_end = ? ORDER BY public_id",
+        (owner, end),
+    ).fetchall()
+
+
+def _move_first_seen(connection: sqlite3.Connection, owner: int, end: int) -> None:
+    """The window that was replaced may no longer have the patterns that were first seen in it."""
+    connection.execute(
+        "UPDATE patterns SET first_seen = (SELECT min(window_end) FROM observations WHERE pattern_id = patterns.id)"
+        " WHERE class_id = ? AND first_seen = ?",
+        (owner, end),
+    )
+
+
+def _store_window(connection: sqlite3.Connection, owner: int, run: Run) -> None:
     result, key = run.result, (owner, to_seconds(run.window.end))
-    replaced = connection.execute("DELETE FROM windows WHERE class_id = ? AND window_end = ?", key).rowcount > 0
+    connection.execute("DELETE FROM windows WHERE class_id = ? AND window_end = ?", key)
     connection.execute(
         "DELETE FROM observations WHERE pattern_id IN (SELECT id FROM patterns WHERE class_id = ?) AND window_end = ?",
         key,
     )
     times = (to_seconds(run.window.start), to_seconds(run.finished_at))
     counts = (run.enough_traffic, result.requests, result.violations, result.analyzed_requests)
-    _insert(connection, "windows", *key, *times, result.slo_ms, *counts, result.precision, result.recall, result.f1)
+    _insert(connection, "windows", *key, *times, result.slo_ms, *counts, result.precision, result.recall, result.f1, 0)
     connection.execute(
         "UPDATE classes SET last_run = ? WHERE id = ?"
         " AND ? = (SELECT max(window_end) FROM windows WHERE class_id = classes.id)",
         (to_json(run), *key),
     )
     connection.execute("UPDATE classes SET revision = random() WHERE id = ?", (owner,))
-    return replaced
 
 
 def _store_sighting(connection: sqlite3.Connection, pattern_id: int, end: int, sighting: Sighting) -> None:
     scores, evidence = sighting.scores, sighting.evidence
     counts = (evidence.found, evidence.rebased, scores.requests, scores.violations)
     levels = (scores.precision, scores.recall, scores.f1, *evidence.impact, *evidence.own_impact)
-    _insert(connection, "observations", pattern_id, end, "known", *counts, *levels)
+    judged = (evidence.changed, evidence.pushed, sighting.pattern and to_json(Signature.of(sighting.pattern)))
+    _insert(connection, "observations", pattern_id, end, "known", *counts, *levels, *judged)
     connection.execute("UPDATE patterns SET first_seen = ? WHERE id = ? AND first_seen > ?", (end, pattern_id, end))
     if sighting.pattern is not None:
         connection.execute(
@@ -122,10 +152,11 @@ def _drop_unobserved(connection: sqlite3.Connection) -> None:
     )
 
 
-def _new_id(class_key: tuple[str, str], end: int, sighting: Sighting, taken: Collection[str]) -> str:
-    """The same input gives the same id."""
-    origin = to_json((class_key, end, sighting.scores, len(taken)))
-    return hashlib.blake2s(origin.encode(), digest_size=_ID_BYTES).hexdigest()
+def _new_id(class_key: tuple[str, str], sighting: Sighting, taken: Collection[str]) -> str:
+    """From what the cause is known by, so that it does not matter which of its windows is stored first."""
+    origin = to_json((class_key, sighting.pattern and known_by(sighting.pattern)))
+    ids = (hashlib.blake2s(f"{origin}{twin}".encode(), digest_size=_ID_BYTES).hexdigest() for twin in count())
+    return next(each for each in ids if each not in taken)
 
 
 def _insert(connection: sqlite3.Connection, table: str, *values: object) -> int:

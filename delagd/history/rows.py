@@ -32,6 +32,14 @@ def root_key(request_class: RequestClass) -> str:
     return msgspec.json.encode(conditions, order="sorted").decode()
 
 
+def add_class(connection: sqlite3.Connection, request_class: RequestClass) -> int:
+    """Returns its id, whether or not it was there."""
+    if (owner := class_id(connection, request_class)) is not None:
+        return owner
+    insert = "INSERT INTO classes (name, root) VALUES (?, ?)"
+    return connection.execute(insert, (request_class.name, root_key(request_class))).lastrowid or 0
+
+
 def class_id(connection: sqlite3.Connection, request_class: RequestClass) -> int | None:
     key = (request_class.name, root_key(request_class))
     row = connection.execute("SELECT id FROM classes WHERE name = ? AND root = ?", key).fetchone()

@@ -63,4 +63,30 @@ _VERSION_1 = (
     "CREATE INDEX regressions ON observations (pattern_id, state, window_end) WHERE state = 'regressed'",
 )
 
-MIGRATIONS: Sequence[Migration] = (_VERSION_1,)
+_VERSION_2 = (
+    """CREATE TABLE profiles (
+        class_id INTEGER NOT NULL REFERENCES classes ON DELETE CASCADE,
+        window_end INTEGER NOT NULL,
+        window_start INTEGER NOT NULL,
+        is_judged INTEGER NOT NULL,  -- 0 until the verdict allows for every earlier profile.
+        verdict TEXT,  -- JSON. Like the profile, NULL for a window with too little traffic.
+        profile BLOB,  -- JSON, packed with zlib.
+        PRIMARY KEY (class_id, window_end)
+    )""",
+    """CREATE TABLE acceptances (
+        class_id INTEGER NOT NULL REFERENCES classes ON DELETE CASCADE,
+        until INTEGER NOT NULL,
+        since INTEGER NOT NULL,
+        PRIMARY KEY (class_id, until)
+    ) WITHOUT ROWID""",
+    # Above 0, the window is to be analysed again, and at most so many in a row. Those of version 1 have NULL.
+    "ALTER TABLE windows ADD COLUMN reruns INTEGER",
+    "CREATE INDEX reruns ON windows (class_id, window_end) WHERE reruns > 0",
+    "ALTER TABLE observations ADD COLUMN changed INTEGER",
+    # Whether a change elsewhere, or a rush hour, had a hand in its impact.
+    "ALTER TABLE observations ADD COLUMN pushed INTEGER NOT NULL DEFAULT 0",
+    # JSON. What the cause was known by in this window, if it was at work.
+    "ALTER TABLE observations ADD COLUMN signature TEXT",
+)
+
+MIGRATIONS: Sequence[Migration] = (_VERSION_1, _VERSION_2)

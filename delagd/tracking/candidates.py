@@ -1,9 +1,9 @@
 """Patterns as the sets of one window's violations that they match, and how such sets compare."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import reduce
-from math import log1p
+from math import prod
 
 import numpy as np
 
@@ -14,9 +14,6 @@ from delagd.model.results import Pattern
 from delagd.model.table import Mask, RequestTable
 from delagd.tracking.impact import FEWEST_HEALTHY
 from delagd.tracking.states import Usual
-
-_GROWTH = 1.3
-_UNKNOWN = Usual(0, 0, 0, 0)
 
 
 @dataclass(frozen=True)
@@ -38,17 +35,27 @@ class Candidate:
     """Which of the window's violations it matches."""
     size: float
     precision: float
+    impact: float
+    """For a stored one, what it usually is."""
     id: str | None = None
     open: bool = False
-    usual: Usual = _UNKNOWN
-    selective: bool = True
-    """False when drift has made it match most healthy requests too, so that it would agree with anything."""
     at_work: bool = False
     """Open, and still matching about as many violations as it used to, or more."""
     steady: bool = False
     """At work, and neither its impact nor its precision has moved."""
-    grown: bool = False
-    """It matches clearly more violations than in its last window."""
+
+    @property
+    def delay_ms(self) -> float:
+        return self.pattern.explanation.added_latency_ms if self.pattern.explanation else 0.0
+
+    @property
+    def natural(self) -> bool:
+        return self.pattern.explanation is not None and self.pattern.explanation.natural
+
+
+def ratio(one: float, other: float) -> float:
+    """The smaller as a share of the larger."""
+    return min(one, other) / max(one, other) if max(one, other) > 0 else 1.0
 
 
 class Violations:
@@ -59,26 +66,30 @@ class Violations:
         self._violating = table.latency > slo_ms
         self._weights = (np.ones(len(table)) if table.weights is None else table.weights)[self._violating]
         self.requests = table.count()
-        self.size = float(self._weights.sum())
-        self.outage = int(np.count_nonzero(~self._violating)) < FEWEST_HEALTHY
+        self._healthy = self.requests - float(self._weights.sum())
+        self._outage = int(np.count_nonzero(~self._violating)) < FEWEST_HEALTHY
 
     def found(self, pattern: Pattern) -> Candidate:
         return self._match(pattern)[0]
 
     def stored(self, tracked: Tracked) -> Candidate:
         old, healthy = self._match(tracked.pattern)
+        if not self._outage and 2 * healthy >= self._healthy:
+            # Drift has made it match most healthy requests too, so it would agree with anything.
+            old.hits, old.size = np.zeros_like(old.hits), 0.0
         impact = share(old.size, self.requests)
-        old.id, old.open, old.usual = tracked.id, tracked.open, tracked.usual
-        old.selective = self.outage or healthy < (self.requests - self.size) / 2
-        old.at_work = old.open and old.selective and old.usual.reached_by(impact)
-        old.steady = old.at_work and old.usual.holds(impact, old.precision, len(self._table))
-        old.grown = impact > _GROWTH * tracked.pattern.impact
+        old.id, old.open, old.impact = tracked.id, tracked.open, tracked.usual.impact
+        old.at_work = old.open and tracked.usual.reached_by(impact)
+        old.steady = old.at_work and tracked.usual.holds(impact, old.precision, len(self._table))
         return old
 
     def count(self, hits: Mask) -> float:
         return float(self._weights @ hits)
 
-    def union(self, candidates: Sequence[Candidate]) -> Mask:
+    def f1(self, candidate: Candidate) -> float:
+        return share(2 * candidate.size, share(candidate.size, candidate.precision) + self.requests - self._healthy)
+
+    def union(self, candidates: Iterable[Candidate]) -> Mask:
         return reduce(np.logical_or, (each.hits for each in candidates), np.zeros(len(self._weights), dtype=bool))
 
     def within(self, candidate: Candidate, hits: Mask) -> float:
@@ -89,21 +100,19 @@ class Violations:
         """How much of the smaller lies in the larger."""
         return max(self.within(one, other.hits), self.within(other, one.hits))
 
-    def likeness(self, one: Candidate, other: Candidate, among: Mask | bool = True) -> float:
+    def likeness(self, one: Candidate, other: Candidate) -> float:
         """The Jaccard index of their violations."""
-        return share(self.count(one.hits & other.hits & among), self.count((one.hits | other.hits) & among))
+        return share(self.count(one.hits & other.hits), self.count(one.hits | other.hits))
 
-    def drift(self, old: Candidate, new: Candidate) -> float:
-        """How far the times that the stored pattern was shown with are from those in the found one's violations."""
-        comparisons = old.pattern.explanation.comparisons if old.pattern.explanation else ()
-        now = (median(self._table.column(each.rpc, each.measure)[self._violating][new.hits]) for each in comparisons)
-        return sum(
-            abs(log1p(then.matched_median) - log1p(value or 0.0)) for then, value in zip(comparisons, now, strict=True)
-        )
+    def sameness_of_times(self, old: Candidate, new: Candidate) -> float:
+        """1 if the found one's violations have the very times that the stored one was shown with."""
+        shown = old.pattern.explanation.comparisons if old.pattern.explanation else ()
+        now = (median(self._table.column(each.rpc, each.measure)[self._violating][new.hits]) for each in shown)
+        return prod(ratio(then.matched_median, value or 0.0) for then, value in zip(shown, now, strict=True))
 
     def _match(self, pattern: Pattern) -> tuple[Candidate, float]:
         """With the number of healthy requests that it matches."""
         rows = matching_rows(pattern.predicates, self._table)
         hits, matched = rows[self._violating], self._table.count(rows)
         size = self.count(hits)
-        return Candidate(pattern, hits, size, share(size, matched)), matched - size
+        return Candidate(pattern, hits, size, share(size, matched), share(size, self.requests)), matched - size

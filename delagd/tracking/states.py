@@ -44,6 +44,10 @@ class Evidence(NamedTuple):
     """The share of all requests that violate, whatever the cause."""
     rebased: bool = False
     """Another wording has moved the impact, though the cause is as it was. Earlier windows no longer compare."""
+    changed: bool | None = None
+    """Of a cause at work in a window with a baseline."""
+    pushed: bool = False
+    """It has not changed itself, but a change elsewhere or a rush hour pushes its requests towards the SLO."""
 
 
 class Step(NamedTuple):
@@ -74,6 +78,7 @@ class Usual(NamedTuple):
 
 def usual(past: Sequence[Step], rules: TrendSettings) -> Usual:
     seen = [step.evidence for step in _since_rebased(past)]
+    seen = [evidence for evidence in seen if not evidence.pushed] or seen
     found = [evidence for evidence in seen if evidence.found][-rules.baseline_windows :] or seen
     rows = [(each.impact.share, each.own_impact.share, each.precision, each.violating) for each in found]
     return Usual(*map(median, zip(*rows, strict=True)))
@@ -81,8 +86,16 @@ def usual(past: Sequence[Step], rules: TrendSettings) -> Usual:
 
 def next_state(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> State:
     """`past` is oldest first, and holds only windows with enough traffic."""
+    if now.pushed and (now.found or not past or _is_as_large(past, now, rules)):
+        return "known"
     if not past:
         return "new" if now.found else "known"
+    if now.found and now.changed and not _was_news(past):
+        return "regressed"
+    # What a change elsewhere made of it says nothing of its own trend.
+    past = [step for step in past if not step.evidence.pushed or not (now.found or step.state == "known")]
+    if not past:
+        return "known"
     if past[-1].state == "resolved":
         return _after_resolved(past, now, rules)
     if now.rebased:
@@ -98,6 +111,16 @@ def next_state(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> Sta
         return "regressed"
     still_fading = past[-1].state == "improved" and normal.is_quiet(now)
     return "improved" if direction < 0 or still_fading else "known"
+
+
+def _is_as_large(past: Sequence[Step], now: Evidence, rules: TrendSettings) -> bool:
+    return past[-1].state != "resolved" and usual(past, rules).reached_by(now.impact.share)
+
+
+def _was_news(past: Sequence[Step]) -> bool:
+    """It is still open, and was not usual when it was last judged."""
+    judged = [step.evidence.changed for step in past if step.evidence.changed is not None]
+    return past[-1].state != "resolved" and all(judged[-1:])
 
 
 def _since_rebased(past: Sequence[Step]) -> Sequence[Step]:

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 import pytest
 
 from benchmarks.replay import HOUR, replay_in
+from delagd.config.history import BaselineSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.daemon.job import perform
 from delagd.daemon.runner import Runner
@@ -29,7 +30,7 @@ class Cluster:
 
 @pytest.fixture
 def replay(tmp_path):
-    with replay_in(tmp_path, SLO_MS) as replay:
+    with replay_in(tmp_path, SLO_MS, baseline=BaselineSettings(read_earlier=False)) as replay:
         yield replay
 
 
@@ -81,7 +82,7 @@ def test_an_outage_costs_few_attempts_and_leaves_no_hole(replay, turn):
 def test_windows_passed_over_as_an_outage_ends_are_run_in_the_next_turn(replay, turn):
     turn(1)
     assert turn(5, failing=[2, 3]) == [2, 3, 6]
-    assert turn(1) == [7, 2, 3, 4, 5]
+    assert turn(1) == [7, 2, 3, 4, 5, 6], "the one that ran without them runs again"
     assert stored(replay) == [1, 2, 3, 4, 5, 6, 7]
 
 

@@ -1,6 +1,6 @@
 """Whatever a job does in its process, the daemon gets an answer or one message."""
 
-import os
+import multiprocessing
 
 import psutil
 import pytest
@@ -37,9 +37,8 @@ def test_a_job_that_dies_gives_its_cause(tmp_path, name, message):
 def test_a_job_that_ignores_signals_is_killed_at_its_deadline_and_the_next_one_runs(tmp_path):
     with Worker() as worker:
         assert worker.perform(job(tmp_path, "home")).findings.result.violations == 40
-        with pytest.raises(RunError, match=r"took longer than schedule.timeout \(2s\) and was stopped"):
-            worker.perform(job(tmp_path, "hangs", timeout=Duration(seconds=2)))
-        hung = int((tmp_path / "hangs").read_text())
-        assert hung != os.getpid()
-        assert not psutil.pid_exists(hung)
+        (hung,) = [each for each in multiprocessing.active_children() if each.name == "delagd-run"]
+        with pytest.raises(RunError, match=r"took longer than schedule.timeout \(1s\) and was stopped"):
+            worker.perform(job(tmp_path, "hangs", timeout=Duration(seconds=1)))
+        assert not psutil.pid_exists(hung.pid)
         assert worker.perform(job(tmp_path, "home")).findings.result.violations == 40

@@ -34,10 +34,10 @@ def test_a_cause_keeps_its_id_over_a_restart(tmp_path):
 
 def test_tables_with_nothing_to_find_are_stored_with_a_plain_verdict(replay):
     verdicts = []
-    for each in (table(0), table(), table(cart=1)):
+    for each in (table(0), table(cart=1), table()):
         assert replay.play(each) == ()
         verdicts.append(replay.view().last_run.result.verdict)
-    assert verdicts == ["no_requests", "no_violations", "only_violations"]
+    assert verdicts == ["no_requests", "only_violations", "no_violations"]
 
 
 def test_too_little_traffic_opens_no_pattern_and_changes_no_state(replay):
