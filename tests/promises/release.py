@@ -1,9 +1,10 @@
-"""What this version shows of a fixture. `python -m tests.promises.release FOLDER` records it, once, for a new one."""
+"""What this version shows of a fixture. `python -m tests.promises.release FOLDER` makes the next release's."""
 
 import json
 import shutil
+import sqlite3
 import sys
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from datetime import UTC, datetime
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -13,13 +14,17 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
+from delagd.daemon.batch import run_in_order
+from delagd.daemon.job import perform
+from delagd.daemon.runner import Runner
 from delagd.history.database import History
 from delagd.runtime.status import Status
 from delagd.web.app import create_app
+from tests.promises.story import FIRST, SYSTEMS, StorySource, window
 
 NOW = datetime(2026, 3, 7, 9, 5, tzinfo=UTC)
 """Five minutes after the last window of every fixture."""
-_WORDING = {"description", "summary"}
+_WORDING = {"description", "summary", "details"}
 
 
 @contextmanager
@@ -59,7 +64,20 @@ def _without_wording(value):
     return list(map(_without_wording, value)) if isinstance(value, list) else value
 
 
+def make(folder):
+    """From the configuration that is in the folder. It replaces the history and the record."""
+    with TemporaryDirectory() as scratch:
+        shutil.copy(folder / "delagd.yaml", scratch)
+        settings = load_settings(Path(scratch) / "delagd.yaml")
+        with History(settings.history.path) as history:
+            runner = Runner(Status(settings, history, lambda: NOW), StorySource())
+            classes = [each for each in settings.classes if each.name in SYSTEMS]
+            run_in_order(runner, classes, map(window, range(FIRST, 1)), perform)
+        with closing(sqlite3.connect(settings.history.path)) as connection:
+            connection.execute("VACUUM")
+        shutil.copy(settings.history.path, folder)
+    (folder / "shown.json").write_text(f"{json.dumps(shown(folder))}\n")
+
+
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    with (folder / "shown.json").open("x") as record:
-        print(json.dumps(shown(folder)), file=record)
+    make(Path(sys.argv[1]))

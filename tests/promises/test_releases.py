@@ -1,17 +1,17 @@
 """Every later version opens the fixtures whole, and still shows all that they showed. Never edit a fixture."""
 
 import json
-from datetime import timedelta
 from pathlib import Path
 
 import pytest
 
+from delagd.daemon.batch import run_in_order
 from delagd.daemon.job import perform
 from delagd.daemon.runner import Runner
-from delagd.demo.source import SimulatedSource
 from delagd.history.schema import MIGRATIONS
-from delagd.model.window import Window
-from tests.promises.release import NOW, opened, shown
+from delagd.simulation.system import Fault
+from tests.promises.release import opened, shown
+from tests.promises.story import StorySource, window
 
 FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").iterdir())
 each_release = pytest.mark.parametrize("fixture", FIXTURES, ids=lambda folder: folder.name)
@@ -43,15 +43,29 @@ def test_history_api_metrics_and_flags_lose_nothing(fixture):
     assert without_additions(shown(fixture), then) == then
 
 
-@each_release
-def test_the_next_window_goes_on_under_the_stored_ids(fixture):
-    end = NOW.replace(minute=0) + timedelta(hours=3)
+def go_on(fixture, source):
+    """The first class's causes by id, before and after one more window."""
     with opened(fixture) as (_, status):
         before = status.classes(observations=None)[0]
-        runner = Runner(status, SimulatedSource(end))
-        assert runner.run_window(before.settings, Window(end - timedelta(hours=3), end), perform) == "stored"
+        assert run_in_order(Runner(status, source), [before.settings], [window(1)], perform) == {"stored": 1}
         after = status.classes(observations=None)[0]
-    assert len(before.patterns) == 2
-    assert {each.id: each.observations[:-1] for each in after.patterns} == {
-        each.id: each.observations for each in before.patterns
+    return ({each.id: each for each in view.patterns} for view in (before, after))
+
+
+@each_release
+@pytest.mark.parametrize("since", [1, 0, -10], ids=["no earlier spans", "the same causes", "healthy times"])
+def test_the_next_window_goes_on_under_the_stored_ids(fixture, since):
+    before, after = go_on(fixture, StorySource(since))
+    assert len(before) == 2
+    assert {each.id: each.observations[:-1] for each in after.values()} == {
+        each.id: each.observations for each in before.values()
     }
+    assert {(each.state, each.service) for each in after.values()} == {("known", "pricing"), ("known", "catalog")}
+
+
+@each_release
+def test_no_stored_id_swallows_an_incident_that_begins_with_the_upgrade(fixture):
+    before, after = go_on(fixture, StorySource(-1, later=(Fault({"web:render": 400}, 1, independent=True),)))
+    (new,) = (after[each] for each in after.keys() - before.keys())
+    assert (new.state, new.changed, new.service) == ("new", True, "web")
+    assert not {after[each].state for each in before} & {"regressed", "resolved"}
