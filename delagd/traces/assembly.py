@@ -74,7 +74,7 @@ def assemble(material: Material) -> Reading:
         weights=None if (weights == 1).all() else weights,
         start=start,
         sites=catalog.callers,
-        site_columns={measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)[:4]},
+        site_columns={measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)},
         numbers=numbers,
         span_ids=span_ids,
     )

@@ -61,11 +61,13 @@ def place(spans: Spans, parent: Integers, row: Integers, intake: Intake) -> Plac
     children = np.flatnonzero(parent >= 0)
     above, abroad = parent[children], service[children] != service[parent[children]]
     answers = calling[above] & (abroad | (kind[children] == Kind.SERVER) | (kind[children] == Kind.CONSUMER))
-    if (kindless := abroad & (kind[above] == Kind.UNKNOWN)).any():
-        answers |= kindless & (parent[above] >= 0) & (np.bincount(above)[above] == 1)
+    if (unsaid := abroad & (kind[above] <= Kind.INTERNAL) & (parent[above] >= 0)).any():
+        attempt = (kind[above] == Kind.UNKNOWN) | calling[parent[above]]  # as gRPC records each try beneath its client
+        answers |= unsaid & attempt & (np.bincount(above)[above] == 1)
     callee = _longest(spans, parent, children[answers])
     linked = callee >= 0
     target = np.where(linked | (parent < 0), 0, spans["target"])
+    target[parent[linked & (parent >= 0)]] = 0
     site, found = distinct(rpc, (rpc[callee] + 1) * linked, target)
     sites = []
     for own, far, text in found:

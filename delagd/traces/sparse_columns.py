@@ -49,9 +49,11 @@ class Columns(Mapping[Key, Floats]):
         return values
 
     def _built(self, key: Key) -> Floats:
-        values = np.zeros(self.rows)
+        values, combine = np.zeros(self.rows), np.maximum if self.measure == "longest" else np.add
         for (block, rows), first, end in self.pieces[key]:
-            values[rows.take(block.cell_rows[first:end]).astype(np.intp)] += block.cells[self.measure][first:end]
+            if (cells := block.cells.get(self.measure)) is not None:
+                places = rows.take(block.cell_rows[first:end]).astype(np.intp)
+                values[places] = combine(values[places], cells[first:end])
         return values if self.measure in _COUNTS else values / 1000
 
     def __contains__(self, key: object) -> bool:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from delagd.model.table import Floats, NumericTag
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
+from delagd.traces.attempts import signs
 from delagd.traces.attribute_rows import AttributeRows, rows_by_value
 from delagd.traces.batch import BAD_DURATION, Coded, Ids, Integers, Kind
 from delagd.traces.intake import Intake
@@ -34,7 +35,7 @@ class Block:
     cell_bounds: Integers
     cell_rows: NDArray[np.unsignedinteger[Any]]
     cells: Mapping[str, NDArray[np.floating[Any]]]
-    """By measure; times are in microseconds. `rpc_time` is the site's part of its RPC's `time`."""
+    """By measure, unless 0 throughout; in microseconds. `rpc_time` is the site's part of its RPC's `time`."""
     edges: list[tuple[int, int, int]]
     """The places in `sites` of a parent and a child, and how often they met."""
     attributes: Mapping[int, AttributeRows]
@@ -58,15 +59,18 @@ def add_up(trees: Trees, intake: Intake) -> Block:
     starts = run_starts(site[order] * len(roots) + row[order])
     firsts, cell = order[starts], np.empty(len(spans), dtype=np.int64)
     cell[order] = np.cumsum(starts) - 1
-    measures = {
+    measures: dict[str, NDArray[Any]] = {
         "time": _outermost(duration, site, order, timing),
         "self_time": timing.self_time,
         "critical_time": timing.critical_time,
         "transit_time": _transit(spans, parent, timing),
         "calls": spans["calls"],
+        **signs(spans, placed, timing),
     }
     cells = {name: _narrowed(np.bincount(cell, values)) for name, values in measures.items()}
-    cells["rpc_time"] = cells["time"]
+    longest = np.zeros(len(firsts))
+    np.maximum.at(longest, cell, np.where(parent < 0, duration, timing.end - timing.begin))
+    cells["longest"], cells["rpc_time"] = _narrowed(longest), cells["time"]
     if len({each.rpc for each in placed.sites}) < len(placed.sites):
         time = _outermost(duration, placed.rpc, walk[stable_order(placed.rpc[walk])], timing)
         if not np.array_equal(time, measures["time"], equal_nan=True):
@@ -152,4 +156,4 @@ def _attributes(spans: Spans, row: Integers, intake: Intake) -> dict[int, Attrib
 
 def _narrowed(values: NDArray[Any]) -> NDArray[np.floating[Any]]:
     """Half the memory, where that loses nothing: up to 16 seconds, single precision holds every microsecond."""
-    return values if (values > 1 << 24).any() else values.astype(np.float32)
+    return values if (np.abs(values) > 1 << 24).any() else values.astype(np.float32)

@@ -1,18 +1,19 @@
-"""Where each span's time went: to itself or to the children it waited for, on the critical path or off it."""
+"""Where each span's time went: to itself or to the spans it waited for, on the critical path or off it."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from delagd.model.table import Floats, Mask
-from delagd.traces.arrays import Spans, in_long_runs, run_starts, stable_order
-from delagd.traces.batch import FOLLOWS, LONGEST_DURATION_US, Integers, Kind
+from delagd.traces.arrays import stable_order
+from delagd.traces.batch import Ids, Integers
+from delagd.traces.families import in_sequence, shares, whole
+from delagd.traces.forest import climb
 from delagd.traces.trees import Trees
+from delagd.traces.waiting import Waits, find_waits, near
 
-_SLACK_US = 1000
-_SLACK_SHARE = 0.02
-"""A child may end this much after its parent, or `_SLACK_US`, and still count as awaited: clocks are coarse."""
-_STRIDE = LONGEST_DURATION_US + 1
+_MILLISECOND = 1000
 
 
 @dataclass(frozen=True)
@@ -21,100 +22,125 @@ class Timing:
 
     self_time: Floats
     critical_time: Floats
+    waiter: Integers
+    begin: Integers
+    end: Integers
+    """From when to when, counted from its own start, the waiter waited for it; both 0 if it did not."""
+    cut_off: Mask
+    """The waiter went on well before it ended."""
     awaited: Mask
     """The request waited for it, if only while it also waited for another."""
     handed_off: Mask
+    """It is, or lies beneath, a span that is marked as handed off."""
     skewed: int
+    """How many spans another clock put outside their parent."""
     rank: Integers
-    """The span's place in a depth-first walk of one trace after another."""
+    """The span's place in a depth-first walk of one request after another."""
     size: Integers
     """The span and all beneath it, which follow it in that walk."""
 
 
+class _Stretches(NamedTuple):
+    begin: Integers
+    end: Integers
+    vague: Integers
+    """The waiters of which it is unknown how long they waited."""
+    skewed: int
+
+
 def measure(trees: Trees, site: Integers) -> Timing:
-    """Each moment of a span belongs to the awaited child that runs then and ends last, or else to the span itself.
+    """Each moment of a span belongs to the span that it waits for then and that ends last, or else to itself."""
+    waits, count = find_waits(trees, site), len(site)
+    start, span_id = (np.ascontiguousarray(trees.spans[field]) for field in ("start", "span_id"))
+    waiter, duration = waits.waiter, waits.duration
+    begin, end, vague, skewed = _stretches(waits, start)
+    waited = np.flatnonzero(end > begin)
+    held = np.zeros(count)
+    held[waited] = shares(waiter[waited], begin[waited], end[waited], span_id[waited])
+    self_time = duration - np.bincount(waiter[waited], held[waited], count)
 
-    So what a child holds of its parent is always a first part of the child, and one length describes it.
-    """
-    spans, parent, depth = trees
-    count, duration = len(spans), np.ascontiguousarray(spans["duration"])
-    children = np.flatnonzero(parent >= 0)
-    above = parent[children]
-    begin, end, vague, skewed = _place(spans, duration, children, above)
-    handed_off = (spans["flags"] & FOLLOWS > 0) | (spans["kind"] >= Kind.PRODUCER)
-    handed_off &= parent >= 0
-    order = _last_first(above, begin, end, spans["span_id"][children])
-    children, above, begin, end = children[order], above[order], begin[order], end[order]
+    roots, *levels = _levels(trees.depth)
+    handed_off = waits.marked.copy()
+    if handed_off.any():
+        for level in levels:
+            handed_off[level] |= handed_off[trees.parent[level]]
+    rank, size = _walk(trees.parent, roots, levels)
+    if moved := (waiter != trees.parent).any():
+        _, *levels = _levels(climb(waiter)[1])
 
-    awaited = parent < 0
-    awaited[children] = end > begin
-
-    # Each family lies below all earlier ones, so that one running minimum serves them all.
-    shift = above * _STRIDE
-    taken_from = np.minimum.accumulate(begin - shift)
-    end[1:] = np.minimum(end[1:], taken_from[:-1] + shift[1:])
-    offset, held = np.zeros(count), np.zeros(count)
-    offset[children], held[children] = begin, np.maximum(end - begin, 0)
-    self_time = duration - np.bincount(above, held[children], count)
-    self_time[vague] = np.nan
-
-    roots, *levels = np.split(stable_order(depth), np.cumsum(np.bincount(depth))[:-1])
+    awaited = (waiter < 0) | (end > begin)
     held[roots] = duration[roots]
     for level in levels:
-        handed_off[level] |= handed_off[parent[level]]
-        awaited[level] &= awaited[parent[level]]
-        held[level] = np.minimum(held[level], np.maximum(held[parent[level]] - offset[level], 0))
-    critical_time = held - np.bincount(above, held[children], count)
-    return Timing(self_time, critical_time, awaited, handed_off, skewed, *_walk(parent, children, roots, levels))
+        above = waiter[level]
+        awaited[level] &= awaited[above]
+        held[level] = np.minimum(held[level], np.maximum(held[above] - begin[level], 0))
+    critical_time = held - np.bincount(waiter[waited], held[waited], count)
+    if moved:
+        passed, own_time = _passed_over(trees.parent, waits, start, begin, end, span_id)
+        self_time[passed] = np.maximum(own_time, critical_time[passed])
+    self_time[vague] = np.nan
+    cut_off = (end > begin) & (duration - (end - begin) > near(duration))
+    return Timing(self_time, critical_time, waiter, begin, end, cut_off, awaited, handed_off, skewed, rank, size)
 
 
-def _place(
-    spans: Spans, duration: Floats, children: Integers, above: Integers
-) -> tuple[Integers, Integers, Integers, int]:
-    """From when to when, counted from its own start, each parent waited; and the parents of which that is unknown."""
-    start, kind, service = (np.ascontiguousarray(spans[field]) for field in ("start", "kind", "service"))
-    length, room, begin = duration[children], duration[above], start[children] - start[above]
-    own_kind, parent_kind = kind[children], kind[above]
-    detached = (spans["flags"][children] & FOLLOWS > 0) | (own_kind == Kind.CONSUMER)
-    detached |= (parent_kind == Kind.PRODUCER) & (service[children] != service[above])
+def _stretches(waits: Waits, start: Floats) -> _Stretches:
+    above = np.maximum(waits.waiter, 0)
+    waited, length = waits.waited & (waits.waiter >= 0), waits.duration
+    zero, room = start[above], length[above]
+    begin = start - zero
     unplaced = np.isnan(begin)
     begin[unplaced] = 0
-    # A client waits for its server. If the server fits in, only the clocks can have put it outside.
-    answers = (own_kind == Kind.SERVER) & (parent_kind == Kind.CLIENT)
-    fits = answers & (length <= room)
-    overhang = begin + length - room
-    outlives = ~answers & (overhang > np.maximum(_SLACK_US, _SLACK_SHARE * length))
-    awaited: Mask = ~detached & (fits | ~(outlives | (begin >= room)))
-    skewed = awaited & ((begin < 0) | (fits & (overhang > 0)))
-    begin = np.maximum(np.where(fits, np.minimum(begin, room - length), begin), 0)
-    end = np.minimum(begin + length, room)
+    placed = np.maximum(np.where(waits.inside, np.minimum(begin, room - length), begin), 0)
+    skewed = int(np.count_nonzero(waited & (placed != begin)))
 
-    vague = awaited & np.isnan(end)
+    with np.errstate(invalid="ignore"):
+        coarse = start.astype(np.int64) % _MILLISECOND == 0
+    if len(coarse := np.flatnonzero(coarse & coarse[above] & waited & (placed + length < room + _MILLISECOND))):
+        placed[coarse] = in_sequence(above[coarse], *(whole(each[coarse]) for each in (placed, length, room)))
+    end = np.minimum(placed + length, np.minimum(room, np.fmin(waits.given_up - zero, np.inf)))
+
+    vague = waited & np.isnan(end)
     if unplaced.any():
-        vague |= awaited & unplaced & (np.bincount(above, awaited)[above] > 1)
-    idle = ~awaited | np.isnan(end)
-    begin[idle] = end[idle] = 0
-    return begin.astype(np.int64), end.astype(np.int64), above[vague], int(skewed.sum())
+        vague |= waited & unplaced & (np.bincount(above, waited)[above] > 1)
+    idle = ~(waited & (end > placed))
+    placed[idle] = end[idle] = 0
+    return _Stretches(placed.astype(np.int64), end.astype(np.int64), above[vague], skewed)
 
 
-def _last_first(above: Integers, begin: Integers, end: Integers, span_id: Integers) -> Integers:
-    """By parent, then by falling end. Ties are broken, or the result would depend on the order of the input."""
-    keys = above * _STRIDE - end
-    order = np.argsort(keys)
-    tied = in_long_runs(run_starts(keys[order]))
-    members = order[tied]
-    order[tied] = members[np.lexsort((span_id[members], begin[members], keys[members]))]
-    return order
+def _passed_over(
+    parent: Integers, waits: Waits, start: Floats, begin: Integers, end: Integers, span_id: Ids
+) -> tuple[Integers, Floats]:
+    """The spans between one and its waiter, and their own time: while they lasted, they waited for it too."""
+    spans = np.flatnonzero(waits.waiter != parent)
+    between, found = parent[spans], []
+    while len(spans):
+        found.append((spans, between))
+        between = parent[between]
+        further = between != waits.waiter[spans]
+        spans, between = spans[further], between[further]
+    spans, between = map(np.concatenate, zip(*found, strict=True))
+    first = whole(start[spans] - start[between])
+    last = np.maximum(np.minimum(first + whole(waits.duration[spans]), whole(waits.duration[between])), first)
+    passed = np.unique(between)
+    own = np.flatnonzero(np.isin(waits.waiter, passed))
+    family = np.append(between, waits.waiter[own])
+    held = shares(family, np.append(first, begin[own]), np.append(last, end[own]), span_id[np.append(spans, own)])
+    return passed, waits.duration[passed] - np.bincount(family, held)[passed]
 
 
-def _walk(parent: Integers, children: Integers, roots: Integers, levels: list[Integers]) -> tuple[Integers, Integers]:
-    """`children` come family by family."""
+def _levels(depth: Integers) -> list[Integers]:
+    return np.split(stable_order(depth), np.cumsum(np.bincount(depth))[:-1])
+
+
+def _walk(parent: Integers, roots: Integers, levels: list[Integers]) -> tuple[Integers, Integers]:
     size = np.ones(len(parent), dtype=np.int64)
     for level in reversed(levels):
         np.add.at(size, parent[level], size[level])
+    children = stable_order(np.maximum(parent, -1) + 1)[len(roots) :]
     before = np.cumsum(size[children]) - size[children]
+    eldest = np.diff(parent[children], prepend=-1) > 0
     rank = np.empty(len(parent), dtype=np.int64)
-    rank[children] = 1 + before - np.maximum.accumulate(before * run_starts(parent[children]))
+    rank[children] = 1 + before - np.maximum.accumulate(before * eldest)
     rank[roots] = np.cumsum(size[roots]) - size[roots]
     for level in levels:
         rank[level] += rank[parent[level]]

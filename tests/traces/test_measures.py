@@ -46,7 +46,7 @@ def test_a_call_that_is_not_awaited_has_time_but_is_off_the_critical_path(call):
 
 
 def test_a_child_that_ends_a_moment_after_its_parent_was_awaited():
-    assert row(read([ROOT, span(2, 1, "cart:get", 50, 50.9)]).table, "critical_time")["cart:get"] == 50
+    assert row(read([ROOT, span(2, 1, "cart:get", 50.5, 50.4)]).table, "critical_time")["cart:get"] == 49.5
 
 
 @pytest.mark.parametrize("skew", [0, -5000, 5000])
