@@ -1,1 +1,1 @@
-"""The default method: one short pattern a cause. docs/method.md explains it."""
+"""The default method: one short pattern a cause. docs/search.md explains it."""

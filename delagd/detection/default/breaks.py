@@ -6,30 +6,24 @@ a logarithmic scale. It falls where a population runs out, be the next a tight m
 
 from functools import lru_cache
 from math import ceil, floor, log10
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
+from delagd.detection.default import tuning
 from delagd.model.table import Floats
 
-_FALL = 2.0
-"""How many times lower the hazard must get, beyond its sampling noise."""
-_NOISE = 1.5
-"""Standard errors allowed on each side of that comparison."""
-_VALLEY = 2.0
-"""How many times higher the density must get after a valley."""
-_FOOT = 1.5
-"""Against the density of a tail: the mode before it ends where both together have about this much."""
-_FEWEST_ROWS = 5
-_STRETCHES = 100
+_Array = TypeVar("_Array", bound=np.ndarray)
+_TINY = 1e-9
+"""In milliseconds: a smaller difference is an error of rounding."""
 
 
 class Break(NamedTuple):
     value: float
     rows_below: int
     clarity: float
-    """The logarithmic width of the emptiest stretch around it that holds 2% of the rows above."""
+    """The logarithmic width of the emptiest stretch around it that holds the strays of the rows above."""
     is_valley: bool
     """The density rises again after it. Otherwise it is the foot of a long tail."""
 
@@ -49,25 +43,31 @@ def known_sorted(values: Floats) -> Floats:
     return ordered[: np.searchsorted(ordered, np.inf)]
 
 
+def evenly_spaced(values: _Array) -> _Array:
+    return values[:: len(values) // tuning.SAMPLE_ROWS + 1]
+
+
 def resolution_of(ordered: Floats) -> float:
     positive = ordered[np.searchsorted(ordered, 0, side="right") :]
-    steps = np.diff(positive[:: len(positive) // 512 + 1])
-    steps = np.sort(steps[steps > 1e-9])
+    steps = np.diff(evenly_spaced(positive))
+    steps = np.sort(steps[steps > _TINY])
     if not len(steps):
         return min(1.0, float(positive[0]) / 4) if len(positive) and positive[0] % 1 else 1.0
     # A few evenly spaced values may be modes; many are the ticks of a coarse clock.
-    is_clock = len(steps) >= 4 and steps[len(steps) // 2] < 1.01 * steps[0]
+    is_clock = len(steps) >= tuning.LEAST_ROWS and steps[len(steps) // 2] - steps[0] < _TINY
     return float(steps[0]) if is_clock else min(float(steps[0]), 1.0)
 
 
 def find_breaks(ordered: Floats, scale: Scale) -> list[Break]:
-    """`ordered` is ascending and has no NaN."""
+    """`ordered` is ascending and has no NaN. Requests that skip the call are a population of their own."""
     zeros = int(np.searchsorted(ordered, 0, side="right"))
     positive = ordered[zeros:]
     breaks = [each._replace(rows_below=each.rows_below + zeros) for each in _among_positive(positive, scale)]
-    if zeros and len(positive) and (usual := float(positive[len(positive) // 50])) > 2 * scale.resolution:
-        clarity = float(np.ptp(scale.log(np.array([0, usual]))))
-        breaks.insert(0, Break(round_between(0, float(positive[0])), zeros, clarity, is_valley=True))
+    if zeros and len(positive):
+        least = float(positive[int(tuning.STRAYS * len(positive))])
+        if least > 2 * scale.resolution:
+            clarity = float(np.ptp(scale.log(np.array([0, least]))))
+            breaks.insert(0, Break(round_between(0, float(positive[0])), zeros, clarity, is_valley=True))
     return breaks
 
 
@@ -83,31 +83,31 @@ def round_between(below: float, above: float) -> float:
 
 
 def _among_positive(ordered: Floats, scale: Scale) -> list[Break]:
-    if len(ordered) < 3 * _FEWEST_ROWS or ordered[0] == ordered[-1]:
+    if len(ordered) < tuning.STRETCH_PARTS * tuning.STRETCH_ROWS or ordered[0] == ordered[-1]:
         return []
     ranks, counts, stopping, noise = _stretches(len(ordered))
-    widths = np.maximum(np.diff(scale.log(_spread(ordered, ranks, scale))), 1e-12)
+    widths = np.maximum(np.diff(scale.log(_spread(ordered, ranks, scale))), _TINY)
     hazard, density = stopping / widths, counts / widths
     troughs = _troughs(hazard, noise)
     breaks: dict[float, Break] = {}
     for place, end in zip(troughs, [*troughs[1:], len(hazard)], strict=False):
         next_peak = (density[place + 1 : end] / noise[place + 1 : end]).max(initial=0)
-        is_valley = bool(next_peak > _VALLEY * density[place] * noise[place])
+        is_valley = bool(next_peak > tuning.BREAK_FACTOR * density[place] * noise[place])
         found = _locate(ordered, ranks[place], ranks[place + 1], scale, is_valley)
         if found is not None:
             breaks[found.value] = found
     return list(breaks.values())
 
 
-@lru_cache(maxsize=256)
+@lru_cache(tuning.CACHED_SETS)
 def _stretches(rows: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats]:
     """Ranks that cut the rows into stretches, shorter towards the top, where a rare cause lies."""
-    longest, left = max(2 * _FEWEST_ROWS, rows // _STRETCHES), [1]
-    while (further := left[-1] + min(longest, max(_FEWEST_ROWS, left[-1] // 3))) <= rows - _FEWEST_ROWS:
+    longest, left = max(2 * tuning.STRETCH_ROWS, rows // tuning.STRETCHES), [1]
+    while (further := left[-1] + min(longest, max(tuning.STRETCH_ROWS, left[-1] // tuning.STRETCH_PARTS))) <= rows - tuning.STRETCH_ROWS:
         left.append(further)
     remaining = np.array([rows, *left[::-1]])
     counts = -np.diff(remaining)
-    return rows - remaining, counts, -np.diff(np.log(remaining)), np.exp(_NOISE / np.sqrt(counts))
+    return rows - remaining, counts, -np.diff(np.log(remaining)), np.exp(tuning.BREAK_NOISE / np.sqrt(counts))
 
 
 def _spread(ordered: Floats, ranks: NDArray[np.intp], scale: Scale) -> Floats:
@@ -123,49 +123,31 @@ def _troughs(hazard: Floats, noise: Floats) -> list[int]:
     spans, peak, start, lowest = [], 0.0, None, 0.0
     for place, (least, most) in enumerate(zip((hazard / noise).tolist(), (hazard * noise).tolist(), strict=True)):
         if start is None:
-            if most * _FALL < peak:
+            if most * tuning.BREAK_FACTOR < peak:
                 start, lowest = place, most
             elif least > peak:
                 peak = least
         elif most < lowest:
             lowest = most
-        elif least > lowest * _FALL:
+        elif least > lowest * tuning.BREAK_FACTOR:
             spans.append((start, place))
             start, peak = None, least
     if start is not None:
         spans.append((start, len(hazard)))
-    return [first + int((hazard[first:end] <= 1.5 * hazard[first:end].min()).argmax()) for first, end in spans]
+    return [first + int((hazard[first:end] <= tuning.NEARLY_LOWEST * hazard[first:end].min()).argmax()) for first, end in spans]
 
 
 def _locate(ordered: Floats, first: int, last: int, scale: Scale, is_valley: bool) -> Break | None:
     """Narrows a stretch down to its emptiest window, and that to its widest gap."""
-    window = max(2, (len(ordered) - first) // 50)
+    window = max(2, int(tuning.STRAYS * (len(ordered) - first)))
     ranks = np.arange(max(0, first - window), min(len(ordered), last + window + 1))
     logs = scale.log(_spread(ordered, ranks, scale))
     widths = logs[window:] - logs[:-window]
     start = int(widths.argmax())
-    inner = max(1, window // 8)
-    within = logs[start : start + window + 1]
-    narrow = start + int((within[inner:] - within[:-inner]).argmax())
-    rank = int(ranks[narrow + int(np.diff(logs[narrow : narrow + inner + 1]).argmax())]) + 1
-    if not is_valley:
-        rank = _foot(ordered, rank, scale, float(widths[start]) / window)
+    rank = int(ranks[start + int(np.diff(logs[start : start + window + 1]).argmax())]) + 1
     # Equal values cannot be parted: go to the nearer end of their run.
     ends = (int(ordered.searchsorted(ordered[rank], side=side)) for side in ("left", "right"))
     rank = min(ends, key=lambda end: abs(end - rank))
     if not 0 < rank < len(ordered):
         return None
     return Break(round_between(float(ordered[rank - 1]), float(ordered[rank])), rank, float(widths[start]), is_valley)
-
-
-def _foot(ordered: Floats, rank: int, scale: Scale, widest_spacing: float) -> int:
-    """Where a mode's flank meets a flat tail: below it most rows belong to the mode, and above it to the tail."""
-    reach = max(1, (len(ordered) - rank) // 5)
-    ranks = np.unique(np.linspace(max(0, rank - 2 * reach), min(rank + reach, len(ordered) - 1), 128).astype(np.intp))
-    logs = scale.log(_spread(ordered, ranks, scale))
-    start = int(ranks.searchsorted(rank))
-    width = float(logs[-1] - logs[min(start, len(ranks) - 1)])
-    tail_density = (ranks[-1] - rank) / width if width > 0 else np.inf
-    if tail_density * widest_spacing > 2 * _VALLEY:  # a gap, before too few rows to prove a valley
-        return rank
-    return int(ranks[np.argmax((ranks - _FOOT * tail_density * logs)[: start + 1])])

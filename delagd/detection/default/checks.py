@@ -10,12 +10,10 @@ import gmpy2
 import numpy as np
 
 from delagd.detection.bitsets import Bits, pack, unpack
-from delagd.detection.default.breaks import known_sorted
+from delagd.detection.default import tuning
+from delagd.detection.default.breaks import evenly_spaced, known_sorted
 from delagd.detection.problem import Bounds, Box, Problem
 from delagd.model.table import Floats
-
-_CACHED_BYTES = 128 * 2**20
-_SUMMARY_ROWS = 512
 
 LATENCY = -1
 """Stands for a column where a summary of the latency is asked for."""
@@ -27,6 +25,10 @@ class Limit(NamedTuple):
     column: int
     threshold: float
     at_least: bool = True
+
+    @property
+    def opposite(self) -> "Limit":
+        return Limit(self.column, self.threshold, not self.at_least)
 
 
 Rule = frozenset[Limit]
@@ -63,17 +65,16 @@ class Checks:
         self.length = len(problem.latency)
         self.everything = gmpy2.bit_mask(self.length)
         self.violating = pack(problem.violating)
-        self.values = lru_cache(max(1, _CACHED_BYTES // (8 * self.length)))(
-            lambda column: problem.columns[order[column]]
-        )
-        self._indices = lru_cache(8)(lambda rows: np.flatnonzero(unpack(rows, self.length)))
-        self.within = lru_cache(max(64, _CACHED_BYTES * 8 // self.length))(self._within)
-        self.summary = lru_cache(1024)(self._summary)
-        self._summary_rows = lru_cache(256)(lambda rows: self.indices(rows, _SUMMARY_ROWS).copy())
+        columns_kept = max(1, tuning.CACHED_BYTES // problem.latency.nbytes)
+        self.values = lru_cache(columns_kept)(lambda column: problem.columns[order[column]])
+        self.within = lru_cache(max(tuning.CACHED_SETS, tuning.CACHED_BYTES // self.length))(self._within)
+        self.summary = lru_cache(tuning.CACHED_SETS)(self._summary)
+        self.sample = lru_cache(tuning.CACHED_SETS)(lambda rows: evenly_spaced(self.indices(rows)).copy())
+        self.indices = lru_cache(1)(lambda rows: np.flatnonzero(unpack(rows, self.length)))
 
     def _summary(self, column: int, rows: Bits) -> Summary:
         values = self.problem.latency if column == LATENCY else self.values(column)
-        known = known_sorted(values[self._summary_rows(rows)])
+        known = known_sorted(values[self.sample(rows)])
         if not len(known):
             return Summary(0.0, 0.0)
         quarter = len(known) // 4
@@ -93,14 +94,18 @@ class Checks:
     def tally(self, rows: Bits) -> Tally:
         return Tally(gmpy2.popcount(rows & self.violating), gmpy2.popcount(rows))
 
-    def indices(self, rows: Bits, most: int | None = None) -> np.ndarray:
-        """Those of the rows, or of evenly spaced ones among them."""
-        found = self._indices(rows)
-        return found if most is None else found[:: len(found) // most + 1]
+    def precision(self, tally: Tally) -> float:
+        """The share that violates, in the whole traffic rather than in a sample of it."""
+        return tally.hits and tally.hits / (tally.hits + (tally.rows - tally.hits) * self.problem.healthy_weight)
 
     def select(self, column: int, rows: Bits) -> Floats:
         values = self.values(column)
         return values if rows == self.everything else values.take(self.indices(rows))
+
+
+def lower_limits(rule: Rule) -> list[Limit]:
+    """Those that say what is slow. The others only leave requests to another pattern."""
+    return sorted(limit for limit in rule if limit.at_least)
 
 
 def tightest(limits: Iterable[Limit]) -> Rule:

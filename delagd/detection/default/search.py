@@ -1,54 +1,83 @@
-"""NSGA-II over sets of patterns, for the best fit at the least price."""
+"""Finds the most profitable set of patterns: NSGA-II on fit against price, started from a greedy covering."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from random import Random
 
-from delagd.detection.default.checks import Limit, Rule, tightest
-from delagd.detection.default.covering import MOST_LIMITS, MOST_PATTERNS, Goal, grow
+from gmpy2 import popcount
+
+from delagd.detection.default import tuning
+from delagd.detection.default.checks import Limit, Rule, Tally, tightest
+from delagd.detection.default.objective import Goal
 from delagd.detection.evolution import Evolution
 
 RuleSet = tuple[Rule, ...]
 
-_POPULATION = 8
-_MOST_GENERATIONS = 60
-_PATIENCE = 3
-"""Generations without a better answer, after which the search stops."""
+
+def search(goal: Goal, random: Random) -> list[Rule]:
+    start = cover(goal)
+    return list(evolve(goal, start, random)) if start else []
 
 
-def evolve(goal: Goal, seeds: Sequence[Rule], random: Random, *, stop_early: bool = True) -> list[Rule]:
-    """The seeds stand unless a set beats them by the price of a limit: near ties would follow the random seed."""
-    breeder, start = _Breeder(goal, random), _canonical(seeds)
-    founders = [start, *(_canonical(start[:place] + start[place + 1 :]) for place in range(len(start)))]
-    evolution = Evolution[RuleSet](lambda rules: (goal.fit(rules), -goal.price(rules)), founders, _POPULATION)
-    best, best_profit, idle = start, goal.profit(start) + goal.limit_price, 0
-    for _ in range(_MOST_GENERATIONS):
+def evolve(goal: Goal, start: RuleSet, random: Random) -> RuleSet:
+    """Each generation holds every revision of a new leader, and random children of the population.
+
+    A random child must beat the leader by the price of a limit, or near ties would follow the seed.
+    """
+    evolution = Evolution[RuleSet](lambda rules: (goal.fit(rules), -goal.price(rules)), [start], tuning.POPULATION)
+    leader, idle = start, 0
+    while idle < tuning.PATIENCE:
+        revised = [] if idle else list(revisions(goal, leader))
         parents = evolution.population
-        evolution.advance([breeder.child(parents) for _ in range(_POPULATION)])
-        leader, objectives = max(evolution.front, key=lambda member: sum(member[1]))
-        if sum(objectives) > best_profit:
-            best, best_profit, idle = leader, sum(objectives), 0
-        elif (idle := idle + 1) >= _PATIENCE and stop_early:
+        evolution.advance([*revised, *(_child(goal, parents, random) for _ in range(tuning.POPULATION))])
+        best = max([leader, *revised], key=goal.profit)
+        if best == leader:
+            fittest, objectives = max(evolution.front, key=lambda member: sum(member[1]))
+            best = fittest if sum(objectives) > goal.profit(leader) + goal.limit_price else leader
+        leader, idle = best, idle + 1 if best == leader else 0
+    return leader
+
+
+def revisions(goal: Goal, rules: RuleSet) -> Iterator[RuleSet]:
+    """A greedy pattern's first limit was chosen without the later ones, so each is chosen again."""
+    for rule in rules:
+        others = [other for other in rules if other != rule]
+        for limit in sorted(rule):
+            yield cover(goal, _with_grown(goal, others, rule - {limit}))
+
+
+def _child(goal: Goal, parents: Sequence[RuleSet], random: Random) -> RuleSet:
+    """A blind change almost never pays, so a mutation draws one limit and completes its pattern greedily."""
+    rules = random.choice(parents)
+    if random.random() < tuning.CROSSOVER:
+        return _canonical(rule for rule in (*rules, *random.choice(parents)) if random.getrandbits(1))
+    replaced = random.choice((None, *rules))
+    return _with_grown(goal, [rule for rule in rules if rule != replaced], frozenset({random.choice(goal.limits)}))
+
+
+def cover(goal: Goal, rules: RuleSet = ()) -> RuleSet:
+    """Adds the best pattern for the rows that are left, for as long as one is worth its price."""
+    while len(more := _with_grown(goal, rules, frozenset())) > len(rules):
+        rules = more
+    return rules
+
+
+def _with_grown(goal: Goal, others: Sequence[Rule], rule: Rule) -> RuleSet:
+    """Narrows the rule by its best limit, again and again, and adds it to the others if it is worth its price."""
+    checks, left = goal.checks, goal.open_rows & goal.checks.outside(others)
+    whole, rows = checks.tally(left), left & checks.rows(rule)
+    profit = goal.worth(checks.tally(rows), whole) - goal.price([rule]) if rule else -float("inf")
+    while len(rule) < tuning.MOST_LIMITS:
+        violating, price = rows & checks.violating, goal.price([rule]) + goal.limit_price
+        best: Limit | None = None
+        for limit, within in zip(goal.limits, goal.limit_rows, strict=True):
+            hits = popcount(violating & within)
+            if hits and (offer := goal.worth(Tally(hits, popcount(rows & within)), whole) - price) > profit:
+                profit, best = offer, limit
+        if best is None:
             break
-    return list(best)
-
-
-class _Breeder:
-    def __init__(self, goal: Goal, random: Random) -> None:
-        self._goal = goal
-        self._random = random
-
-    def child(self, parents: Sequence[RuleSet]) -> RuleSet:
-        rules = list(self._random.choice(parents))
-        if self._random.random() < 0.25:
-            return _canonical(rule for rule in (*rules, *self._random.choice(parents)) if self._random.random() < 0.7)
-        stem: Iterable[Limit] = self._random.choice(self._goal.terms)
-        if rules and self._random.random() < 0.75:
-            limits = sorted(rules.pop(self._random.randrange(len(rules))))
-            stem = self._random.choice((stem, self._random.sample(limits, len(limits) - 1)))
-        # A blind change almost never pays, so the changed pattern is completed greedily against the others.
-        grown = grow(self._goal, self._goal.open_rows & self._goal.checks.outside(rules), tightest(stem))
-        return _canonical([*rules, grown] if grown else rules)
+        rule, rows = tightest({*rule, best}), rows & checks.within(best)
+    return _canonical([*others, rule] if profit > 0 else others)
 
 
 def _canonical(rules: Iterable[Rule]) -> RuleSet:
-    return tuple(sorted({rule for rule in rules if len(rule) <= MOST_LIMITS + 1}, key=sorted))[:MOST_PATTERNS]
+    return tuple(sorted(set(rules), key=sorted))[: tuning.MOST_PATTERNS]
