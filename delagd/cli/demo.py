@@ -25,7 +25,8 @@ from delagd.runtime.clock import utc_now
 )
 @click.option("--once", is_flag=True, help="Print what was found and exit, without serving.")
 @click.option("--spans", is_flag=True, help="Print the latest window's spans and exit: a file to try `analyze` on.")
-def command(listen: str, once: bool, spans: bool) -> None:
+@click.option("--healthy-spans", is_flag=True, help="As --spans, from before the slowdowns: a file for --baseline.")
+def command(listen: str, once: bool, spans: bool, healthy_spans: bool = False) -> None:
     """Try delagd on a simulated shop, with days of history.
 
     It needs no other server, and leaves no file behind.
@@ -35,8 +36,8 @@ def command(listen: str, once: bool, spans: bool) -> None:
     interrupt_on_sigterm()
     with TemporaryDirectory(prefix="delagd-demo-") as folder:
         stage = Stage.at(utc_now(), Path(folder), web)
-        if spans:
-            click.echo(b"\n".join(stage.latest_documents()))
+        if spans or healthy_spans:
+            click.echo(b"\n".join(stage.healthy_documents() if healthy_spans else stage.latest_documents()))
             return
         findings = summary(stage.fill_history(utc_now), utc_now())
         if once:

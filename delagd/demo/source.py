@@ -38,11 +38,21 @@ class SimulatedSource:
 
     def documents(self, name: str, window: Window) -> Iterator[bytes]:
         """Encoded one by one: holding them all as objects would keep the garbage collector busy for as long again."""
-        return map(msgspec.json.encode, jaeger_documents(self._traffic(name, window)))
+        place = self._place(window)
+        releases = dict(each.release for each in ENDPOINTS[name].slowdowns if each.release and each.at(place).share)
+        for document in jaeger_documents(self._traffic(name, window)):
+            if version := releases.get(document["process"]["serviceName"]):
+                for tag in document["process"]["tags"]:
+                    if tag["key"] == "service.version":
+                        tag["value"] = version
+            yield msgspec.json.encode(document)
+
+    def _place(self, window: Window) -> int:
+        return (window.end - self.present) // WINDOW
 
     def _traffic(self, name: str, window: Window) -> Traffic:
         """Drawn by the window's place in the story, not by its date, so that every demo tells the same one."""
-        endpoint, place = ENDPOINTS[name], (window.end - self.present) // WINDOW
+        endpoint, place = ENDPOINTS[name], self._place(window)
         faults = [slowdown.at(place) for slowdown in endpoint.slowdowns]
         start = _DRAWN_AT + place * WINDOW
         traffic = simulate(endpoint.system, endpoint.requests, faults=faults, start=start, length=WINDOW)

@@ -45,7 +45,14 @@ class Stage:
         return cls(settings, SimulatedSource(present))
 
     def latest_documents(self) -> Iterator[bytes]:
-        window = Window(self.source.present - WINDOW, self.source.present)
+        return self._documents(self.source.present)
+
+    def healthy_documents(self) -> Iterator[bytes]:
+        """Of the story's first window, before anything went wrong."""
+        return self._documents(self.source.present + FIRST * WINDOW)
+
+    def _documents(self, end: datetime) -> Iterator[bytes]:
+        window = Window(end - WINDOW, end)
         for name in ENDPOINTS:
             yield from self.source.documents(name, window)
 

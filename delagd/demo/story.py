@@ -1,7 +1,8 @@
 """The demo's shop, and what goes wrong in it when.
 
-Time is counted in windows from the latest one when the demo starts, which is 0. In that window one slowdown begins, one
-grows, one goes on, one shrinks and one has been gone for a while. After `CYCLE` windows it all happens again.
+Time is counted in windows from the latest one when the demo starts, which is 0. In that window a release slows every
+request of two classes, one slowdown grows, one shrinks, one has always been there and one has been gone for a while.
+After `CYCLE` windows it all happens again.
 """
 
 from collections.abc import Mapping
@@ -23,6 +24,8 @@ class Slowdown:
     fault: Fault
     shares: Mapping[int, float]
     """The fault's share from each of these windows on."""
+    release: tuple[str, str] | None = None
+    """The service and the version that all its pods run while the fault lasts."""
 
     def at(self, window: int) -> Fault:
         in_cycle = (window - FIRST) % CYCLE + FIRST
@@ -54,7 +57,10 @@ _CHECKOUT = Call(
         Call("mail", "confirm", 60, awaited=False),
     ),
 )
-_SEARCH = Call("web", "GET /search", 12, (Call("search", "query", 45), Call("web", "render", 15)))
+_SEARCH = Call(
+    "web", "GET /search", 12, (Call("search", "query", 45), Call("catalog", "list", 20), Call("web", "render", 15))
+)
+_RELEASE = Slowdown(Fault({"catalog:list": 110}, 0, independent=True), {0: 1, 5: 0}, release=("catalog", "2.4"))
 
 ENDPOINTS = {
     "home": Endpoint(
@@ -63,8 +69,8 @@ ENDPOINTS = {
         "storefront",
         requests=300,
         slowdowns=(
-            Slowdown(Fault({"pricing:quote": 180}, 0), {-9: 0.08, 3: 0}),
-            Slowdown(Fault({"db:query": 40}, 0, "calls"), {0: 0.13, 5: 0}),
+            Slowdown(Fault({"pricing:quote": 180}, 0), {FIRST: 0.05}),
+            _RELEASE,
         ),
     ),
     "checkout": Endpoint(
@@ -79,9 +85,9 @@ ENDPOINTS = {
     ),
     "search": Endpoint(
         _SEARCH,
-        150,
+        300,
         "discovery",
         requests=400,
-        slowdowns=(Slowdown(Fault({"search:query": 200}, 0, pod=2), {-11: 1, -6: 0}),),
+        slowdowns=(Slowdown(Fault({"search:query": 350}, 0, pod=2), {-11: 1, -6: 0}), _RELEASE),
     ),
 }

@@ -1,0 +1,173 @@
+"""`analyze` against a baseline: of files, the stored one, or the time just before."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+import pytest
+from click.testing import CliRunner
+
+from delagd.cli.main import cli
+from delagd.simulation.documents import jaeger_documents
+from delagd.simulation.system import Call, Fault
+from delagd.simulation.traffic import simulate
+from tests.support.processes import delagd
+
+NINE = datetime(2026, 3, 7, 9, tzinfo=UTC)
+HOME = Call("web", "GET /", 20, (Call("cart", "get", 10), Call("ads", "pick", 60, spread=0.5)))
+PING = Call("web", "ping", 2)
+RELEASE = Fault({"cart:get": 130}, 1)
+CONFIG = """
+source: {type: files, paths: [spans]}
+classes:
+  - {name: home, root: {service: web, operation: GET /}, slo: 200ms}
+  - {name: ping, root: {service: web, operation: ping}, slo: 200ms}
+"""
+
+
+def spans(hour, *faults, system=HOME, count=200):
+    traffic = simulate(system, count, faults=faults, start=NINE + timedelta(hours=hour))
+    return [f"{json.dumps(document)}\n" for document in jaeger_documents(traffic)]
+
+
+@pytest.fixture(autouse=True)
+def files(tmp_path, monkeypatch):
+    """Two healthy hours from nine o'clock, then two in which a release slows every request."""
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "spans").mkdir()
+    for hour, name in enumerate(["early", "healthy", "slow", "still-slow"]):
+        (tmp_path / "spans" / name).write_text("".join(spans(hour, *[RELEASE] * (hour > 1))))
+    (tmp_path / "delagd.yaml").write_text(CONFIG)
+    return tmp_path
+
+
+def run(line):
+    return CliRunner().invoke(cli, line.split(), catch_exceptions=False)
+
+
+def as_json(line):
+    done = run(f"analyze {line} --format json")
+    assert done.exit_code == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def test_a_release_that_slows_every_request_is_the_suspect_and_fails_the_gate():
+    line = "spans/slow --slo 200ms --baseline spans/early --baseline spans/healthy"
+    printed = as_json(line)
+    (result,) = printed["classes"]
+    assert printed["suspects"] == [{"service": "cart", "classes": ["web:GET /"]}]
+    assert (result["requests"], result["baseline_requests"], result["patterns"][0]["changed"]) == (200, 400, True)
+    for output in ("text", "html"):
+        done = run(f"analyze {line} --fail-on-change --format {output}")
+        assert (done.exit_code, "cart got slower" in done.stdout) == (3, True)
+
+
+def test_healthy_traffic_passes_the_gate():
+    done = run("analyze spans/healthy --slo 200ms --baseline spans/early --fail-on-change")
+    assert (done.exit_code, done.stderr) == (0, "")
+    assert done.stdout.startswith("Nothing changed against the baseline of 200 requests.")
+
+
+def test_a_percentile_is_the_baselines():
+    (own,), (compared,) = (
+        as_json(f"{each} --slo p90")["classes"] for each in ("spans/early", "spans/slow --baseline spans/early")
+    )
+    assert compared["slo_ms"] == own["slo_ms"]
+    assert compared["violations"] > 5 * own["violations"]
+
+
+def test_a_table_without_a_root_can_be_the_baseline_of_traces(files):
+    traffic = simulate(HOME, 200, start=NINE)
+    columns = np.column_stack([traffic.latency, *traffic.times.values()])
+    np.savetxt(files / "table.csv", columns, "%.3f", ",", header=",".join(["Latency", *traffic.times]), comments="")
+    assert [each["service"] for each in as_json("spans/slow --slo 200ms --baseline table.csv")["suspects"]] == ["cart"]
+
+
+def test_baseline_paths_that_each_hold_a_part_of_every_trace_are_read_together(files):
+    for name, of_cart in (("cart", True), ("others", False)):
+        (files / name).write_text("".join(line for line in spans(0) if ('"serviceName": "cart"' in line) == of_cart))
+    assert as_json("spans/slow --slo 200ms --baseline cart --baseline others") == as_json(
+        "spans/slow --slo 200ms --baseline spans/early"
+    )
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        ("", "baseline"),
+        ("Latency,a\n", "The baseline is empty"),
+        ("\x00\x01 not spans", "--baseline: bad"),
+        (None, "--baseline: bad"),
+        ("".join(spans(0, system=PING)), "no request of this root, only of 'web:ping'"),
+        ("".join(spans(0, count=3)), "holds only 3 of"),
+    ],
+    ids=["no bytes", "no rows", "unreadable", "missing", "another root", "too small"],
+)
+@pytest.mark.parametrize("output", ["text", "json"])
+def test_a_baseline_that_cannot_be_used_says_why_and_never_passes_the_gate(files, content, words, output):
+    if content is not None:
+        (files / "bad").write_text(content)
+    done = run(f"analyze spans/slow --slo p95 --baseline bad --fail-on-change --format {output}")
+    assert (done.exit_code, words in done.stderr, "Nothing changed" in done.stdout) == (2, True, False)
+
+
+@pytest.mark.parametrize(("pings", "exit_code"), [(5, 0), (100, 2)])
+def test_a_rare_root_that_the_baseline_lacks_is_a_warning_and_a_busy_one_stops_the_gate(files, pings, exit_code):
+    (files / "pings").write_text("".join(spans(7, system=PING, count=pings)))
+    done = run("analyze spans/healthy pings --slo 200ms --baseline spans/early --fail-on-change")
+    assert (done.exit_code, "Not compared (web:ping)" in done.stderr) == (exit_code, True)
+
+
+def test_files_need_only_the_spans_section(files):
+    (files / "rules.yaml").write_text("spans: {rewrite: [{pattern: GET, replacement: get}]}")
+    assert as_json("spans/slow --slo 1s -c rules.yaml")["classes"][0]["name"] == "web:get /"
+
+
+def test_the_source_is_asked_at_once_against_the_time_before_and_nothing_is_stored(files):
+    line = "-c delagd.yaml --from 2026-03-07T11:00Z --to 2026-03-07T12:00Z"
+    printed = as_json(line)
+    assert printed["suspects"] == [{"service": "cart", "classes": ["home"]}]
+    assert [(each["name"], each["requests"]) for each in printed["classes"]] == [("home", 200), ("ping", 0)]
+    for output in ("text", "html"):
+        done = run(f"analyze {line} --class home --format {output}")
+        assert "the time just before: 7 Mar 10:00 to 11:00 UTC" in " ".join(done.stdout.split())
+        assert ("cart got slower" in done.stdout, "ping" in done.stdout.split()) == (True, False)
+    assert sorted(path.name for path in files.iterdir()) == ["delagd.yaml", "spans"]
+
+
+def test_the_stored_baseline_sees_a_slowdown_that_began_before_the_time_asked_about(files):
+    line = "-c delagd.yaml --from 2026-03-07T12:00Z --to 2026-03-07T13:00Z --class home"
+    assert as_json(line)["suspects"] == []
+    assert (
+        delagd("backfill", "-c", "delagd.yaml", "--from", "2026-03-07T09:00Z", "--to", "2026-03-07T12:00Z").returncode
+        == 0
+    )
+    stored = (files / "delagd.db").read_bytes()
+    assert as_json(line)["suspects"] == [{"service": "cart", "classes": ["home"]}]
+    assert (files / "delagd.db").read_bytes() == stored
+
+
+def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
+    (files / "delagd.yaml").write_text(CONFIG.replace("[spans]", "[gone]"))
+    done = run("analyze -c delagd.yaml --from 15m")
+    assert (done.exit_code, done.stdout, "no file matches" in done.stderr) == (1, "", True)
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("--slo 1s", "Missing argument 'FILE...'"),
+        ("spans/slow --slo 1s --fail-on-change", "needs --baseline"),
+        ("spans/slow --slo 1s --class home", "--class goes with -c FILE --from TIME"),
+        ("- --slo 1s --baseline -", "only once"),
+        ("--from 15m", "--from needs -c FILE"),
+        ("spans/slow -c delagd.yaml --from 15m", "takes no FILE"),
+        ("-c delagd.yaml --from 15m --root web:ping", "--root is for files"),
+        ("-c delagd.yaml --from 15m --slo p95", "must be a duration"),
+        ("-c delagd.yaml --from 15m --to 1h", "earlier than --to"),
+        ("-c delagd.yaml --from 15m --class hoem", "there is no class 'hoem'"),
+    ],
+)
+def test_options_that_do_not_go_together_are_refused(line, words):
+    done = run(f"analyze {line}")
+    assert (done.exit_code, done.stdout, words in done.stderr) == (2, "", True)
