@@ -30,7 +30,7 @@ def command(config_file: Path, connect: bool) -> None:
     from delagd.sources.diagnosis import diagnose
 
     configure_logging(settings.logging)
-    findings = diagnose(settings.source, settings.spans, settings.classes, window)
+    findings = diagnose(settings.source, settings.spans, settings.classes, window, settings.schedule)
     for finding in findings:
         click.echo(f"{'ok  ' if finding.ok else 'FAIL'}  {printable(finding.text)}")
     if failed := sum(not finding.ok for finding in findings):

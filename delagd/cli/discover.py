@@ -24,11 +24,13 @@ from delagd.model.window import Window
 from delagd.sources.cluster.client import Client
 from delagd.sources.cluster.indices import busy_window, span_indices
 from delagd.sources.survey import RootRpc, Survey, flow_yaml, survey
+from delagd.sources.tag_keys import TagKey
 
 _SLO_PERCENTILE = 95
 _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
 _HOUR = timedelta(hours=1)
 _LONGEST_NAME = 60
+_MOST_NOTES = 8
 _FEWEST_REQUESTS = TrendSettings().min_requests
 _TOO_FEW = f"rare: patterns take {_FEWEST_REQUESTS} requests in a window; see schedule.window"
 _PASSWORD = "DELAGD_PASSWORD"
@@ -81,16 +83,16 @@ def command(
     else:
         raise click.UsageError("give either --config or --url")
     window = _window(source, start, end)
-    seen = survey(source, rules, window)
+    seen = survey(source, rules, window, tags=True)
     lines = list(_source_section(source)) if url and isinstance(source, ElasticsearchSettings) else []
     if not seen.roots and seen.orphans:
-        seen = survey(source, msgspec.structs.replace(rules, orphan_roots=True), window)
+        seen = survey(source, msgspec.structs.replace(rules, orphan_roots=True), window, tags=True)
         lines.append("# No trace has a root span: the callers export none. These classes need spans.orphan_roots.")
         lines += ["spans: {orphan_roots: true}", ""] if url else []
     when = "in the files" if window is None else f"from {window.start:%FT%TZ} to {window.end:%FT%TZ}"
     if not seen.roots:
         raise RunError(" ".join((f"no request was found {when}.", *seen.warnings)))
-    click.echo("\n".join((*lines, *_listing(seen, when, top), *_classes_section(seen.roots[:top]))))
+    click.echo("\n".join((*lines, *_listing(seen, when, top), *_notes(seen), *_classes_section(seen.roots[:top]))))
 
 
 def _locate(url: str, ca_file: Path | None) -> ElasticsearchSettings:
@@ -155,10 +157,28 @@ def _listing(seen: Survey, when: str, top: int) -> Iterator[str]:
     if rest := seen.roots[top:]:
         requests = sum(root.requests for root in rest)
         yield f"# {requests:>9,} in {len(rest):,} more: --top shows them, and spans.rewrite joins names that hold ids."
+
+
+def _notes(seen: Survey) -> Iterator[str]:
+    notes = [f"No class for {root.name} ({root.requests:,} traces): {why}." for root, why in seen.fronts[:_MOST_NOTES]]
+    if any(root.selector.anywhere for root in seen.roots):
+        notes.append("With `anywhere`, each span of the RPC is a request, also where it does not begin its trace.")
     if seen.orphans:
-        commonest = printable(seen.orphans[0].name)
-        yield f"# Left out: spans whose parent was never stored, mostly {commonest}. See spans.orphan_roots."
-    yield from (f"# {printable(warning)}" for warning in seen.warnings)
+        notes.append(
+            f"Left out: {sum(root.requests for root in seen.orphans):,} spans whose parent was never stored, mostly "
+            f"{seen.orphans[0].name}. To count them, set spans.orphan_roots."
+        )
+    notes += [warning for warning in seen.warnings if "Add to spans.rewrite" not in warning][:_MOST_NOTES]
+    notes += seen.rewrites
+    if seen.tag_keys:
+        notes.append("These tags may tell who is hit. Add only those whose values may appear in metrics and alerts:")
+        notes += (f"  {each.key}: {_values(each)} in {each.service}" for each in seen.tag_keys)
+        notes.append(f"  spans: {flow_yaml({'attributes': [each.key for each in seen.tag_keys]})}")
+    return (f"# {printable(note)}" for note in notes)
+
+
+def _values(tag: TagKey) -> str:
+    return "a number" if tag.numeric else f"{tag.values:,} values"
 
 
 def _classes_section(roots: Sequence[RootRpc]) -> Iterator[str]:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import msgspec
 
 from delagd.config.classes import RequestClass
+from delagd.config.schedule import ScheduleSettings
 from delagd.config.source import ElasticsearchSettings, FilesSettings, SourceSettings, TlsSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import RunError
@@ -19,8 +20,9 @@ from delagd.model.window import Window
 from delagd.sources.cluster.client import Client, UnreadableError
 from delagd.sources.cluster.indices import busy_window
 from delagd.sources.cluster.search import NoIndexError, Searcher
+from delagd.sources.cluster.source import ClusterSource
 from delagd.sources.files import FilesSource
-from delagd.sources.opening import open_source
+from delagd.sources.load import describe_load, estimate_run, rate_problem
 from delagd.sources.progress import Progress
 from delagd.sources.survey import RootRpc, Survey, survey
 
@@ -34,15 +36,22 @@ class Finding(NamedTuple):
 
 
 def diagnose(
-    settings: SourceSettings, rules: SpanRules, classes: Sequence[RequestClass], window: Window
+    settings: SourceSettings,
+    rules: SpanRules,
+    classes: Sequence[RequestClass],
+    window: Window,
+    schedule: ScheduleSettings | None = None,
 ) -> list[Finding]:
-    """A failure of the source is a finding, and the last. Bad settings, such as a missing secret, raise InputError."""
+    """A failure of the source is a finding, and the last. Bad settings, such as a missing secret, raise InputError.
+
+    With a schedule, the load on a cluster is estimated too.
+    """
     findings: list[Finding] = []
     try:
         if isinstance(settings, FilesSettings):
             findings.extend(_try_files(settings, rules, classes))
         else:
-            findings.extend(_try_cluster(settings, rules, classes, window))
+            findings.extend(_try_cluster(settings, rules, classes, window, schedule))
     except RunError as error:
         findings.append(Finding(False, str(error)))
     return findings
@@ -59,9 +68,13 @@ def _try_files(settings: FilesSettings, rules: SpanRules, classes: Sequence[Requ
 
 
 def _try_cluster(
-    settings: ElasticsearchSettings, rules: SpanRules, classes: Sequence[RequestClass], window: Window
+    settings: ElasticsearchSettings,
+    rules: SpanRules,
+    classes: Sequence[RequestClass],
+    window: Window,
+    schedule: ScheduleSettings | None,
 ) -> Iterator[Finding]:
-    settings = msgspec.structs.replace(settings, retries=min(1, settings.retries), max_requests=_TRIED_REQUESTS)
+    settings = msgspec.structs.replace(settings, retries=min(1, settings.retries))
     nodes = {url: _try_node(settings, url) for url in settings.urls}
     yield from nodes.values()
     if not any(finding.ok for finding in nodes.values()):
@@ -78,10 +91,16 @@ def _try_cluster(
         yield Finding(tried.end > window.end, f"{where} no {settings.format} span in the latest window; {newest}")
     seen = cache(partial(survey, settings, rules, tried))
     progress = Progress(f"trying class {{:,}} of {len(classes):,}")
+    source, runs = ClusterSource(settings, rules, _TRIED_REQUESTS), []
     for request_class in classes:
         progress.advance(1)
-        reading = open_source(settings, rules).read(request_class, tried, InlineExecutor())
+        reading = source.read(request_class, tried, InlineExecutor(), lambda _: True)
+        runs.append(estimate_run(settings, reading))
         yield _judge(request_class, reading, "in the window", seen)
+    if schedule is not None:
+        yield Finding(True, describe_load(runs, schedule, window.end))
+        if problem := rate_problem(runs, settings, schedule):
+            yield Finding(*problem)
 
 
 def _try_node(settings: ElasticsearchSettings, url: str) -> Finding:
@@ -102,7 +121,7 @@ def _with_urls(settings: ElasticsearchSettings, urls: Sequence[str]) -> Elastics
 def _judge(request_class: RequestClass, reading: Reading, where: str, seen: Callable[[], Survey]) -> Finding:
     table, subject = reading.table, f"class {request_class.name}"
     if not len(table):
-        advice = reading.warnings if reading.dropped else ()
+        advice = [each for each in reading.warnings if not each.startswith("No request has the root")]
         nearest = _nearest(request_class.root, seen())
         return Finding(False, " ".join((f"{subject} matches no request {where}.", *advice, *nearest)))
     over = table.count(table.latency > request_class.slo.ms) / table.count()
@@ -124,7 +143,7 @@ def _nearest(selector: RootSelector, seen: Survey) -> list[str]:
 
     nearest = sorted(seen.roots, key=distance)[:_SUGGESTIONS]
     listed = (f"{root.as_yaml()} ({_counted(root.requests, 'request')})" for root in nearest)
-    return [f"Nearest roots: {', '.join(listed)}."]
+    return [f"Nearest roots: {', '.join(listed)}.", *seen.rewrites]
 
 
 def _counted(number: int, noun: str) -> str:

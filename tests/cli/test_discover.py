@@ -1,6 +1,8 @@
 import json
 import os
+import re
 import ssl
+from dataclasses import replace
 
 import pytest
 import trustme
@@ -9,8 +11,11 @@ from click.testing import CliRunner
 
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
+from delagd.config.spans import Rewrite, SpanRules
 from delagd.sources.diagnosis import diagnose
+from delagd.traces.naming import Namer
 from tests.support import documents as written
+from tests.support import fronts
 from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.proxy import proxying, status
 from tests.support.reads import WINDOW, span
@@ -190,3 +195,65 @@ def test_a_cluster_without_spans_says_so(store):
     result = discover("--url", store.url)
 
     assert (result.exit_code, "no index with spans was found" in result.stderr) == (1, True)
+
+
+def discover_in(kind, spans, store, folder):
+    """The output, and the settings with it."""
+    documents = list(map(written.jaeger, spans))
+    if kind == "files":
+        (folder / "spans.json").write_text("\n".join(map(json.dumps, documents)))
+        source = "source: {type: files, paths: [spans.json]}\n"
+    else:
+        source = f"source: {{type: elasticsearch, urls: ['{store.url}'], index: '{store.load('jaeger', documents)}'}}\n"
+    (folder / "delagd.yaml").write_text(source)
+    output = discover("-c", folder / "delagd.yaml").stdout
+    return output, working(source + output, folder)
+
+
+each_source = pytest.mark.parametrize("kind", ["files", "cluster"])
+
+
+@each_source
+@pytest.mark.parametrize("front", fronts.FRONTS)
+def test_the_endpoints_behind_a_front_are_proposed_in_its_place(kind, front, store, tmp_path):
+    output, settings = discover_in(kind, fronts.traffic(fronts.FRONTS[front], 56), store, tmp_path)
+
+    assert [(each.root.operation, each.root.anywhere, str(each.slo)) for each in settings.classes] == [
+        ("GET /orders", True, "300ms"),
+        ("GET /report", True, "900ms"),
+    ]
+    assert "# 42 40.0 300.0 300.0 300.0 api:GET /orders" in " ".join(output.split())
+    assert ("No class for" in output) == (front in ("gateway", "mesh", "browser"))
+
+
+@pytest.mark.parametrize(("root", "span_kind"), [("web:GET /home", "server"), ("jobs:nightly", "internal")])
+def test_a_root_that_is_a_request_of_its_own_stays_the_class(root, span_kind, tmp_path):
+    spans = fronts.traffic(lambda number: fronts.beneath(fronts.served(number), root, span_kind), 20)
+
+    (only,) = discover_in("files", spans, None, tmp_path)[1].classes
+
+    assert (f"{only.root.service}:{only.root.operation}", only.root.anywhere) == (root, False)
+
+
+@each_source
+def test_names_that_swamp_the_roots_get_a_rule_that_joins_them(kind, store, tmp_path):
+    paths = [f"/users/{first}{second}o" for first in "abcdef" for second in "vwxyz"]
+    spans = [fronts.served(number, path)[0] for number, path in enumerate(paths, 1)]
+
+    (rule,) = re.findall(r"Add to spans.rewrite: (.*)", discover_in(kind, spans, store, tmp_path)[0])
+
+    namer = Namer(SpanRules(rewrite=(Rewrite(**yaml.safe_load(rule)),)))
+    assert {namer.rewrite(each.name, "api") for each in spans} == {"GET /users/{name}"}
+
+
+@each_source
+def test_tags_that_group_requests_are_suggested_without_their_values(kind, store, tmp_path):
+    def tagged(number):
+        tags = {"tenant.id": ("acme", "globex")[number % 2], "cart.size": number, "order.id": 1000 + number}
+        tags |= {"team": "shop", "http.method": ("GET", "HEAD")[number % 2], "user.email": f"{number % 2}@b.example"}
+        return [replace(fronts.served(number)[0], tags=tags)]
+
+    output, settings = discover_in(kind, fronts.traffic(tagged, 30), store, tmp_path)
+
+    assert "#   spans: {attributes: [cart.size, tenant.id]}" in output
+    assert ("globex" in output, settings.spans.attributes) == (False, ())

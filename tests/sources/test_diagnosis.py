@@ -1,24 +1,28 @@
 import json
+import re
 from datetime import timedelta
 
 import pytest
 
+from delagd.config.schedule import ScheduleSettings
 from delagd.config.source import AuthSettings, ElasticsearchSettings, FilesSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
+from delagd.model.duration import Duration
 from delagd.model.window import Window
 from delagd.sources.diagnosis import diagnose
 from tests.support import documents as written
+from tests.support import fronts
 from tests.support.processes import free_port
 from tests.support.proxy import status
-from tests.support.reads import HOME_ROOT, START_US, WINDOW, request_class, span
+from tests.support.reads import HOME_ROOT, START_US, WINDOW, documents, read, request_class, span
 
 SPANS = [span(n, 1, ms=30 * n) for n in range(1, 5)] + [span(1, 2, 1, rpc="cart:get"), span(9, 1, rpc="api:ping")]
 HOME_LINE = (True, "class home: 4 requests in the window, 25.0% over 100ms, calling 1 RPC.")
 
 
-def tried(*urls, root=HOME_ROOT, window=WINDOW, **settings):
-    return diagnose(ElasticsearchSettings(urls=urls, **settings), SpanRules(), [request_class(root)], window)
+def tried(*urls, root=HOME_ROOT, window=WINDOW, schedule=None, **settings):
+    return diagnose(ElasticsearchSettings(urls=urls, **settings), SpanRules(), [request_class(root)], window, schedule)
 
 
 def test_a_sound_setup_passes_with_the_class_in_figures(store):
@@ -105,3 +109,49 @@ def test_files_are_tried_whatever_their_age(tmp_path):
     assert (home.ok, pong.ok) == (True, False)
     assert "4 requests in the files" in home.text
     assert "Nearest roots: {service: api, operation: ping}" in pong.text
+
+
+@pytest.mark.parametrize(
+    ("front", "root", "ok", "words"),
+    [
+        ("some_orphans", "api:GET /orders", True, "In 15 skipped traces the top span is api:GET /orders"),
+        ("browser", "ui:click", True, "lies outside their root"),
+        ("leak", "api:GET /orders", True, "root.anywhere"),
+        ("gateway", "api:GET /orders", False, "Nearest roots: {service: api, operation: GET /orders, anywhere: true}"),
+    ],
+)
+def test_a_class_that_misses_requests_is_told_how_many_and_the_setting(one_store, front, root, ok, words):
+    index = one_store.load("jaeger", list(map(written.jaeger, fronts.traffic(fronts.FRONTS[front]))))
+    service, operation = root.split(":")
+
+    finding = tried(one_store.url, index=index, root=RootSelector(service=service, operation=operation))[-1]
+
+    assert finding.ok == ok
+    assert words in finding.text
+
+
+def test_a_class_among_swamping_names_is_told_of_a_rule(one_store):
+    spans = [span(n, 1, rpc=f"web:GET /users/{'abcdefgh'[n % 8]}{'xyzw'[n // 8]}o") for n in range(1, 31)]
+
+    assert "Add to spans.rewrite" in tried(one_store.url, index=one_store.load("jaeger", spans))[-1].text
+
+
+def test_the_daily_load_is_that_of_a_day_s_runs(one_store):
+    index = one_store.load("jaeger", documents(400))
+    cost = read(one_store.url, index, enough=lambda table: True).cost
+
+    ok, text = tried(one_store.url, index=index, schedule=ScheduleSettings(every=Duration(minutes=30)))[-1]
+
+    figures = re.search(r"at 48 windows .* about (\S+) searches, (\S+) documents and (\S+) MB", text).groups()
+    expected = [48 * cost["searches"], 48 * cost["documents"], 48 * cost["bytes"] / 1e6]
+    assert (ok, [float(each.replace(",", "")) for each in figures]) == (True, pytest.approx(expected, rel=0.1))
+
+
+def test_a_rate_at_which_runs_time_out_fails_the_check(one_store):
+    schedule = ScheduleSettings(timeout=Duration(milliseconds=1))
+
+    ok, text = tried(
+        one_store.url, index=one_store.load("jaeger", SPANS), schedule=schedule, max_documents_per_second=10**5
+    )[-1]
+
+    assert (ok, "longer than schedule.timeout" in text) == (False, True)
