@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from dataclasses import fields, replace
 
 import numpy as np
+from delagd.detection.default.parts import Parts
 
 from benchmarks.quality import SPLITS, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
@@ -12,7 +13,6 @@ from benchmarks.simulated import KINDS, Trial, few_violations
 from delagd.analysis.analyze import evaluate
 from delagd.analysis.detector_input import times_only
 from delagd.detection.default.detector import find_patterns
-from delagd.detection.default.parts import Parts
 from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.table import RequestTable
 

@@ -1,7 +1,6 @@
 """Files of Jaeger's spans in JSON lines, as a dump of its index holds them."""
 
 import re
-from datetime import timedelta
 
 import msgspec
 

@@ -103,7 +103,9 @@ def _among_positive(ordered: Floats, scale: Scale) -> list[Break]:
 def _stretches(rows: int) -> tuple[NDArray[np.intp], NDArray[np.intp], Floats, Floats]:
     """Ranks that cut the rows into stretches, shorter towards the top, where a rare cause lies."""
     longest, left = max(2 * tuning.STRETCH_ROWS, rows // tuning.STRETCHES), [1]
-    while (further := left[-1] + min(longest, max(tuning.STRETCH_ROWS, left[-1] // tuning.STRETCH_PARTS))) <= rows - tuning.STRETCH_ROWS:
+    while (
+        further := left[-1] + min(longest, max(tuning.STRETCH_ROWS, left[-1] // tuning.STRETCH_PARTS))
+    ) <= rows - tuning.STRETCH_ROWS:
         left.append(further)
     remaining = np.array([rows, *left[::-1]])
     counts = -np.diff(remaining)
@@ -134,7 +136,10 @@ def _troughs(hazard: Floats, noise: Floats) -> list[int]:
             start, peak = None, least
     if start is not None:
         spans.append((start, len(hazard)))
-    return [first + int((hazard[first:end] <= tuning.NEARLY_LOWEST * hazard[first:end].min()).argmax()) for first, end in spans]
+    return [
+        first + int((hazard[first:end] <= tuning.NEARLY_LOWEST * hazard[first:end].min()).argmax())
+        for first, end in spans
+    ]
 
 
 def _locate(ordered: Floats, first: int, last: int, scale: Scale, is_valley: bool) -> Break | None:

@@ -15,7 +15,9 @@ def pruned(rule: Rule, separation: Separation, limit_price: float) -> Rule:
     rows = checks.rows(rule)
     many = tuning.TYPICAL * popcount(rows)
     typical = [limit for limit in separation.symptoms(rows) if popcount(rows & checks.within(limit)) >= many]
-    waiting = sorted({*rule, *typical[: tuning.MOST_LIMITS - 1]}, key=lambda limit: (thresholds.clarity_of(limit), limit))
+    waiting = sorted(
+        {*rule, *typical[: tuning.MOST_LIMITS - 1]}, key=lambda limit: (thresholds.clarity_of(limit), limit)
+    )
     kept: list[Limit] = []
     while waiting:
         limit = waiting.pop(0)

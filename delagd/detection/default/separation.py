@@ -29,7 +29,9 @@ class Separation:
         """At the clearest valley that parts two causes, and so on within each part."""
         rows = self._checks.rows(rule)
         columns = dict.fromkeys(limit.column for limit in self.symptoms(rows))
-        valleys = [(each, column) for column in columns for each in self.thresholds.among(column, rows) if each.is_valley]
+        valleys = [
+            (each, column) for column in columns for each in self.thresholds.among(column, rows) if each.is_valley
+        ]
         for valley, column in sorted(valleys, key=lambda pair: -pair[0].clarity):
             if self.parts_causes(limit := Limit(column, valley.value), rows):
                 return [part for side in (limit, limit.opposite) for part in self.split(tightest({*rule, side}))]
@@ -86,7 +88,9 @@ class Separation:
             return False
         if inside < self._fewest or inside - 2 * sqrt(inside) < tuning.CONTRAST * expected:
             return False
-        own, whole = (shift(checks, each, rows & above, self.unmatched & ~rows & ~above) for each in (limit.column, LATENCY))
+        own, whole = (
+            shift(checks, each, rows & above, self.unmatched & ~rows & ~above) for each in (limit.column, LATENCY)
+        )
         return own.added >= tuning.SYMPTOM_SHARE * whole.added
 
     def _is_inherited(self, limit: Limit, rows: Bits) -> bool:

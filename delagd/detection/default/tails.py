@@ -29,7 +29,11 @@ def find_tails(thresholds: Thresholds, causes: Sequence[Rule], search: Search) -
     found = search(Goal(checks, open_rows, limits, partial(_added_f1, checks), price, price))
     found.sort(key=lambda rule: -evidence(checks.tally(checks.rows(rule) & open_rows), whole))
     rules = real_patterns(checks, found, choices, open_rows)
-    if minor or any(is_set_delay(checks, limit.column, checks.rows(cause), open_rows) for cause in causes for limit in lower_limits(cause)):
+    if minor or any(
+        is_set_delay(checks, limit.column, checks.rows(cause), open_rows)
+        for cause in causes
+        for limit in lower_limits(cause)
+    ):
         rules = [rule for rule in rules if _is_news(thresholds, rule, open_rows)]
     separation = Separation(thresholds, open_rows)
     return [separation.without(_rounded(checks, rule, open_rows), causes) for rule in rules]
@@ -60,14 +64,20 @@ def _cuts(thresholds: Thresholds, open_rows: Bits, least_evidence: float, *, onl
         values = checks.values(column)
         strengths = _strengths(known_sorted(values[slow]), known_sorted(values[healthy]), whole)
         best = max(strengths, key=strengths.__getitem__, default=None)
-        if best is not None and strengths[best] >= least_evidence and (not only_far_out or _is_far_out(thresholds, Limit(column, best), open_rows)):
+        if (
+            best is not None
+            and strengths[best] >= least_evidence
+            and (not only_far_out or _is_far_out(thresholds, Limit(column, best), open_rows))
+        ):
             candidates.append((-strengths[best], column, [cut for cut in strengths if strengths[cut]]))
     limits = [Limit(column, cut) for _, column, cuts in sorted(candidates)[: tuning.TAIL_COLUMNS] for cut in cuts]
     if only_far_out:
         return limits
     # A cause in a seldom-called RPC can hide behind a tail, and lie between the shares at which a column is cut.
     breaks = (limit for limit in thresholds.limits if limit.column not in checks.problem.flags)
-    return limits + [limit for limit in breaks if evidence(checks.tally(open_rows & checks.within(limit)), whole) >= least_evidence]
+    return limits + [
+        limit for limit in breaks if evidence(checks.tally(open_rows & checks.within(limit)), whole) >= least_evidence
+    ]
 
 
 def _strengths(slow: np.ndarray, healthy: np.ndarray, whole: Tally) -> dict[float, float]:

@@ -8,7 +8,6 @@ from delagd.detection.default import tuning
 from delagd.detection.problem import LazyColumns, Problem
 
 
-
 def thinned(problem: Problem) -> Problem:
     """A uniform sample, which is the same under every seed."""
     length = len(problem.latency)
