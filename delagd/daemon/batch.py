@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from uuid import uuid4
 
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
@@ -20,7 +21,8 @@ def run_windows(
 ) -> Counter[Outcome]:
     """A class that fails several windows in a row is given up, and its other windows count as failed."""
     with History(settings.history.path) as history, Worker() as worker:
-        return run_in_order(Runner(Status(settings, history)), list(classes), windows, worker.perform, expire=expire)
+        runner = Runner(Status(settings, history), listing=uuid4().hex)
+        return run_in_order(runner, list(classes), windows, worker.perform, expire=expire)
 
 
 def run_in_order(

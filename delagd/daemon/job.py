@@ -30,6 +30,8 @@ class Job:
     stored: Sequence[Tracked]
     past: Past | None = field(default_factory=Past)
     """None for a window that is only read to serve as a baseline."""
+    listing: str | None = None
+    """Jobs that give the same text here share one look at which files a source has."""
 
 
 @dataclass(frozen=True)
@@ -46,7 +48,7 @@ class Report:
 def perform(job: Job) -> Report:
     """In the calling process, with no deadline; `Worker.perform` gives it both a process and a deadline."""
     settings = job.settings
-    source, started = job.source or _configured_source(settings), time.perf_counter()
+    source, started = job.source or _configured_source(job), time.perf_counter()
     with open_executor(settings.workers) as executor:
         reading = _read(source, job, executor)
         read = time.perf_counter()
@@ -71,8 +73,10 @@ def _is_enough(job: Job, table: RequestTable) -> bool:
     return is_settled(table, job.request_class.slo.ms, judge(summarize(table), job.past)[0])
 
 
-def _configured_source(settings: Settings) -> Source:
+def _configured_source(job: Job) -> Source:
     # Imported here, so that the serving process is spared the cluster's client and the decoders.
+    from delagd.sources.files import FilesSource
     from delagd.sources.opening import open_source
 
-    return open_source(settings.source, settings.spans)
+    source = open_source(job.settings.source, job.settings.spans)
+    return source.keeping_spans(job.settings.history.path, job.listing) if isinstance(source, FilesSource) else source

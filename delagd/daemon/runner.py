@@ -31,10 +31,11 @@ _FAILURES_TO_GIVE_UP = 2
 
 
 class Runner:
-    def __init__(self, status: Status, source: Source | None = None) -> None:
+    def __init__(self, status: Status, source: Source | None = None, listing: str | None = None) -> None:
         """Settings, history and clock are those of `status`. Without a source, the settings name one."""
         self._status = status
         self._source = source
+        self._listing = listing
         self._passed_over: dict[str, set[Window]] = {}
         self._has_read_earlier: set[tuple[str, str]] = set()
 
@@ -141,7 +142,7 @@ class Runner:
         return missed
 
     def _intake(self, request_class: RequestClass, perform: Perform) -> Intake:
-        return Intake(self._status, self._source, request_class, perform)
+        return Intake(self._status, self._source, request_class, perform, self._listing)
 
     def _unread(self, request_class: RequestClass, window: Window) -> list[Window]:
         settings = self._status.settings

@@ -35,6 +35,7 @@ class Intake:
     source: Source | None
     request_class: RequestClass
     perform: Perform
+    listing: str | None = None
 
     def analyze(self, window: Window, *, expire: bool = False) -> Stored | None:
         """None if the window is stored already."""
@@ -65,7 +66,9 @@ class Intake:
 
     def survey(self, window: Window) -> None:
         """Stores only its profile."""
-        report = self.perform(Job(self.status.settings, self.source, self.request_class, window, (), None))
+        report = self.perform(
+            Job(self.status.settings, self.source, self.request_class, window, (), None, self.listing)
+        )
         with self.status.history.writing() as connection:
             owner = add_class(connection, self.request_class)
             if not has_profile(connection, owner, window.end):
@@ -78,7 +81,7 @@ class Intake:
         with history.reading() as connection:
             stored = tracked_patterns(connection, request_class, window, settings.trends)
             past = read_past(connection, class_id(connection, request_class), window, settings.baseline.usual_after)
-        return Job(settings, self.source, request_class, window, stored, past)
+        return Job(settings, self.source, request_class, window, stored, past, self.listing)
 
     def _store(self, job: Job, report: Report, *, expire: bool = False, again: bool = False) -> Stored | None:
         settings, window, findings, now = job.settings, job.window, report.findings, self.status.clock()

@@ -153,7 +153,7 @@ def _trees(batches: Iterable[SpanBatch], rules: SpanRules) -> Iterator[list[_Spa
             name = service or UNKNOWN, namer.rewrite(operation, service, route) or UNKNOWN
             traces[trace_key(trace, rules)][span_id, kind == Kind.SERVER] = _Span(name, route, kind, *more)
     for spans in traces.values():
-        tops = []
+        tops: list[_Span] = []
         for (span_id, serves), span in spans.items():
             # In Zipkin a server's span can bear the id of its client's.
             client = spans.get((span_id, False)) if serves else None

@@ -65,8 +65,8 @@ def add_up(trees: Trees, intake: Intake) -> Block:
         "critical_time": timing.critical_time,
         "transit_time": _transit(spans, parent, timing),
         "calls": spans["calls"],
-        **signs(spans, placed, timing),
     }
+    measures.update(signs(spans, placed, timing).items())
     cells = {name: _narrowed(np.bincount(cell, values)) for name, values in measures.items()}
     longest = np.zeros(len(firsts))
     np.maximum.at(longest, cell, np.where(parent < 0, duration, timing.end - timing.begin))

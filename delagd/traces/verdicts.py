@@ -55,9 +55,9 @@ def judge(seen: Sightings) -> Integers:
 def _score(seen: Sightings, voters: Integers, kinds: int) -> Floats:
     """A pair votes for waiting if the caller's going on differs less from the span's end than from a fixed time."""
     voters = voters[np.lexsort((seen.ended[voters], seen.kind[voters]))]
-    kind, ended, went_on, overran = (each[voters] for each in (seen.kind, seen.ended, seen.went_on, seen.overran))
+    kind, ended, went_on, overran = seen.kind[voters], seen.ended[voters], seen.went_on[voters], seen.overran[voters]
     sizes = np.bincount(kind, minlength=kinds)
-    others = np.arange(len(voters)) + np.ceil(np.outer(_DISTANCES, sizes[kind])).astype(np.int64)
+    others = np.arange(len(voters)) + np.ceil(np.outer(np.array(_DISTANCES), sizes[kind])).astype(np.int64)
     paired = others < np.cumsum(sizes)[kind]
     one, other = np.nonzero(paired)[1], others[paired]
     moved = went_on[other] - went_on[one]
@@ -74,7 +74,8 @@ def _at_a_limit(seen: Sightings, patience: Floats, kinds: int) -> Mask:
     limit = _medians(seen.kind, patience, left, kinds)
     there = left & seen.idle & (limit >= _SHORTEST_LIMIT_US) & (np.abs(patience - limit) <= _LIMIT_SPREAD * limit)
     needed = np.maximum(_AT_THE_LIMIT * np.bincount(seen.kind, left, kinds), _FEWEST_TIME_OUTS)
-    return there & (np.bincount(seen.kind, there, kinds) >= needed)[seen.kind]
+    limited: Mask = there & (np.bincount(seen.kind, there, kinds) >= needed)[seen.kind]
+    return limited
 
 
 def _medians(kind: Integers, values: Floats, chosen: Mask, kinds: int) -> Floats:

@@ -130,9 +130,8 @@ class _Inquiry:
         # The time that a message lies in its queue is part of the wait; what a handler does before a call is not.
         since = np.where(calling, self.end[parent], np.maximum(self.end[parent], self.start[spans]))
         view = self._view(spans, ancestor, kind[spans], since=since, left_before=waits.waited[spans])
-        spans, ancestor, parent, calling, given_up = (
-            each[view.waited] for each in (spans, ancestor, parent, calling, view.given_up)
-        )
+        spans, ancestor, parent = (each[view.waited] for each in (spans, ancestor, parent))
+        calling, given_up = calling[view.waited], view.given_up[view.waited]
         waits.waited[spans], waits.given_up[spans] = True, given_up
         calls = parent[calling]
         np.maximum.at(waits.duration, calls, np.minimum(self.end[spans], given_up)[calling] - self.start[calls])

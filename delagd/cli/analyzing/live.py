@@ -27,7 +27,9 @@ from delagd.sources.opening import open_source
 
 def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: Window) -> Answer:
     """A class that cannot be read does not cost the others their answer. Raises RunError when none can."""
-    results, readings, failures = [], [], {}
+    results: list[Result] = []
+    failures: dict[str, str] = {}
+    readings = []
     with open_executor(settings.workers) as executor:
         inquiry = _Inquiry(settings, open_source(settings.source, settings.spans), executor, window)
         for request_class in classes:

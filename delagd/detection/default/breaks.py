@@ -10,11 +10,12 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
+from numpy.typing import NDArray
 
 from delagd.detection.default import tuning
 from delagd.model.table import Floats
 
-_Array = TypeVar("_Array", bound=np.ndarray)
+_Scalar = TypeVar("_Scalar", bound=np.generic)
 _TINY = 1e-9
 """In milliseconds: a smaller difference is an error of rounding."""
 
@@ -43,7 +44,7 @@ def known_sorted(values: Floats) -> Floats:
     return ordered[: np.searchsorted(ordered, np.inf)]
 
 
-def evenly_spaced(values: _Array) -> _Array:
+def evenly_spaced(values: NDArray[_Scalar]) -> NDArray[_Scalar]:
     return values[:: len(values) // tuning.SAMPLE_ROWS + 1]
 
 

@@ -51,8 +51,8 @@ def _is_natural(checks: Checks, rule: Rule, unmatched: Bits) -> bool:
     A set delay that the SLO mostly allows for is different.
     """
     rows, slow = checks.rows(rule), {limit.column for limit in lower_limits(rule)}
-    if checks.remainder is not None and slow > {checks.remainder}:
-        if not shift(checks, checks.remainder, rows, unmatched).exceeds(tuning.FAR_OUT):
-            return True
+    rest = checks.remainder
+    if rest is not None and slow > {rest} and not shift(checks, rest, rows, unmatched).exceeds(tuning.FAR_OUT):
+        return True
     is_common = popcount(rows & ~checks.violating) >= tuning.COMMON * (checks.length - checks.problem.violations)
     return is_common and not any(is_set_delay(checks, column, rows, unmatched) for column in slow)

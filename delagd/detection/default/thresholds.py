@@ -44,11 +44,10 @@ class Thresholds:
         return found if found and abs(found.rows_below - below) <= tuning.SAME_CUT * min(below, above) else None
 
     def sets_apart(self, limit: Limit, rows: Bits) -> bool:
-        """Those of the rows above the limit are a kind of their own: a wide valley lies below them, or they stand out."""
+        """The rows above the limit are a kind of their own: a wide valley lies below them, or they stand out."""
         nearest = self.nearest(limit, rows)
-        return bool(nearest and nearest.is_valley and nearest.clarity >= tuning.WIDE_VALLEY) or self.stands_out(
-            limit, rows
-        )
+        is_wide = nearest is not None and nearest.is_valley and nearest.clarity >= tuning.WIDE_VALLEY
+        return is_wide or self.stands_out(limit, rows)
 
     def stands_out(self, limit: Limit, rows: Bits) -> bool:
         """Against the mode just below it: against a mixture of modes, the tail of the upper one would look slow."""

@@ -1,11 +1,11 @@
 import numpy as np
 import pytest
-from delagd.detection.default.evidence import evidence
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chi2_contingency
 
 from delagd.detection.default.checks import Checks, Limit, Tally, tightest
+from delagd.detection.default.significance import evidence
 from delagd.detection.problem import Problem
 
 limits = st.builds(Limit, st.integers(0, 2), st.integers(0, 10), st.booleans())
