@@ -79,13 +79,20 @@ def _find_trouble(graph: CallGraph, site: Site, usual: Usual, slow: Sample, kind
         is_long = limit_ms >= 2 * usual.at(call).time_ms / max(usual.at(call).calls, 1)
         if is_long and high - low <= numbers.STEADY / 2 * limit_ms and "timeout" not in kind.mechanisms:
             kind.mechanisms.append("timeout")
-            kind.call, kind.limit_ms = call, float(limit_ms)
+            kind.call, kind.limit_ms = _as_call(graph, call), float(limit_ms)
         attempts, usual_calls = typical(graph.sites.calls(call)[troubled]), max(usual.at(call).calls, 1)
         if attempts >= usual_calls + 0.5 and typical(graph.sites.fan_out(call)[troubled]) >= 1.5:
             kind.mechanisms.append("retries")
-            kind.call, kind.attempts, kind.failed = call, attempts - usual_calls + 1, True
+            kind.call, kind.attempts, kind.failed = _as_call(graph, call), attempts - usual_calls + 1, True
             kind.backoff_ms = median(table.at(call, "backoff")[troubled]) or 0.0
             return
+
+
+def _as_call(graph: CallGraph, site: Site) -> Site:
+    """A server does not give up on itself: its caller does."""
+    caller = graph.table.sites.get(site)
+    is_served = caller is not None and graph.service(caller.rpc) != graph.service(site.rpc)
+    return Site(caller.rpc, site.rpc) if caller and is_served else site
 
 
 def _find_extra_calls(graph: CallGraph, blame: Blame, usual: Usual, slow: Sample, kind: Kind) -> None:

@@ -1,5 +1,6 @@
 """A change or a cause, in plain sentences."""
 
+import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
@@ -13,6 +14,8 @@ from delagd.model.results import Change, Location
 from delagd.model.table import CLIENT_SUFFIX, Site
 
 _LISTED_PERIODS = 3
+_QUERY = re.compile(r"[^:]*:(SELECT|INSERT|UPDATE|UPSERT) ")
+"""A client span without tags, whose name alone says that it goes to a database."""
 
 
 class Facts(NamedTuple):
@@ -95,6 +98,8 @@ def _time(site: Site, location: Location, service: str, amounts: str) -> str:
             return f"{service} waits {amounts} for the database, on {_called(site)}"
         case "network", "host" | "queue":
             return f"{service} waits {amounts} for {_called(site)}"
+        case "network", _ if _QUERY.match(site.rpc):
+            return f"{service} waits {amounts} for the database, on {_called(site)}"
         case "network", _:
             return f"{site.rpc} waits {amounts}, on the network or in a callee that is not traced"
     return f"{site.rpc} takes {amounts}"
@@ -126,7 +131,8 @@ def kind_details(facts: Facts) -> Iterator[str]:
         yield f"{caller} gives up on {called} after {duration(kind.limit_ms)} each time: a time-out."
     if "retries" in kind.mechanisms and kind.failed:
         backoff = f", with {duration(kind.backoff_ms)} of back-off between them" if kind.backoff_ms >= 1 else ""
-        yield f"{caller} retries {called} after a failure: {_amount(kind.attempts)} attempts{backoff}."
+        retries = "It tries again" if facts.blame.location == "calls" else f"{caller} retries {called}"
+        yield f"{retries} after a failure: {_amount(kind.attempts)} attempts{backoff}."
     elif "retries" in kind.mechanisms:
         yield f"{caller} idles between the calls, and none is marked as failed: these are retries, or a loop."
     elif "more_calls" in kind.mechanisms:

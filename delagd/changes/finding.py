@@ -20,7 +20,9 @@ def has_sites(now: Profile, baseline: Baseline) -> bool:
 
 def find_changes(now: Profile, baseline: Baseline) -> tuple[Change, ...]:
     """The strongest first. Nothing if there is a `baseline_problem`."""
-    changes = [each for service in _by_service(now, baseline) if _strength(service) >= 1 for each in service]
+    services = _by_service(now, baseline)
+    needed = max(1.0, min(numbers.BESIDE_SHARE * max(map(_strength, services), default=0), numbers.BESIDE_STRENGTH))
+    changes = [each for service in services if _strength(service) >= needed for each in service]
     return tuple(sorted(changes, key=lambda each: (-each.strength, site_of(each))))
 
 
@@ -64,7 +66,8 @@ def _services(now: Profile, baseline: Baseline, signs: list[Sign]) -> list[str]:
     inside: dict[str, float] = defaultdict(float)
     for sign in timed:
         if len(set(link(sign.site))) > 1:
-            slow[link(sign.site)] += sign.evidence
+            delay = (sign.now_ms - sign.baseline_ms) / max(sign.now_calls, 1)
+            slow[link(sign.site)] = max(slow[link(sign.site)], delay)
         elif not sign.site.rpc.endswith(CLIENT_SUFFIX):
             inside[service(sign.site.rpc)] += sign.evidence - numbers.SITE_PRICE
     quick = [

@@ -24,5 +24,9 @@ SITE_PRICE = 3.0
 """In nats. Among a few hundred sites some reach this much by chance, so only evidence beyond it counts."""
 SERVICE_EVIDENCE = 7.0
 """In nats: what the sites of one service must have together, beyond their price, for it to be a suspect."""
+BESIDE_SHARE, BESIDE_STRENGTH = 0.25, 2.5
+"""An incident disturbs its neighbours. So a further suspect needs this share of the first's evidence, or this strength."""
+ALIKE_LINKS = 0.25
+"""Links have one fault only if the lesser delay is this share of the greater: some calls cross a link several times."""
 DOUBTFUL_STRENGTH = 0.25
 """From this share of that evidence on, it is worth reading more of a sample."""

@@ -102,7 +102,8 @@ class _Search:
         is_hidden = (
             now.critical_ms - typical(sign.site, "critical_ms") < gained_ms / 4 and now.critical_ms < now.own_ms / 4
         )
-        return not is_hidden or self._now[now.caller].time_ms - typical(now.caller, "time_ms") < gained_ms / 2
+        fork = next((each for each in self._tree.above(sign.site) if len(self._tree.callees(each)) > 1), now.caller)
+        return not is_hidden or fork not in self._now or self._now[fork].time_ms - typical(fork, "time_ms") < gained_ms / 2
 
     def slower(self, now: SiteProfile) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""
@@ -142,13 +143,20 @@ class _Search:
         share = min(1.0, now.share / self._now[caller].share)
         busiest = max(usual, *(each - 1 / count for each, count in zip(shares, counts, strict=True)))
         lost_ms = sum(max(0.0, -self._gain_beneath(each)) for each in self._former_callees(caller) if each != now.site)
-        added_ms = now.time_ms * (1 - usual / share) - lost_ms / share
+        added_ms = self._cost_ms(now) * (1 - usual / share) - lost_ms / share
         if usual > numbers.SELDOM_SHARE or added_ms < self._least_ms(caller):
             return
         if usual and self._displaces(now, share - usual):
             return
         strength = _more_often(share, now.fan_out.witnesses[0], busiest, sum(counts))
         yield Sign(now.site, "new_call", strength, now.time_ms - added_ms, now.time_ms, 0.0, now.calls, now.share)
+
+    def _cost_ms(self, now: SiteProfile) -> float:
+        """A call that was always made, but that nobody waited for, is new only as far as it is waited for now."""
+        if now.site in self._baseline.sites or 2 * self._baseline.share(now.site.callee or now.site.rpc) < now.share:
+            return now.time_ms
+        beneath = (self._now[each] for each in self._tree.beneath(now.site))
+        return sum(each.critical_ms * each.share for each in beneath) / now.share
 
     def _former_callees(self, caller: Site) -> list[Site]:
         return [site for site, before in self._baseline.sites.items() if before[-1].caller == caller]
