@@ -103,7 +103,9 @@ class _Search:
             now.critical_ms - typical(sign.site, "critical_ms") < gained_ms / 4 and now.critical_ms < now.own_ms / 4
         )
         fork = next((each for each in self._tree.above(sign.site) if len(self._tree.callees(each)) > 1), now.caller)
-        return not is_hidden or fork not in self._now or self._now[fork].time_ms - typical(fork, "time_ms") < gained_ms / 2
+        return (
+            not is_hidden or fork not in self._now or self._now[fork].time_ms - typical(fork, "time_ms") < gained_ms / 2
+        )
 
     def slower(self, now: SiteProfile) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""

@@ -23,7 +23,6 @@ def test_only_metrics_and_states_that_exist_are_named(path):
     assert set(re.findall(r'\bstate=\\?"(\w+)', text)) <= set(STATES)
 
 
-@pytest.mark.xfail(reason="needs the baseline in the daemon")
 def test_every_query_of_the_dashboard_finds_data_with_the_labels_that_it_shows(tmp_path):
     # The daemon's namespace, which is not the one that the class names.
     chosen = {name: each["allValue"] for name, each in VARIABLES.items()} | {"namespace": "tracing"}

@@ -17,7 +17,6 @@ RELEASED = Path(__file__).parent / "released" / "rules.yaml"
     [(RELEASED, ["DelagdNewPattern"]), (RULES, ["DelagdNewPattern", "DelagdObjectiveMissed"])],
     ids=["released", "shipped"],
 )
-@pytest.mark.xfail(reason="needs the baseline in the daemon")
 def test_an_incident_keeps_its_alerts_while_its_words_change_and_its_fix_ends_them(rules, names, tmp_path):
     pages = incident_pages()
     first, second = (Scrape(pages[window]).labels("pattern_explanation_info") for window in (ONSET, ONSET + 1))

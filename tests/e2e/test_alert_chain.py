@@ -7,8 +7,6 @@ from datetime import UTC, datetime
 from types import SimpleNamespace
 from urllib.request import urlopen
 
-import pytest
-
 from benchmarks.replay import HOUR
 from delagd.config.loader import load_settings
 from delagd.config.timetable import Timetable
@@ -88,7 +86,6 @@ def hours_ago(hours):
     return datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - hours * HOUR
 
 
-@pytest.mark.xfail(reason="needs the baseline in the daemon")
 def test_a_slowdown_reaches_the_webhook_under_its_classs_labels_and_its_fix_resolves_the_alert(tmp_path):
     story = [[], [], [SLOW_CART], [SLOW_CART], []]
     start, own = hours_ago(len(story)), {"team": "shop", "service": "storefront", "namespace": "retail"}
@@ -138,7 +135,6 @@ def recording(name, start):
     return moment.sub(lambda match: str(int(match[0]) + shift), text)
 
 
-@pytest.mark.xfail(reason="needs the baseline in the daemon")
 def test_a_recorded_release_that_slows_every_request_makes_one_notification_which_names_it(tmp_path):
     story = ["healthy", "healthy-2", "c", "c"]
     start = hours_ago(len(story))

@@ -68,7 +68,6 @@ def test_without_a_baseline_an_objective_or_a_cluster_their_series_are_absent(re
         assert page.labels(name) == []
 
 
-@pytest.mark.xfail(reason="needs the baseline in the daemon")
 def test_a_change_is_exported_with_its_service_its_baseline_and_the_cost_of_its_run():
     before, during = (Scrape(incident_pages()[window]) for window in (ONSET - 1, ONSET))
     assert before.labels("change_now_seconds") == []

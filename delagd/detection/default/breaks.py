@@ -10,7 +10,6 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
-from numpy.typing import NDArray
 
 from delagd.detection.default import tuning
 from delagd.model.table import Floats
@@ -151,9 +150,23 @@ def _locate(ordered: Floats, first: int, last: int, scale: Scale, is_valley: boo
     widths = logs[window:] - logs[:-window]
     start = int(widths.argmax())
     rank = int(ranks[start + int(np.diff(logs[start : start + window + 1]).argmax())]) + 1
+    if not is_valley:
+        rank = _foot(ordered, rank, scale, float(widths[start]) / window)
     # Equal values cannot be parted: go to the nearer end of their run.
     ends = (int(ordered.searchsorted(ordered[rank], side=side)) for side in ("left", "right"))
     rank = min(ends, key=lambda end: abs(end - rank))
     if not 0 < rank < len(ordered):
         return None
     return Break(round_between(float(ordered[rank - 1]), float(ordered[rank])), rank, float(widths[start]), is_valley)
+
+
+def _foot(ordered: Floats, rank: int, scale: Scale, widest_spacing: float) -> int:
+    """Where a mode's flank meets a flat tail: below it most rows belong to the mode, and above it to the tail."""
+    reach = max(1, int((len(ordered) - rank) * tuning.FOOT_REACH))
+    ranks = evenly_spaced(np.arange(max(0, rank - 2 * reach), min(rank + reach + 1, len(ordered))))
+    logs = scale.log(_spread(ordered, ranks, scale))
+    start = min(int(ranks.searchsorted(rank)), len(ranks) - 1)
+    tail_density = (ranks[-1] - rank) / max(float(logs[-1] - logs[start]), _TINY)
+    if tail_density * widest_spacing > 2 * tuning.BREAK_FACTOR:  # a gap, before too few rows to prove a valley
+        return rank
+    return int(ranks[np.argmax((ranks - tuning.NEARLY_LOWEST * tail_density * logs)[: start + 1])])

@@ -94,11 +94,11 @@ class Separation:
         return own.added >= tuning.SYMPTOM_SHARE * whole.added
 
     def _is_inherited(self, limit: Limit, rows: Bits) -> bool:
-        """A slow call keeps the modes that it always had: usual requests have a valley with the same share above it."""
-        usual = self.unmatched & ~rows
-        share = popcount(rows & self._checks.within(limit)) / popcount(rows)
-        error = sqrt(share * (1 - share) * (1 / popcount(rows) + 1 / max(1, popcount(usual))))
+        """A slow call keeps the modes that it always had: usual requests have a valley with like odds of lying above it."""
+        usual, above = self.unmatched & ~rows, self._checks.within(limit)
+        odds = popcount(rows & above) / popcount(rows & ~above)
         return any(
-            each.is_valley and abs(1 - each.rows_below / popcount(usual) - share) <= tuning.CHANCE_ERRORS * error
+            each.is_valley
+            and 1 / tuning.CONTRAST < odds * each.rows_below / (popcount(usual) - each.rows_below) < tuning.CONTRAST
             for each in self.thresholds.among(limit.column, usual)
         )

@@ -14,6 +14,8 @@ STRETCH_PARTS = 3
 """Towards the top a stretch takes one part in this many of the rows above it, so that a rare cause fills several."""
 NEARLY_LOWEST = 1.5
 """Times the lowest hazard. A break is placed where a fall first comes this close, at the foot of a flat tail."""
+FOOT_REACH = 0.2
+"""A tail's density is measured on this share of its rows, nearest its foot: further out it thins."""
 STRAYS = 0.02
 """This share of a population may lie in a gap without closing it."""
 NEGLIGIBLE_LATENCY = 0.01
@@ -58,8 +60,6 @@ LEADING_SHARE = 0.4
 """Of a delay. Without a valley, a column must hold this much, which at most two calls in a row can."""
 CONTRAST = 2.0
 """A symptom is this many times as common with its cause, and its call slows this many times as much as the rest."""
-CHANCE_ERRORS = 3.0
-"""Standard errors within which two shares count as the same."""
 TYPICAL = 0.8
 """What this share of a cause's requests show may describe it."""
 SAME_CUT = 1 / 3
@@ -69,7 +69,7 @@ SAME_CUT = 1 / 3
 
 COMMON = 0.06
 """Of the healthy requests. A mode with more of them is a part of normal traffic, such as cache misses."""
-SET_DELAY = 0.6
+SET_DELAY = 0.5
 """A delay is a set one if its quartiles are at most this share of it apart. An exponential tail's are 1.5."""
 FAR_OUT = 3.0
 """Ranges between the usual quartiles: Tukey's fence, beyond the slowest few percent of undisturbed calls."""
@@ -82,8 +82,6 @@ CHANCE_ROWS = 0.5
 STRONG_PRECISION = 0.75
 STRONG_SHARE = 0.2
 """A tail this precise, with this share of all violations, is news beside any cause."""
-WHOLE_REQUEST = 0.8
-"""A column that holds this share of the latency stands for the latency itself."""
 
 # Bounds on the work
 
