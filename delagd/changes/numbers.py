@@ -25,7 +25,7 @@ SITE_PRICE = 3.0
 SERVICE_EVIDENCE = 7.0
 """In nats: what the sites of one service must have together, beyond their price, for it to be a suspect."""
 BESIDE_SHARE, BESIDE_STRENGTH = 0.25, 2.5
-"""An incident disturbs its neighbours. So a further suspect needs this share of the first's evidence, or this strength."""
+"""An incident disturbs its neighbours: a further suspect needs this share of the first's evidence, or this strength."""
 ALIKE_LINKS = 0.25
 """Links have one fault only if the lesser delay is this share of the greater: some calls cross a link several times."""
 DOUBTFUL_STRENGTH = 0.25

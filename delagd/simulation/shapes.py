@@ -64,8 +64,7 @@ class _System:
         """Records another service's work, by its own clock, and gives its end by the true one."""
         span = self.recorder.open(parent, rpc, start + self.skew_ms, kind)
         end = self.call(span, f"{rpc.partition(':')[0]}:SELECT", span.start + 0.5, self.work_ms, "behind")
-        closed: float = span.close(end + self.takes(0.5))
-        return closed - self.skew_ms
+        return float(span.close(end + self.takes(0.5)) - self.skew_ms)
 
     def endpoint(self, parent: Span | None, start: float, middle: "Callable[[_System, Span, float], float]") -> float:
         root = self.recorder.open(parent, ENDPOINT, start, "server")

@@ -49,6 +49,12 @@ class Candidate:
         return self.pattern.explanation.added_latency_ms if self.pattern.explanation else 0.0
 
     @property
+    def levels(self) -> dict[tuple[str, str], float]:
+        """Its requests' median in each bounded column. Unlike the delay, it does not depend on a baseline."""
+        comparisons = self.pattern.explanation.comparisons if self.pattern.explanation else ()
+        return {(each.rpc, each.measure): each.matched_median for each in comparisons}
+
+    @property
     def natural(self) -> bool:
         return self.pattern.explanation is not None and self.pattern.explanation.natural
 

@@ -69,7 +69,9 @@ def _may_be_one(sets: Violations, old: Candidate, new: Candidate) -> bool:
         return False
     if bool(old.pattern.changed) != bool(new.pattern.changed):
         # A usual cause and a changed one are two, unless it is the very same delay, in more requests or in fewer.
-        is_same_delay = ratio(old.delay_ms, new.delay_ms) >= _SAME_DELAY and not (old.natural or new.natural)
+        levels = [ratio(level, new.levels[column]) for column, level in old.levels.items() if column in new.levels]
+        sameness = max(ratio(old.delay_ms, new.delay_ms), min(levels, default=0.0))
+        is_same_delay = sameness >= _SAME_DELAY and not (old.natural or new.natural)
         was_not_judged = None in (old.pattern.changed, new.pattern.changed) and old.steady
         if not (is_same_delay or was_not_judged):
             return False

@@ -12,7 +12,7 @@ from delagd.history.export import history_document
 from delagd.history.views import STATES, PatternView, Run
 from delagd.model.results import suspects
 from delagd.runtime.status import ClassView, Status
-from delagd.web.class_health import at_work, standing
+from delagd.web.class_health import at_work, standing, status_of
 
 PREFIX = "/api"
 
@@ -114,7 +114,8 @@ def _class(view: ClassView) -> dict[str, Any]:
         "slo_ms": view.settings.slo.ms,
         "objective": float(view.settings.objective) if view.settings.objective else None,
         "labels": view.settings.labels,
-        "status": standing(view),
+        "status": status_of(view),
+        "standing": standing(view),
         "stale": view.stale,
         "consecutive_failures": view.tally.consecutive_failures,
         "last_failure": view.tally.last_failure,

@@ -48,6 +48,18 @@ def standing(view: ClassView) -> Standing:
     return _judge(view.last_run.result, causes_of(view), view.settings.objective)
 
 
+def status_of(view: ClassView) -> Standing:
+    """The API's `status`. It heeds neither baseline nor objective, so any cause is a slowdown."""
+    if view.last_run is None or standing(view) in ("failing", "stale", "too_little_traffic"):
+        return standing(view)
+    share = violating(view.last_run.result)
+    return "slowdown" if causes_of(view) else "unexplained" if share >= _MANY_VIOLATIONS else _without_cause(share)
+
+
+def _without_cause(share: float) -> Standing:
+    return "no_pattern" if share > _FEW_VIOLATIONS else "few_violations" if share else "no_violations"
+
+
 def _judge(result: Result, causes: Sequence[PatternView], objective: Objective | None) -> Standing:
     """The objective says whether the SLO is missed. Without one, a cause that is not usual does, or many violations."""
     share = violating(result)
@@ -61,7 +73,7 @@ def _judge(result: Result, causes: Sequence[PatternView], objective: Objective |
         return "no_violations"
     if objective:
         return "within_objective"
-    return "usual" if causes else "no_pattern" if share > _FEW_VIOLATIONS else "few_violations"
+    return "usual" if causes else _without_cause(share)
 
 
 def _is_usual(pattern: Pattern) -> bool:

@@ -124,7 +124,6 @@ def test_what_was_dropped_and_repaired_is_counted_by_reason_in_every_format():
 @pytest.mark.parametrize(
     ("content", "slo", "verdicts", "answer"),
     [
-        ('{"data": []}', "1s", [], "There are no requests"),
         ("Latency,a\n", "p95", ["no_requests"], "There are no requests"),
         ("Latency,a\n10,1\n20,2\n", "20ms", ["no_violations"], "No violations: 2 requests"),
         ("Latency,a\n10,1\n10,2\n", "p50", ["no_violations"], "No violations: 2 requests"),
@@ -138,6 +137,11 @@ def test_input_without_a_pattern_gets_a_plain_answer(content, slo, verdicts, ans
     for output in ("text", "html"):
         done = analyze("-", "--slo", slo, "--format", output, input=content)
         assert (done.exit_code, answer in done.stdout) == (0, True)
+
+
+def test_an_answer_without_a_span_is_refused():
+    done = analyze("-", "--slo", "1s", input='{"data": []}')
+    assert (done.exit_code, "is an answer without a span" in done.stderr) == (2, True)
 
 
 def test_traces_that_were_all_skipped_are_not_taken_for_no_traffic():

@@ -36,7 +36,7 @@ def files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "spans").mkdir()
     for hour, name in enumerate(["early", "healthy", "slow", "still-slow"]):
-        (tmp_path / "spans" / name).write_text("".join(spans(hour, *[RELEASE] * (hour > 1))))
+        (tmp_path / "spans" / f"{name}.jsonl").write_text("".join(spans(hour, *[RELEASE] * (hour > 1))))
     (tmp_path / "delagd.yaml").write_text(CONFIG)
     return tmp_path
 

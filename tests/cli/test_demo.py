@@ -12,7 +12,7 @@ from tests.support.processes import delagd, eventually, running
 from tests.support.scrapes import Scrape
 
 STORY = {
-    "new": ("home", "db:query", "calls"),
+    "new": ("home", "catalog:list", "callee"),
     "known": ("home", "pricing:quote", "callee"),
     "regressed": ("checkout", "web:payment.charge [client]", "network"),
     "improved": ("checkout", "stock:reserve", "callee"),

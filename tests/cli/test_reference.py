@@ -7,7 +7,7 @@ from typing import get_args
 import pytest
 
 from delagd.cli.main import cli
-from delagd.model.results import CallNode, Comparison, Explanation, Pattern, Result, Verdict
+from delagd.model.results import CallNode, Change, Comparison, Explanation, Pattern, Result, Verdict
 from delagd.web.class_health import Standing
 from tests.support.site import Requests, site_in
 
@@ -30,7 +30,9 @@ def test_a_commands_section_names_its_options_and_no_others(name):
 
 def test_every_field_of_a_result_is_described():
     fields = [
-        field for kind in (Result, Pattern, Explanation, Comparison, CallNode) for field in kind.__struct_fields__
+        field
+        for kind in (Result, Change, Pattern, Explanation, Comparison, CallNode)
+        for field in kind.__struct_fields__
     ]
     assert unmentioned([*fields, *get_args(Verdict)], section("cli.md", "analyze")) == set()
 

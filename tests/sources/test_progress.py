@@ -24,4 +24,4 @@ def test_a_read_counts_the_traces_of_its_class(one_store, monkeypatch, caplog):
     read(one_store.url, one_store.load("jaeger", documents(30)), page_size=5)
 
     lines = [(each.message, each.request_class) for each in caplog.records if each.message.startswith("read ")]
-    assert lines == [("read 25 of 30 traces", "home"), ("read 30 of 30 traces", "home")]
+    assert lines == [("read 15 of 30 traces", "home"), ("read 30 of 30 traces", "home")]

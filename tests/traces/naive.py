@@ -23,18 +23,29 @@ _CALLS = st.tuples(
 
 
 @st.composite
-def traffic(draw):
-    """Sound traces of one root, in any order. All use the same span ids."""
+def traffic(draw, in_doubt=False):
+    """Sound traces of one root, in any order. All use the same span ids.
+
+    Unless `in_doubt`, a span lies within its parent, or is a server on another clock, or starts when all is over.
+    """
     spans = []
     for trace in range(1, draw(st.integers(1, 4)) + 1):
-        starts = [draw(st.integers(0, 3))]
-        spans.append(span(1, 0, ROOT, starts[0] * TICK_MS, draw(st.integers(1, 30)) * TICK_MS, "server", trace=trace))
+        placed = [(draw(st.integers(0, 3)), draw(st.integers(1, 30)), "server", "web")]
+        spans.append(span(1, 0, ROOT, placed[0][0] * TICK_MS, placed[0][1] * TICK_MS, "server", trace=trace))
         for parent, rpc, after, length, kind, follows, resource in draw(st.lists(_CALLS, max_size=12)):
-            parent %= len(starts)
-            starts.append(starts[parent] + after)
-            times = starts[-1] * TICK_MS, length * TICK_MS
+            parent %= len(placed)
+            (start, room, above, caller), service = placed[parent], rpc.partition(":")[0]
+            if in_doubt:
+                pass
+            elif follows or kind == "consumer" or (above == "producer" and service != caller):
+                after = 100 * len(placed)
+            else:
+                length = min(length, room)
+                after = after if (above, kind) == ("client", "server") else min(after, room - length)
+            placed.append((start + after, length, kind, service))
+            times = (start + after) * TICK_MS, length * TICK_MS
             spans.append(
-                span(len(starts), parent + 1, rpc, *times, kind, trace=trace, follows=follows, resource=resource)
+                span(len(placed), parent + 1, rpc, *times, kind, trace=trace, follows=follows, resource=resource)
             )
     return draw(st.permutations(spans))
 
@@ -123,3 +134,22 @@ def _wait(parent, child):
     elif begin + length > room:
         return range(0)
     return range(max(begin, 0), min(max(begin, 0) + length, room))
+
+
+def naive_critical_ticks(starts, ids, waits):
+    """By span, given who waited for it and until when: the moments of its request at which it held things up."""
+    stretches = defaultdict(list)
+    for s, waiter in enumerate(waits.waiter):
+        if waiter >= 0 and waits.waited[s]:
+            begin, length, room = starts[s] - starts[waiter], waits.duration[s], waits.duration[waiter]
+            begin = max(0, min(begin, room - length) if waits.inside[s] else begin)
+            end = min(begin + length, room, waits.given_up[s] - starts[waiter])
+            stretches[waiter].append((-_ticks(end), _ticks(begin), ids[s], s))
+
+    def holder(s, tick):
+        running = [each for each in stretches[s] if each[1] <= tick < -each[0]]
+        return holder(min(running)[3], tick - min(running)[1]) if running else s
+
+    roots = [s for s, waiter in enumerate(waits.waiter) if waiter < 0]
+    held = Counter(holder(root, tick) for root in roots for tick in range(int(_ticks(waits.duration[root]))))
+    return [held[s] for s in range(len(starts))]

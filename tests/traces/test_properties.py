@@ -8,11 +8,11 @@ from hypothesis import strategies as st
 
 from delagd.config.spans import SpanRules
 from delagd.formats.pages import decode_page
-from delagd.traces import spool
+from delagd.traces import spool, timing
 from delagd.traces.build import build_readings, merge_readings
 from delagd.traces.reasons import DROPPED, REPAIRED
 from tests.support.documents import STORED, jaeger, page, read, span
-from tests.traces.naive import naive_rows, name, table_rows, traffic
+from tests.traces.naive import TICK_MS, naive_critical_ticks, naive_rows, name, table_rows, traffic
 
 RULES = SpanRules()
 WRECKAGE = st.lists(
@@ -38,6 +38,16 @@ def test_the_table_equals_a_naive_one(spans):
     by_id = {(s.trace, s.id): s for s in spans}
     assert reading.table.edges == Counter((name(by_id[s.trace, s.parent]), name(s)) for s in spans if s.parent)
     assert (reading.spans, reading.dropped) == (len(spans), {})
+
+
+@given(traffic(in_doubt=True))
+def test_whoever_is_found_to_wait_the_critical_times_equal_naive_ones(spans):
+    with patch.object(timing, "find_waits", wraps=timing.find_waits) as asked:
+        table = read(spans).table
+    trees, site = asked.call_args.args
+    naive = naive_critical_ticks(trees.spans["start"], trees.spans["span_id"], timing.find_waits(trees, site))
+    assert (timing.measure(trees, site).critical_time / (1000 * TICK_MS)).tolist() == naive
+    assert np.allclose(sum(table.critical_time.values()), table.latency)
 
 
 @given(traffic(), st.integers(1, 7))

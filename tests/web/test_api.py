@@ -15,6 +15,7 @@ def site(tmp_path_factory):
 def test_classes_come_with_their_status_last_run_and_patterns(site):
     home, _, idle = site.get("/api/v1/classes").json["classes"]
     assert (home["name"], home["slo_ms"], home["status"]) == ("home", 450, "slowdown")
+    assert home["standing"] == "missing_slo"
     assert home["last_run"]["window"] == {"start": "2026-03-07T10:00:00Z", "end": "2026-03-07T11:00:00Z"}
     assert home["last_run"]["result"]["violations"] == 80
     assert home["windows"][0] == {"window_end": "2026-03-07T10:00:00Z", "requests": 400, "violations": 80}

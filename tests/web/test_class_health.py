@@ -20,7 +20,7 @@ from tests.support.site import Outage, Requests, site_in
         ([Requests(unexplained=0.3)], "unexplained", "home is missing its SLO"),
         ([Requests(1)], "unexplained", "home is missing its SLO"),
         ([Requests(0.2)], "slowdown", "home is missing its SLO"),
-        ([Requests(0.2), Requests()], "no_violations", "No slowdown found"),
+        ([Requests(0.2), Requests()], "no_violations", "Nothing changed"),
         ([Requests(0.2), Requests(count=5)], "too_little_traffic", "No current answer for home"),
         ([Requests(), Outage()], "failing", "No current answer for home"),
         ([Outage(), Requests()], "no_violations", "No slowdown found"),

@@ -26,7 +26,7 @@ def test_the_first_row_says_which_class_why_and_since_when_and_leads_to_the_evid
             site.run(Requests(), Requests(share))
         with visiting(browser, url) as page:
             row = page.locator(".classes tbody tr").first
-            assert page.inner_text("h1") == "home is missing its SLO"
+            assert page.inner_text("h1") == "cart got slower"
             assert "20% over 450 ms" in row.inner_text()
             assert "20% of requests, since 2 h ago" in row.inner_text()
             assert "Since 7 Mar 10:00 UTC (2 h ago)" in page.inner_text(".pattern")

@@ -94,7 +94,7 @@ class Separation:
         return own.added >= tuning.SYMPTOM_SHARE * whole.added
 
     def _is_inherited(self, limit: Limit, rows: Bits) -> bool:
-        """A slow call keeps the modes that it always had: usual requests have a valley with like odds of lying above it."""
+        """A slow call keeps the modes that it always had: usual requests have a valley, with like odds above it."""
         usual, above = self.unmatched & ~rows, self._checks.within(limit)
         odds = popcount(rows & above) / popcount(rows & ~above)
         return any(

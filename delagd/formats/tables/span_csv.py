@@ -58,7 +58,7 @@ def _rows(lines: Iterator[str], header: SpanHeader) -> Iterator[Row]:
     width = max(place for place, name in enumerate(header.names) if name) + 1
     reader = csv.reader(lines, delimiter=header.delimiter, skipinitialspace=True)
     # A span's tags or logs, in one cell, may be longer than the module allows by default.
-    csv.field_size_limit(max(csv.field_size_limit(), LONGEST_LINE_MIB << 20))
+    usual_limit = csv.field_size_limit(LONGEST_LINE_MIB << 20)
     try:
         for cells in reader:
             if sum(bool(cell.strip()) for cell in cells) < 2 or [cell.strip() for cell in cells] == header.names:
@@ -69,3 +69,5 @@ def _rows(lines: Iterator[str], header: SpanHeader) -> Iterator[Row]:
             yield dict(zip(header.names, cells, strict=False))
     except csv.Error as error:
         raise InputError(f"is not a well-formed CSV table: {error}") from None
+    finally:
+        csv.field_size_limit(usual_limit)
