@@ -1,9 +1,9 @@
 """Records spans one at a time, as a tracer does, and writes them as Jaeger stores them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
-_EPOCH_US = 1_772_874_000 * 10**6
+EPOCH_US = 1_772_874_000 * 10**6
 
 
 @dataclass
@@ -18,6 +18,7 @@ class Span:
     start: float
     end: float = 0.0
     failed: bool = False
+    tags: dict[str, str] = field(default_factory=dict)
 
     def close(self, end: float) -> float:
         self.end = end
@@ -44,8 +45,8 @@ class Recorder:
 
     def _document(self, span: Span) -> dict[str, Any]:
         service, _, operation = span.rpc.partition(":")
-        start = _EPOCH_US + round(span.start * 1000)
-        tags = {"span.kind": span.kind} | ({"error": "true"} if span.failed else {})
+        start = EPOCH_US + round(span.start * 1000)
+        tags = {"span.kind": span.kind} | span.tags | ({"error": "true"} if span.failed else {})
         return {
             "traceID": f"{span.trace:032x}",
             "spanID": f"{span.number:016x}",

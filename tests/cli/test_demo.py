@@ -46,7 +46,7 @@ def test_the_demo_serves_each_state_with_its_true_cause_and_leaves_nothing_behin
 def assert_reads_well(url, patterns):
     with chromium() as browser:
         with visiting(browser, url) as page:
-            assert page.inner_text("h1") == "checkout and home are missing their SLO"
+            assert page.inner_text("h1") == "catalog, payment and stock got slower"
             assert sorted(page.locator(".classes .cause .badge").all_inner_texts()) == sorted(STORY)
             assert "service.version = 2.3" in page.inner_text(".pattern.improved h3")
             assert "k8s.pod.name = search-2" in page.inner_text(".pattern.resolved h3")
