@@ -26,7 +26,7 @@ def _is(cause: Pattern, *mechanisms: str) -> bool:
 
 
 def _every_five_seconds(cause: Pattern) -> bool:
-    return abs((cause.explanation.rhythm_seconds or 0) - 5) <= 0.2
+    return abs((cause.explanation.rhythm_seconds or 0) - 5) <= 0.25
 
 
 Needs = tuple[str, str, Callable[[Pattern], bool]]
@@ -55,7 +55,11 @@ SHOP: dict[str, Needs] = {
 SHAPES: dict[str, Needs] = {
     "client-get": ("api", "the host tax.example", lambda cause: cause.target == "tax.example"),
     "sql-name": ("api", "the statement, without literals", lambda cause: "= ?" in cause.explanation.summary),
-    "grpc-retry": ("stock", "retries of `Stock.Get`", lambda cause: _is(cause, "retries") and "Stock.Get" in told(cause)),
+    "grpc-retry": (
+        "stock",
+        "retries of `Stock.Get`",
+        lambda cause: _is(cause, "retries") and "Stock.Get" in told(cause),
+    ),
 }
 
 

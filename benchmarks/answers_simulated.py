@@ -64,7 +64,11 @@ class Shop:
         return moment + max(0.0, self.delay_ms - into) if self.fault == "pause" else moment
 
     def _request(self, start: float) -> None:
-        tenant, size, replica = self.random.integers(len(_TENANTS)), self.random.integers(1, 13), self.random.integers(4)
+        tenant, size, replica = (
+            self.random.integers(len(_TENANTS)),
+            self.random.integers(1, 13),
+            self.random.integers(4),
+        )
         confined = {"tenant": tenant == self.place, "size": size >= self.least_size, "replica": replica == self.place}
         is_hit = confined.get(self.fault, self.random.random() < self.share)
         is_on = any(first <= start < last for first, last in self.times)

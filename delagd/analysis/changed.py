@@ -3,6 +3,7 @@
 from collections import ChainMap
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import cast
 
 import msgspec
 import numpy as np
@@ -19,7 +20,7 @@ from delagd.analysis.tags import confine, tags_of
 from delagd.changes import Baseline, Effect, effect_of
 from delagd.model.predicates import RANGE_TYPES, AttributePredicate, Predicate, matching_rows
 from delagd.model.results import Change
-from delagd.model.table import Floats, Mask, Measure, RequestTable
+from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
 
 Group = tuple[Effect, ...]
 
@@ -54,17 +55,26 @@ class ChangedWindow:
         table, broad = self._table, [each for each in self._effects if not each.is_partial]
         if not broad:
             return table
-        lowered: dict[object, Floats] = {}
+        # Columns are built on demand, so they are not copied. A chain writes only to its first mapping.
+        sites, critical = (
+            self._graph.sites,
+            ChainMap({}, cast(dict[Site, Floats], table.site_columns.get("critical_time", {}))),
+        )
+
+        def lower(site: Site, by: Floats) -> None:
+            critical[site] = np.maximum(critical.get(site, 0.0) - by, 0)
+
         for effect in broad if table.sites else ():
-            total = self._graph.sites.waited_for(effect.site)
-            for site in self._graph.sites.tree.beneath(effect.site) if effect.change.location == "calls" else ():
-                kept = 1 - np.divide(effect.excess, total, out=np.zeros(len(table)), where=total > 0)
-                lowered[site] = table.at(site, "critical_time") * np.maximum(kept, 0)
             if effect.change.location != "calls":
-                lowered[effect.site] = np.maximum(table.at(effect.site, "critical_time") - effect.excess, 0)
-        critical = ChainMap(lowered, table.site_columns.get("critical_time", {}))  # type: ignore[arg-type]
+                lower(effect.site, effect.excess)
+                continue
+            total = sites.waited_for(effect.site)
+            gone = np.divide(effect.excess - effect.backoff, total, out=np.zeros(len(table)), where=total > 0)
+            for site in sites.tree.beneath(effect.site):
+                lower(site, gone * table.at(site, "critical_time"))
+            lower(table.sites[effect.site] or effect.site, effect.backoff)
         latency = np.maximum(table.latency - excess(broad, len(table)), 0)
-        return replace(table, latency=latency, site_columns={**table.site_columns, "critical_time": critical})  # type: ignore[dict-item]
+        return replace(table, latency=latency, site_columns={**table.site_columns, "critical_time": critical})
 
     def causes(self, found: Sequence[Cause]) -> list[Cause]:
         """Of the patterns found without the broad changes, and one for each change that none of them stands for."""

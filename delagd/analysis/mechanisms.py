@@ -1,5 +1,6 @@
 """Tells what kind of delay a cause is, from the marks that each kind leaves in spans."""
 
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -57,14 +58,16 @@ def _stalled_sites(graph: CallGraph, blame: Blame, usual: Usual, found: Sequence
     table, sites = graph.table, graph.sites
     within = during(table, found)
     least_ms = (median(sites.own_time(blame.sites[0])[slow]) or 0.0) / 2
-    places = set()
+    odds = numbers.PERIOD_CONTRAST * within.sum() / max((~within).sum(), 1)
+    held: Counter[Site | None] = Counter()
     for site in table.sites:
         if blame.service in (graph.service(site.rpc), graph.service(site.callee or site.rpc)):
             stalled = sites.own_time(site) >= least_ms + usual.at(site).own_ms
-            inside, outside = (np.count_nonzero(stalled & rows) for rows in (within, ~within))
-            if inside >= max(2, numbers.PERIOD_CONTRAST * outside * within.sum() / max((~within).sum(), 1)):
-                places.add(site if graph.service(site.rpc) == blame.service else None)
-    return len(places)
+            inside, outside = (int(np.count_nonzero(stalled & rows)) for rows in (within, ~within))
+            if inside > odds * outside:
+                held[site if graph.service(site.rpc) == blame.service else None] += inside
+    # Few requests are inside when a pause begins, so the other places count together.
+    return len(held) if held.total() - max(held.values(), default=0) >= 2 else min(len(held), 1)
 
 
 def _find_trouble(graph: CallGraph, site: Site, usual: Usual, slow: Sample, kind: Kind) -> None:

@@ -82,12 +82,8 @@ def rhythm(found: Sequence[Stretch]) -> float | None:
     steps = np.diff([end for _, end in found])
     if len(steps) < 2:
         return None
-    step = float(np.median(steps))
-    return (
-        float(f"{step:.2g}")
-        if np.quantile(np.abs(steps - step), numbers.MOST, method="nearest") <= numbers.STEADY * step
-        else None
-    )
+    regular = np.abs(steps - np.median(steps)) <= numbers.STEADY * np.median(steps)
+    return float(f"{steps[regular].mean():.2g}") if regular.mean() >= numbers.MOST else None
 
 
 def are_stalls(table: RequestTable, found: Sequence[Stretch], struck: Mask) -> bool:

@@ -23,6 +23,8 @@ class Effect:
     struck: Mask
     excess: Floats
     """The latency that it adds to each request."""
+    backoff: Floats
+    """Of that, the pauses before retries, which lie in the caller's own time."""
 
     @property
     def site(self) -> Site:
@@ -48,7 +50,7 @@ def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effec
     else:
         values = columns.fan_out(site)
         usual = typical_quantiles([each.fan_out for each in baseline.sites[site]]) if change.kind == "calls" else None
-        time = most = columns.waited_for(site) + table.at(site, "backoff")
+        time = most = columns.waited_for(site)
     struck, weights = ~np.isnan(values), np.ones(len(table)) if table.weights is None else table.weights
     kept = np.full(len(table), change.baseline_ms / change.now_ms)
     if usual is not None:
@@ -63,7 +65,11 @@ def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effec
     if change.kind == "tail":
         change = replace(change, now_ms=round(float(np.median(time[struck])), 3))
     change = replace(change, share=float(f"{table.count(struck) / table.count():.3g}"))
-    return Effect(change, struck, np.where(struck, np.clip(time * (1 - np.minimum(kept, 1)), 0, most), 0.0))
+    gone, backoff = np.where(struck, 1 - np.minimum(kept, 1), 0.0), np.zeros(len(table))
+    if change.location == "calls":  # every attempt but the first has a pause before it
+        calls = columns.calls(site)
+        backoff = table.at(site, "backoff") * np.minimum(gone * calls / np.maximum(calls - 1, 1), 1)
+    return Effect(change, struck, np.where(struck, np.clip(time * gone, 0, most), 0.0) + backoff, backoff)
 
 
 def _least_struck(values: Floats, weights: Floats, usual: Floats) -> float:
