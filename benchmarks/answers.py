@@ -1,4 +1,4 @@
-"""Whether an answer tells what an engineer needs: which call, what kind, who and when: `python -m benchmarks.answers`."""
+"""Whether an answer tells which call, what kind, who and when: `python -m benchmarks.answers [TRIALS]`."""
 
 import sys
 from collections.abc import Callable

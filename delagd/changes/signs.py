@@ -202,7 +202,13 @@ class _Search:
                 continue
             gained_ms = beneath(site) / now.share
             is_top = exposed[now.caller] < known[now.caller].share * known[now.caller].own_ms / 4
-            if is_top and gained_ms >= self._least_ms(site) and beneath(now.caller) >= beneath(site) / 2:
+            # A call also comes out when the one beside it gets quicker, and that costs its caller nothing.
+            caller_ms = known[now.caller].share * (known[now.caller].time_ms - baseline.typical(now.caller, "time_ms"))
+            if (
+                is_top
+                and gained_ms >= self._least_ms(site)
+                and min(beneath(now.caller), caller_ms) >= beneath(site) / 2
+            ):
                 usual_ms = sum(baseline.typical(each, "critical_ms") for each in self._tree.beneath(site))
                 was, waited = (min(1.0, each / now.time_ms) for each in (usual_ms, usual_ms + gained_ms))
                 count = sum(each.fan_out.witnesses[0] for each in baseline.sites[site])

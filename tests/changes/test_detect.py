@@ -1,0 +1,49 @@
+import numpy as np
+import pytest
+
+import delagd
+
+
+def window(seed, added_ms=0.0, requests=500):
+    """`noisy` makes the slowest requests, whatever happens to `steady`."""
+    random = np.random.default_rng(seed)
+    times = {"a:steady": random.normal(20, 1, requests) + added_ms, "b:noisy": random.lognormal(4, 0.5, requests)}
+    return times, times["a:steady"] + times["b:noisy"] + 5
+
+
+@pytest.mark.parametrize("baseline", [window(0), window(0)[0]], ids=["with its latency", "times alone"])
+@pytest.mark.parametrize("added_ms", [80, 500], ids=["some violate", "all violate"])
+def test_a_delay_in_every_request_is_not_laid_on_the_noisiest_call(baseline, added_ms):
+    times, latency = window(1, added_ms)
+    result = delagd.detect(times, latency, 200, baseline=baseline)
+    (change,) = result.changes
+    assert (change.rpc, change.now_ms - change.baseline_ms) == ("a:steady", pytest.approx(added_ms, rel=0.05))
+    assert [each.culprits for each in result.patterns if each.changed] == [("a:steady",)]
+    assert (result.requests, result.violations) == (500, np.count_nonzero(latency > 200))
+
+
+def test_a_change_that_misses_no_slo_is_still_reported():
+    result = delagd.detect(*window(1, 30), 5000, baseline=window(0))
+    assert (result.verdict, [(each.rpc, each.violations) for each in result.changes]) == (
+        "no_violations",
+        [("a:steady", 0)],
+    )
+
+
+def test_the_same_traffic_again_has_only_its_usual_tail():
+    result = delagd.detect(*window(1, requests=2000), 150, baseline=window(0))
+    assert (result.changes, [each.changed for each in result.patterns]) == ((), [False])
+
+
+@pytest.mark.parametrize(
+    ("baseline", "problem"),
+    [
+        (window(0, requests=0), "no request"),
+        (window(0, requests=19), "only 19 of the 20"),
+        (({"c:other": np.ones(100)}, np.ones(100)), "none of this class's calls"),
+    ],
+)
+def test_a_baseline_that_cannot_tell_says_why(baseline, problem):
+    result = delagd.detect(*window(1, 80), 200, baseline=baseline)
+    assert problem in result.baseline_problem
+    assert (result.baseline_requests, {each.changed for each in result.patterns}) == (0, {None})

@@ -1,0 +1,59 @@
+import json
+import logging
+from unittest.mock import patch
+
+import pytest
+
+from delagd.config.source import FilesSettings
+from delagd.config.spans import SpanRules
+from delagd.execution.base import InlineExecutor
+from delagd.formats import Reader
+from delagd.sources.files import FilesSource
+from tests.support.reads import WINDOW, contents, documents, request_class
+
+
+def write(path, stored):
+    path.write_text("".join(f"{json.dumps(each)}\n" for each in stored))
+
+
+@pytest.fixture
+def folder(tmp_path):
+    """Each trace is spread over two files, and a third holds another window."""
+    (tmp_path / "spans").mkdir()
+    stored = documents(20)
+    write(tmp_path / "spans/a.jsonl", stored[::2])
+    write(tmp_path / "spans/b.jsonl", stored[1::2])
+    write(tmp_path / "spans/later.jsonl", documents(5, start=WINDOW.end))
+    return tmp_path / "spans"
+
+
+def files_read(folder, rules=None):
+    """By a run that keeps spans, whose table must be that of a run that does not."""
+    plain = FilesSource(FilesSettings(paths=(folder,)), rules or SpanRules())
+    with patch.object(Reader, "batches", autospec=True, side_effect=Reader.batches) as batches:
+        reading = plain.keeping_spans(folder.parent / "history.db").read(request_class(), WINDOW, InlineExecutor())
+    assert contents(reading) == contents(plain.read(request_class(), WINDOW, InlineExecutor()))
+    return sorted(path.name for call in batches.call_args_list for path in call.args[1])
+
+
+def test_only_new_and_changed_files_are_read_again_and_removed_ones_are_forgotten(folder):
+    assert files_read(folder) == ["a.jsonl", "b.jsonl", "later.jsonl"]
+    assert files_read(folder) == []
+    write(folder / "a.jsonl", documents(30)[::2])
+    assert files_read(folder) == ["a.jsonl"]
+    (folder / "b.jsonl").rename(folder / "c.jsonl")
+    assert files_read(folder) == ["c.jsonl"]
+
+
+def test_other_rules_decode_every_file_anew(folder):
+    files_read(folder)
+    assert len(files_read(folder, SpanRules(attributes=("tenant.id",)))) == 3
+
+
+def test_a_damaged_store_loses_nothing_and_is_made_anew(folder, caplog):
+    files_read(folder)
+    (folder.parent / "history.db.spans").write_bytes(b"not a database" * 1000)
+    with caplog.at_level(logging.WARNING):
+        assert len(files_read(folder)) == 3
+    assert "it was damaged" in caplog.text
+    assert (len(files_read(folder)), files_read(folder)) == (3, [])
