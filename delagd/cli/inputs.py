@@ -3,6 +3,8 @@
 import os
 import sys
 from collections.abc import Callable
+from concurrent.futures import Executor
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from functools import wraps
 from pathlib import Path
@@ -15,11 +17,17 @@ from tqdm import tqdm
 from delagd.config.loader import load_settings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
+from delagd.execution.local import process_pool
+from delagd.execution.quota import usable_cpus
 from delagd.formats import STDIN, list_files, read_files
 from delagd.model.table import Reading
 
 _QUIET_SECONDS = 2
 _LOGGED_SECONDS = 10
+_SHARED_FROM_BYTES = 64 << 20
+"""Less is decoded sooner than other processes start."""
+_MOST_DECODERS = 3
+"""One process reads and assembles, and cannot keep more busy."""
 
 _PATH = click.Path(path_type=Path, readable=False, allow_dash=True)
 _OPTIONS = (
@@ -65,8 +73,15 @@ class Inputs:
     def read(self) -> dict[str, Reading]:
         """By root RPC, the one with most requests first. A `root` that no request has is an error."""
         rules, root = self.rules(), self._selector()
-        with self._progress() as bar:
-            readings = read_files(self.files, rules, root=root, ignore_columns=self.ignore_columns, progress=bar.update)
+        with self._progress() as bar, _decoders(bar.total) as pool:
+            readings = read_files(
+                self.files,
+                rules,
+                root=root,
+                ignore_columns=self.ignore_columns,
+                progress=bar.update,
+                submit=pool.submit if pool else None,
+            )
         first = next(iter(readings.values()))
         if root is not None and not len(first.table) and first.warnings:
             raise InputError(f"--root: {' '.join(first.warnings)}")
@@ -118,6 +133,11 @@ class Inputs:
             delay=_QUIET_SECONDS if watched else _LOGGED_SECONDS,
             mininterval=0.1 if watched else _LOGGED_SECONDS,
         )
+
+
+def _decoders(size: float | None) -> AbstractContextManager[Executor | None]:
+    processes = min(usable_cpus() - 1, _MOST_DECODERS)
+    return process_pool(processes) if processes and (size or 0) >= _SHARED_FROM_BYTES else nullcontext()
 
 
 def input_options(command: Callable[..., None]) -> Callable[..., None]:

@@ -9,6 +9,7 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
+from contextlib import contextmanager
 from itertools import islice
 from multiprocessing.connection import Connection
 
@@ -46,23 +47,32 @@ class LocalExecutor:
 
     def _drain(self, function: Callable[[Task], Outcome], waiting: deque[Task]) -> Iterator[Outcome]:
         """A task leaves `waiting` only with its outcome, so a new pool can take over where this one broke."""
-        # A fork would copy the locks of the caller's other threads in whatever state they are.
-        context = multiprocessing.get_context("spawn")
-        lifeline, held_end = context.Pipe(duplex=False)
         processes = min(self._processes, len(waiting))
-        with lifeline, held_end:
-            pool = ProcessPoolExecutor(processes, context, initializer=_follow_parent, initargs=(lifeline,))
+        with process_pool(processes) as pool:
             running: deque[Future[tuple[Outcome, list[Line]]]] = deque()
-            try:
-                while waiting:
-                    following = islice(waiting, len(running), 2 * processes)
-                    running.extend(pool.submit(run_noting, function, task) for task in following)
-                    outcome = retell(running.popleft().result())
-                    waiting.popleft()
-                    yield outcome
-            finally:
-                # After a failure nobody wants the other outcomes: closing the lifeline ends the workers at once.
-                pool.shutdown(wait=not waiting, cancel_futures=True)
+            while waiting:
+                following = islice(waiting, len(running), 2 * processes)
+                running.extend(pool.submit(run_noting, function, task) for task in following)
+                outcome = retell(running.popleft().result())
+                waiting.popleft()
+                yield outcome
+
+
+@contextmanager
+def process_pool(processes: int) -> Iterator[ProcessPoolExecutor]:
+    """Its workers start with the first task, and never outlive this process."""
+    # A fork would copy the locks of the caller's other threads in whatever state they are.
+    context = multiprocessing.get_context("spawn")
+    lifeline, held_end = context.Pipe(duplex=False)
+    with lifeline, held_end:
+        pool = ProcessPoolExecutor(processes, context, initializer=_follow_parent, initargs=(lifeline,))
+        try:
+            yield pool
+        except BaseException:
+            # After a failure nobody wants the other outcomes: closing the lifeline ends the workers at once.
+            pool.shutdown(wait=False, cancel_futures=True)
+            raise
+        pool.shutdown(cancel_futures=True)
 
 
 def _follow_parent(lifeline: Connection) -> None:

@@ -24,7 +24,8 @@ Submit = Callable[..., Future[Any]]
 _SHAPES: tuple[Shape, ...] = ("jaeger", "zipkin", "otel", "apm", "data_prepper")
 _SMALLEST_TEXT = TEXT_BYTES // 16
 """Smaller ones are better joined into one batch with those of other files."""
-_MOST_AHEAD = 8
+_MOST_SENT, _MOST_AHEAD = 4, 24
+"""While so many texts are with other processes, this one decodes the next itself: sending costs too."""
 _MISSES_TO_GIVE_UP = 2
 
 
@@ -51,14 +52,15 @@ def decode_ahead(
 
     for text in texts:
         layout = _layout(text.json) if len(text.json) >= _SMALLEST_TEXT and misses < _MISSES_TO_GIVE_UP else None
-        if layout is not None and submit is not None:
-            waiting.append((text, submit(_decode, text.json, layout, wanted)))
-            yield from finish(_MOST_AHEAD)
-        else:
-            done: Future[SpanBatch | None] = Future()
-            waiting.append((text, done))
-            done.set_result(layout and _decode(text.json, layout, wanted))
-            yield from finish(0)
+        future: Future[SpanBatch | None] | None = None
+        if layout and submit and sum(not each.done() for _, each in waiting) < _MOST_SENT:
+            with suppress(BrokenExecutor):
+                future = submit(_decode, text.json, layout, wanted)
+        if future is None:
+            future = Future()
+            future.set_result(layout and _decode(text.json, layout, wanted))
+        waiting.append((text, future))
+        yield from finish(_MOST_AHEAD if layout else 0)
     yield from finish(0)
 
 

@@ -15,7 +15,7 @@ from delagd.formats.streams.blocks import count_lines
 from delagd.model.table import Mask
 from delagd.traces.batch import Integers
 
-TEXT_BYTES = 4 << 20
+TEXT_BYTES = 2 << 20
 LARGEST_DOCUMENT_MIB = 256
 DEEPEST_ENVELOPE = 8
 
