@@ -12,7 +12,7 @@ from tests.support.reads import contents, documents
 
 @pytest.mark.parametrize("dead", [False, True])
 def test_another_process_decodes_to_the_same_table_and_its_death_loses_nothing(tmp_path, dead):
-    (path := tmp_path / "spans.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in documents(1500)))
+    (path := tmp_path / "spans.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in documents(5000)))
     (alone,) = read_files([path], SpanRules()).values()
     sent = []
     with process_pool(1) as pool:

@@ -43,8 +43,8 @@ FALSE_ALARM_RATE = 0.002
 """The chance allowed that a search finds a pattern in unrelated data: once in three weeks of hourly windows."""
 LEAST_ROWS = 4
 """Fewer violations are an anecdote."""
-LEAST_SHARE = 0.02
-"""Of all violations. Fixing a smaller cause would not show."""
+LEAST_SHARE = 0.0125
+"""Of all violations. Fixing a smaller cause would not show, and one of 2% must pass despite a sample's noise."""
 LEAST_ADDED_RISK = 0.1
 """Of a pattern's requests that would otherwise meet the SLO, this share must miss it."""
 ENOUGH_VIOLATIONS = 20
@@ -87,7 +87,7 @@ STRONG_SHARE = 0.2
 
 SEARCHED_ROWS = 20_000
 SEARCHED_OF_EACH_KIND = 4_000
-"""Violating and healthy. The smallest cause that is reported then still has 80."""
+"""Violating and healthy. The smallest cause that is reported then still has 50."""
 SAMPLE_ROWS = 512
 """Enough to place a quartile within two percentiles."""
 TAIL_COLUMNS = 16
