@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import get_args
 
 import numpy as np
@@ -73,11 +74,19 @@ class _Window:
         self._changed: ChangedWindow | None = None
         self._problem = None
         if baseline is not None and not (problem := baseline_problem(profile := summarize(table), baseline)):
-            self._changed = ChangedWindow(self._graph, slo_ms, baseline, find_changes(profile, baseline))
+            self._find_changes = partial(find_changes, profile, baseline)
+            self._changed = ChangedWindow(self._graph, slo_ms, baseline, self._find_changes())
             if (lowered := self._changed.without_broad_changes()) is not table:
                 self._searched = CallGraph(lowered)
         elif baseline is not None:
             self._problem = problem
+
+    def _admit(self, services: set[str | None]) -> None:
+        """Asks again whether the services that have a cause of their own changed."""
+        if self._changed and self._changed.services and not services <= self._changed.services:
+            changes = self._find_changes(services)
+            if {each.service for each in changes} != self._changed.services:
+                self._changed = ChangedWindow(self._graph, self._slo_ms, self._changed.baseline, changes)
 
     def _has_contrast(self, table: RequestTable) -> bool:
         return 0 < int(np.count_nonzero(table.latency > self._slo_ms)) < len(table)
@@ -102,11 +111,13 @@ class _Window:
                 replace(each, predicates=tuple(confine(graph, each.predicates, each.blame))) for each in deepened
             ]
             causes = merge(graph, slo_ms, confined)
+        self._admit({each.blame.service for each in causes if not each.is_tail})
         if self._changed:
             causes = self._changed.causes(causes)
         return list({each.predicates: each for each in causes}.values())
 
     def given(self, wordings: Sequence[Sequence[Predicate]], stored: Sequence[Pattern | None]) -> list[Cause]:
+        self._admit({each.service for each in stored if each and each.changed})
         causes = []
         for cause, known in zip(self._blamed(wordings), stored, strict=True):
             if known and known.explanation:

@@ -32,6 +32,7 @@ def excess(effects: Iterable[Effect], rows: int) -> Floats:
 class ChangedWindow:
     def __init__(self, graph: CallGraph, slo_ms: float, baseline: Baseline, changes: Sequence[Change]) -> None:
         self.baseline = baseline
+        self.services = {each.service for each in changes}
         self._graph = graph
         self._table = table = graph.table
         self._slo_ms = slo_ms

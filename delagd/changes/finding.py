@@ -1,6 +1,7 @@
 """From signs at sites to the changes of services."""
 
 from collections import defaultdict
+from collections.abc import Collection
 
 from delagd.changes import numbers
 from delagd.changes.baseline import Baseline, baseline_problem
@@ -18,11 +19,15 @@ def has_sites(now: Profile, baseline: Baseline) -> bool:
     return bool(now.sites and baseline.sites)
 
 
-def find_changes(now: Profile, baseline: Baseline) -> tuple[Change, ...]:
-    """The strongest first. Nothing if there is a `baseline_problem`."""
+def find_changes(now: Profile, baseline: Baseline, apart: Collection[str | None] = ()) -> tuple[Change, ...]:
+    """The strongest first. Nothing if there is a `baseline_problem`.
+
+    The services in `apart` have slow requests of their own, so they are no mere echo of a greater incident.
+    """
     services = _by_service(now, baseline)
     needed = max(1.0, min(numbers.BESIDE_SHARE * max(map(_strength, services), default=0), numbers.BESIDE_STRENGTH))
-    changes = [each for service in services if _strength(service) >= needed for each in service]
+    kept = [each for each in services if _strength(each) >= (1.0 if each[0].service in apart else needed)]
+    changes = [each for service in kept for each in service]
     return tuple(sorted(changes, key=lambda each: (-each.strength, site_of(each))))
 
 

@@ -47,3 +47,16 @@ def test_a_baseline_that_cannot_tell_says_why(baseline, problem):
     result = delagd.detect(*window(1, 80), 200, baseline=baseline)
     assert problem in result.baseline_problem
     assert (result.baseline_requests, {each.changed for each in result.patterns}) == (0, {None})
+
+
+def test_a_rare_change_is_not_lost_beside_a_great_one():
+    def traffic(seed, faulty):
+        random = np.random.default_rng(seed)
+        times = {rpc: random.lognormal(3, 0.1, 4000 if faulty else 2000) for rpc in ("a:great", "b:rare", "c:sound")}
+        times["a:great"][:800] += 200 * faulty
+        times["b:rare"][800:821] += 200 * faulty
+        return times, sum(times.values())
+
+    result = delagd.detect(*traffic(1, faulty=True), 150, baseline=traffic(0, faulty=False))
+    assert [(each.service, each.changed) for each in result.patterns] == [("a", True), ("b", True)]
+    assert result.changes[1].strength < 2.5
