@@ -1,12 +1,15 @@
-"""What each part of the default detector is worth, by turning it off: `python -m benchmarks.ablation`."""
+"""What each rule is worth, by turning it off: `python -m benchmarks.ablation [detector] [changes]`."""
 
+import sys
 import time
-from collections.abc import Sequence
-from dataclasses import fields, replace
+from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
+from unittest.mock import patch
 
 import numpy as np
-from delagd.detection.default.parts import Parts
 
+from benchmarks.changes import baseline_of, incident_outcomes, shop_outcomes
+from benchmarks.changes_simulated import is_quiet
 from benchmarks.quality import SPLITS, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
@@ -16,39 +19,75 @@ from delagd.detection.default.detector import find_patterns
 from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.table import RequestTable
 
+Rules = dict[str, tuple[str, object]]
+"""By rule: what to replace within its package, and by what."""
 
-def _patterns(table: RequestTable, slo_ms: float, parts: Parts, seed: int = 0) -> list[list[Predicate]]:
+DETECTOR: Rules = {
+    "breaks": ("detector.find_causes", lambda *_: []),
+    "a tail's foot": ("breaks._foot", lambda _, rank, *__: rank),
+    "tails": ("detector.find_tails", lambda *_: []),
+    "weak tails left out": ("tails._is_news", lambda *_: True),
+    "natural modes left out": ("causes._is_natural", lambda *_: False),
+    "revisions": ("search.revisions", lambda *_: ()),
+    "evolution": ("search.evolve", lambda _, start, __: start),
+    "the least price": ("tuning.LEAST_PRICE", 0),
+    "splitting": ("separation.Separation.split", lambda _, rule: [rule]),
+    "inherited modes": ("separation.Separation._is_inherited", lambda *_: False),
+    "distinctness": ("separation.Separation.distinct", lambda _, rules: rules),
+    "pruning": ("causes.pruned", lambda rule, *_: rule),
+    "near misses": ("detector.with_near_misses", lambda _: None),
+}
+CHANGES: Rules = {
+    "a least share of the latency": ("numbers.LEAST_LATENCY_SHARE", 1e-6),
+    "a least growth": ("numbers.LEAST_GROWTH", 0),
+    "unsteady tails": ("numbers.TAIL_FACTOR", 1),
+    "tails only where there was none": ("numbers.TAIL_SHARE", 1),
+    "one witness a moment": ("profile._LONGEST_MOMENT_S", 1e-6),
+    "echoes left out": ("signs._Search.matters", lambda *_: True),
+    "weak neighbours left out": ("numbers.BESIDE_SHARE", 0),
+    "links laid to few services": ("finding.services_at_fault", lambda *_: {}),
+}
+
+
+def _without_each(package: str, rules: Rules) -> Iterator[str]:
+    for name in ("nothing", *rules):
+        target, stand_in = rules.get(name, ("", None))
+        with patch(f"delagd.{package}.{target}", stand_in) if target else nullcontext():
+            yield name
+
+
+def _patterns(table: RequestTable, slo_ms: float, seed: int = 0) -> list[list[Predicate]]:
     columns = times_only(table)
-    return [columns.predicates(box) for box in find_patterns(columns.problem(slo_ms), seed, parts)]
+    return [columns.predicates(box) for box in find_patterns(columns.problem(slo_ms), seed)]
 
 
-def _labelled(trials: Sequence[Trial], parts: Parts) -> tuple[float, list[int]]:
+def _labelled(trials: Sequence[Trial]) -> tuple[float, list[int]]:
     """Mean Q_F1, and the number of predicates for each cause in every trial."""
     scores, lengths = [], []
     for scenario, slo_ms in trials:
         table = plain_table(scenario)
-        found = _patterns(table, slo_ms, parts)
+        found = _patterns(table, slo_ms)
         scores.append(q_f1([matching_rows(each, table) for each in found], scenario.causes))
         lengths.append(sum(map(len, found)) / scenario.causes.max())
     return float(np.mean(scores)), lengths
 
 
-def _tail_f1(tables: Sequence[RequestTable], parts: Parts) -> float:
+def _tail_f1(tables: Sequence[RequestTable]) -> float:
     splits = (split for table in tables for split in held_out(table, SPLITS))
-    return float(np.mean([evaluate(unseen, slo, _patterns(seen, slo, parts)).f1 for seen, unseen, slo in splits]))
+    return float(np.mean([evaluate(unseen, slo, _patterns(seen, slo)).f1 for seen, unseen, slo in splits]))
 
 
-def _agreement(tables: Sequence[RequestTable], parts: Parts) -> float:
+def _agreement(tables: Sequence[RequestTable]) -> float:
     """Between seeds, on tails, where many patterns are nearly as good."""
 
     def of(table: RequestTable) -> float:
         slo_ms = float(np.percentile(table.latency, 90))
-        return seed_agreement(table, lambda seed: _patterns(table, slo_ms, parts, seed))
+        return seed_agreement(table, lambda seed: _patterns(table, slo_ms, seed))
 
     return float(np.mean(list(map(of, tables))))
 
 
-def main() -> None:
+def detector() -> None:
     scenarios: dict[str, list[Scenario]] = {system: list(load_scenarios(system)) for system in SYSTEMS}
     shared = [scenario for each in scenarios.values() for scenario in each]
     works = {
@@ -60,15 +99,36 @@ def main() -> None:
     tails = [table for _, table in tail_tables(scenarios)]
     print(f"| Without | {' | '.join(works)} | Tails | Seeds | Predicates a cause | Time |\n" + "| --- " * 9 + "|")
     whole_seconds = 0.0
-    for part in (None, *(field.name for field in fields(Parts))):
-        parts, start = replace(Parts(), **{part: False}) if part else Parts(), time.process_time()
-        scores, lengths = zip(*(_labelled(trials, parts) for trials in works.values()), strict=True)
-        cells = " | ".join(f"{score:.3f}" for score in (*scores, _tail_f1(tails, parts), _agreement(tails, parts)))
+    for name in _without_each("detection.default", DETECTOR):
+        start = time.process_time()
+        scores, lengths = zip(*map(_labelled, works.values()), strict=True)
+        cells = " | ".join(f"{score:.3f}" for score in (*scores, _tail_f1(tails), _agreement(tails)))
         seconds = time.process_time() - start
         whole_seconds = whole_seconds or seconds
-        name, length = (part or "nothing").replace("_", " "), np.concatenate(lengths).mean()
-        print(f"| {name} | {cells} | {length:.2f} | {seconds / whole_seconds:.1f} |", flush=True)
+        print(
+            f"| {name} | {cells} | {np.concatenate(lengths).mean():.2f} | {seconds / whole_seconds:.1f} |", flush=True
+        )
+
+
+def changes() -> None:
+    print(
+        "\n| Without | First suspect right | And alone | Suspect without a fault | In another mix |\n"
+        + "| --- " * 5
+        + "|"
+    )
+    for name in _without_each("changes", CHANGES):
+        baseline_of.cache_clear()
+        outcomes = [*shop_outcomes(), *incident_outcomes()]
+        faults = [each for each in outcomes if each.faulty]
+        counts = (
+            sum(each.suspects[:1] == [each.faulty] for each in faults),
+            sum(each.suspects == [each.faulty] for each in faults),
+            sum(bool(each.suspects) for each in outcomes if not each.faulty),
+            sum(not is_quiet("another mix of requests", seed) for seed in range(10)),
+        )
+        print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    for part in sys.argv[1:] or ("detector", "changes"):
+        {"detector": detector, "changes": changes}[part]()

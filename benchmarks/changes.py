@@ -48,7 +48,9 @@ def _compared(path: Path, healthy: Sequence[Path], slos: dict[str, float]) -> li
     before = tables(*healthy)
     return [
         analyze(
-            table, slos.get(root) or float(np.percentile(before[root].latency, 95)), baseline=_baseline(root, *healthy)
+            table,
+            slos.get(root) or float(np.percentile(before[root].latency, 95)),
+            baseline=baseline_of(root, *healthy),
         )
         for root, table in tables(path).items()
         if root in before
@@ -56,7 +58,7 @@ def _compared(path: Path, healthy: Sequence[Path], slos: dict[str, float]) -> li
 
 
 @cache
-def _baseline(root: str, *paths: Path) -> Baseline:
+def baseline_of(root: str, *paths: Path) -> Baseline:
     return Baseline([summarize(tables(*paths)[root])])
 
 
