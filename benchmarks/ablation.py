@@ -30,7 +30,6 @@ DETECTOR: Rules = {
     "natural modes left out": ("causes._is_natural", lambda *_: False),
     "revisions": ("search.revisions", lambda *_: ()),
     "evolution": ("search.evolve", lambda _, start, __: start),
-    "the least price": ("tuning.LEAST_PRICE", 0),
     "splitting": ("separation.Separation.split", lambda _, rule: [rule]),
     "inherited modes": ("separation.Separation._is_inherited", lambda *_: False),
     "distinctness": ("separation.Separation.distinct", lambda _, rules: rules),

@@ -1,6 +1,7 @@
 """Finds the most profitable set of patterns: NSGA-II on fit against price, started from a greedy covering."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from itertools import pairwise
 from random import Random
 
 from gmpy2 import popcount
@@ -38,11 +39,17 @@ def evolve(goal: Goal, start: RuleSet, random: Random) -> RuleSet:
 
 
 def revisions(goal: Goal, rules: RuleSet) -> Iterator[RuleSet]:
-    """A greedy pattern's first limit was chosen without the later ones, so each is chosen again."""
+    """A greedy pattern's first limit was chosen without the later ones, so each is chosen again.
+
+    Two limits may only pay if they move together, so the pattern also grows anew from each one's neighbours.
+    """
     for rule in rules:
         others = [other for other in rules if other != rule]
         for limit in sorted(rule):
-            yield cover(goal, _with_grown(goal, others, rule - {limit}))
+            column = sorted(each for each in goal.limits if each.column == limit.column) if len(rule) > 1 else []
+            beside = [each for pair in pairwise(column) if limit in pair for each in pair if each != limit]
+            for stem in (rule - {limit}, *(frozenset({each}) for each in beside)):
+                yield cover(goal, _with_grown(goal, others, stem))
 
 
 def _child(goal: Goal, parents: Sequence[RuleSet], random: Random) -> RuleSet:
