@@ -15,7 +15,7 @@ from delagd.analysis.causes import Cause
 from delagd.analysis.changed import ChangedWindow
 from delagd.analysis.detector_input import all_measures, times_only
 from delagd.analysis.explain import Explainer, Groups
-from delagd.analysis.histograms import histogram, with_baseline
+from delagd.analysis.histograms import latency_histogram
 from delagd.analysis.merging import merge
 from delagd.analysis.periods import as_periods
 from delagd.analysis.samples import sample
@@ -142,7 +142,6 @@ class _Window:
         violating, times_matched = table.latency > slo_ms, sum(matches, np.zeros(len(table), dtype=np.int16))
         matched = times_matched > 0
         together, everything = score(table, slo_ms, matched), sample(table, np.ones(len(table), dtype=bool))
-        latency = histogram(table.latency, matched, table.weights, [slo_ms]) if len(table) else None
         return Result(
             name=table.root if name is None else name,
             slo_ms=slo_ms,
@@ -158,7 +157,7 @@ class _Window:
             overlap=share(table.count(times_matched > 1), table.count(matched)),
             unexplained=share(table.count(violating & ~matched), table.count(violating)),
             analyzed_requests=len(table),
-            latency=with_baseline(latency, baseline.latency) if latency and baseline else latency,
+            latency=latency_histogram(table, matched, slo_ms, baseline) if len(table) else None,
             call_tree=call_tree(self._graph, everything, InBaseline(baseline) if baseline else None),
             baseline_requests=baseline.requests if baseline else 0,
             baseline_problem=self._problem,

@@ -92,7 +92,7 @@ class ChangedWindow:
         ]
 
     def attributed(self, cause: Cause, *, broad: bool = True, key: str | None = None) -> Cause:
-        """A pattern is a change's if that holds most of what its violations take longer than usual."""
+        """A pattern is a change's if that holds most of its violations' delay, or strikes just those requests."""
         table, rows = self._table, matching_rows(cause.predicates, self._table)
         slow = sample(table, rows & self._violating)
         usual_ms = median(self._undone[sample(table, np.ones(len(table), dtype=bool))]) or 0.0
@@ -104,7 +104,15 @@ class ChangedWindow:
             added_ms = typical(excess(effects, len(table))[slow])
             if found.key == key is not None or (added_ms > max(most, 0.0) and self._is_near(cause, found)):
                 best, most = replace(cause, blame=found, effects=effects), np.inf if found.key == key else added_ms
+            elif not best.effects and self._strikes_just(effects, rows):
+                best = replace(cause, blame=found, effects=effects)
         return best
+
+    def _strikes_just(self, effects: Group, rows: Mask) -> bool:
+        """One fault can slow several sites, of which some were as slow for other reasons before."""
+        struck = np.any([each.struck for each in effects], axis=0)
+        both, either = (self._table.count(each & self._violating) for each in (struck & rows, struck | rows))
+        return all(each.is_partial for each in effects) and both >= numbers.KEPT_FIT * either
 
     def _is_near(self, cause: Cause, found: Blame) -> bool:
         """What strikes every request is in every pattern's requests, and is not thereby its cause."""

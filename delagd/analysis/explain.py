@@ -11,7 +11,7 @@ from delagd.analysis.calltree import call_tree
 from delagd.analysis.causes import Cause
 from delagd.analysis.changed import excess
 from delagd.analysis.culprits import Blame, blame
-from delagd.analysis.histograms import histogram, with_baseline
+from delagd.analysis.histograms import histogram, latency_histogram, with_baseline
 from delagd.analysis.mechanisms import kind_of
 from delagd.analysis.samples import Sample, median, sample
 from delagd.analysis.scores import share
@@ -89,13 +89,12 @@ class Explainer:
             ),
         )
         release = next((each.change.release for each in cause.effects), None)
-        latency = histogram(table.latency, rows, table.weights, [self._slo_ms])
         return Explanation(
             summary=sentences.summary(facts),
             location=cause.blame.location,
             added_latency_ms=added_ms,
             avoidable_violations=avoidable,
-            latency=with_baseline(latency, None if self._baseline is None else self._baseline.latency),
+            latency=latency_histogram(table, rows, self._slo_ms, self._baseline),
             comparisons=tuple(self._comparisons(cause, rows, matched, usual)),
             examples=_examples(table, slow, (0.5, 0.25, 0.9)),
             healthy_examples=_examples(table, self._alike(cause.blame, rows), (0.5, 0.75)),

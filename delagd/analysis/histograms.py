@@ -5,9 +5,9 @@ from collections.abc import Iterable
 import numpy as np
 from msgspec.structs import replace
 
-from delagd.changes import share_below
+from delagd.changes import Baseline, share_below
 from delagd.model.results import Histogram
-from delagd.model.table import Floats, Mask
+from delagd.model.table import Floats, Mask, RequestTable
 
 _BINS = 40
 _ROUNDING = 1e-9
@@ -50,6 +50,13 @@ def _round_width(least: float, *, whole: bool) -> float:
     least = max(least, 1.0 if whole else 0.001)
     magnitude: float = 10.0 ** float(np.floor(np.log10(least)))
     return next(step * magnitude for step in (1, 2, 3, 5, 10) if step * magnitude >= least)
+
+
+def latency_histogram(table: RequestTable, highlighted: Mask, slo_ms: float, baseline: Baseline | None) -> Histogram:
+    """It reaches down to the baseline's quick requests, which may be quicker than any now."""
+    before = None if baseline is None else baseline.latency
+    chart = histogram(table.latency, highlighted, table.weights, [slo_ms, None if before is None else before[1]])
+    return with_baseline(chart, before)
 
 
 def with_baseline(chart: Histogram, quantiles: Floats | None, share: float = 1.0) -> Histogram:

@@ -62,7 +62,11 @@ def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
 
 
 def _harm(service: str, result: Result) -> Harm:
-    undone = min(sum(each.violations for each in result.changes if each.service == service), result.violations)
+    # Changes that make one cause each count the same violations, so it is the causes that add up.
+    explained = [each.explanation for each in result.patterns if each.changed and each.service == service]
+    shares = [each.violations for each in result.changes if each.service == service]
+    by_causes = sum(each.avoidable_violations for each in explained if each)
+    undone = min(by_causes or max(shares), sum(shares), result.violations)
     violations = counted(result.violations, "violation")
     if undone:
         some = f"all {violations}" if undone == result.violations > 1 else f"{undone:,} of {violations}"

@@ -70,7 +70,8 @@ def _may_be_one(sets: Violations, old: Candidate, new: Candidate) -> bool:
     if bool(old.pattern.changed) != bool(new.pattern.changed):
         # A usual cause and a changed one are two, unless it is the very same delay, in more requests or in fewer.
         levels = [ratio(level, new.levels[column]) for column, level in old.levels.items() if column in new.levels]
-        sameness = max(ratio(old.delay_ms, new.delay_ms), min(levels, default=0.0))
+        by_requests = 0.0 if _have_sites(old, new) else sets.likeness(old, new)
+        sameness = max(ratio(old.delay_ms, new.delay_ms), min(levels, default=0.0), by_requests)
         is_same_delay = sameness >= _SAME_DELAY and not (old.natural or new.natural)
         was_not_judged = None in (old.pattern.changed, new.pattern.changed) and old.steady
         if not (is_same_delay or was_not_judged):

@@ -5,6 +5,10 @@ import pytest
 from benchmarks import answers, answers_simulated, daemon_shop, shapes
 from benchmarks.changes import incident_outcomes, shop_outcomes
 from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
+from benchmarks.replay import replay_in
+from delagd.analysis.analyze import analyze
+from delagd.changes import Baseline, summarize
+from delagd.report.suspects import summaries
 from delagd.simulation.shapes import SHAPES
 from tests.support.needs import shared_data
 
@@ -68,3 +72,23 @@ def test_periods_are_within_a_fiftieth_of_the_window(times):
 @pytest.mark.parametrize("shape", SHAPES)
 def test_the_culprit_is_right_in_each_simulated_shape(shape):
     assert [shapes.is_right(shape, seed) for seed in range(3)] == [True] * 3
+
+
+def test_a_sites_usual_tail_takes_no_credit_for_an_incident_there(tmp_path):
+    shared_data("shop")
+    with replay_in(tmp_path, 360) as replay:
+        for name in ("healthy", "healthy-2", "h"):
+            views = replay.play(daemon_shop.recording(name))
+        (shown,) = replay.view().last_run.result.patterns
+    (tail,) = (each for each in views if not each.changed)
+    assert (shown.changed, tail.state, tail.current.impact < 0.02) == (True, "known", True)
+    assert tail.pattern.explanation.mechanisms == ()
+
+
+def test_changes_that_make_one_cause_do_not_count_its_violations_twice():
+    shared_data("shop")
+    now, before = map(daemon_shop.recording, ("e", "healthy"))
+    result = analyze(now, 360, baseline=Baseline([summarize(before)]))
+    (suspect,) = summaries([result])
+    assert len(result.changes) == 2
+    assert f"{result.patterns[0].explanation.avoidable_violations} of 103 violations" in str(suspect.harms)
