@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+from delagd.analysis import numbers
 from delagd.analysis.culprits import Blame
 from delagd.analysis.mechanisms import Kind
 from delagd.analysis.periods import Stretch, moment
@@ -82,6 +83,8 @@ def _finding(facts: Facts) -> str:
         return f"requests from {caller} wait {amounts} before {site.callee} starts"
     if kind.mechanisms == ["way_back"]:
         return f"answers from {site.callee} take {amounts} to get back to {caller}"
+    if facts.natural and usual.share < numbers.MOST and now.own_ms < numbers.ALIKE_DELAYS * usual.own_ms:
+        return f"{_called(site)} takes {duration(now.time_ms)}, as usual, but many other requests do not call it"
     finding = _time(site, blame.location, caller, amounts)
     return f"{finding}, at the slow end of its ordinary spread" if facts.natural else finding
 

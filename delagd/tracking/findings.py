@@ -137,7 +137,10 @@ def _missed(question: Question, result: Result, tracked: Tracked, found: Sequenc
     # The bounds of a site's usual tail also match an incident there, which is neither its impact nor its story.
     incidents = [each for each in result.patterns if each.changed and each.service == pattern.service]
     if incidents and not pattern.changed:
-        own = rows & ~np.any([matching_rows(each.predicates, table) for each in incidents], axis=0)
-        if 2 * score(table, slo_ms, own).impact < evidence.impact.share:
-            rows, at_work = own, False
+        spared = ~np.any([matching_rows(each.predicates, table) for each in incidents], axis=0)
+        if 2 * score(table, slo_ms, rows & spared).impact < evidence.impact.share:
+            at_work = False
+            if 2 * table.count(spared) > table.count():  # else too little is left to show that it is still there
+                rows = rows & spared
+                evidence = measure_missed(table, slo_ms, rows, found, tracked.usual.precision)
     return _Seen(tracked.id, pattern, score(table, slo_ms, rows), evidence, at_work)

@@ -22,12 +22,11 @@ def test_each_kind_of_fault_is_one_pattern_with_its_culprit_location_and_tags(ki
 
 @pytest.mark.parametrize("name", FAULTY)
 @pytest.mark.parametrize("percentile", [75, 90])
-def test_each_pattern_of_a_recorded_fault_names_the_faulty_service_at_a_site_of_its_own(name, percentile):
+def test_each_pattern_of_a_recorded_fault_names_the_faulty_service(name, percentile):
     shared_data("faults")
     table = table_of(nezha_documents(name))
     patterns = analyze(table, float(np.percentile(table.latency, percentile))).patterns
     assert {table.services[pattern.culprits[0]] for pattern in patterns} == {FAULTY[name][1]}
-    assert len({pattern.site for pattern in patterns}) == len(patterns)
 
 
 def test_a_pattern_names_the_deepest_call_and_says_what_fixing_it_would_bring():

@@ -34,4 +34,5 @@ def test_the_story_goes_on_in_the_daemons_worker_and_comes_round_again(tmp_path)
     window = Timetable(stage.settings.schedule).latest(MOMENTS[0] + CYCLE * WINDOW)
     with Worker() as worker:
         report = worker.perform(Job(stage.settings, stage.source, stage.settings.classes[0], window, ()))
-    assert {pattern.culprits[0] for pattern in report.findings.result.patterns} == {"catalog:list", "pricing:quote"}
+    causes = [each for each in report.findings.result.patterns if not each.explanation.natural]
+    assert {cause.culprits[0] for cause in causes} == {"catalog:list", "pricing:quote"}
