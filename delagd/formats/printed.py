@@ -12,7 +12,7 @@ from delagd.errors import InputError
 from delagd.formats.decoders.documents import whole_characters
 from delagd.formats.streams import Warn, text_lines
 
-_IN_JSON = re.compile(r'"context": ?\{\s*"trace_id": ?"|"SpanContext": ?\{|"scopeSpans": ?\[')
+_IN_JSON = re.compile(r'"context": ?\{\s*"(?:trace_id|span_id|trace_state)": ?"|"SpanContext": ?\{|"scopeSpans": ?\[')
 _IN_TEXT = re.compile(r"  traceId: '[0-9a-f]{32}'|Activity\.(?:Trace)?Id: |ResourceSpans #\d")
 _AT_A_LINE_START = (
     b'\n    "context": {',

@@ -68,3 +68,8 @@ def test_nodes_spans_as_json_are_not_taken_for_zipkins(tmp_path):
     call = common | {"id": "2", "parentId": "1", "name": "SELECT", "kind": 2, "duration": 4000}
     table = read_one(tmp_path, json.dumps([root, call])).table
     assert (table.root, row(table)) == ("api:GET /", {"api:SELECT [client]": 4})
+
+
+def test_pythons_spans_with_their_keys_sorted(tmp_path):
+    printed = "".join(f"{json.dumps(json.loads(python(s)), indent=4, sort_keys=True)}\n" for s in REQUEST)
+    assert_whole(read_one(tmp_path, printed))
