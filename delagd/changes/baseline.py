@@ -3,8 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from functools import cached_property
-
-import numpy as np
+from statistics import median
 
 from delagd.changes import numbers
 from delagd.changes.profile import Profile, RpcProfile, SiteProfile
@@ -18,6 +17,7 @@ class Baseline:
     def __init__(self, profiles: Iterable[Profile]) -> None:
         self.profiles = tuple(profiles)
         self.windows = [each for each in self.profiles if each.rows]
+        self._quantiles: dict[tuple[str, Measure], Floats | None] = {}
 
     @property
     def requests(self) -> int:
@@ -46,12 +46,14 @@ class Baseline:
 
     def quantiles(self, rpc: str, measure: Measure) -> Floats | None:
         """In a typical window's requests that call the RPC."""
-        spreads = [spread for each in self.rpc(rpc) if (spread := getattr(each, measure))]
-        return typical_quantiles(spreads) if spreads else None
+        if (rpc, measure) not in self._quantiles:
+            spreads = [spread for each in self.rpc(rpc) if (spread := getattr(each, measure))]
+            self._quantiles[rpc, measure] = typical_quantiles(spreads) if spreads else None
+        return self._quantiles[rpc, measure]
 
     def typical(self, site: Site, figure: str) -> float:
         """A field of `SiteProfile`, in a typical window of those that reached the site; 0 if none did."""
-        return float(np.median([getattr(each, figure) for each in self.sites.get(site, ())] or [0.0]))
+        return float(median([getattr(each, figure) for each in self.sites.get(site, ())] or [0.0]))
 
     def mean_over_windows(self, figures: Sequence[float]) -> float:
         """Of figures from some of the windows, the others counting as 0."""

@@ -55,13 +55,15 @@ def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effec
     kept = np.full(len(table), change.baseline_ms / change.now_ms)
     if usual is not None:
         if change.kind != "level":
-            unit_ms = max(time[struck].sum() / max(values[struck].sum(), _TINY), _TINY)
+            reached = slice(None) if struck.all() else struck
+            unit_ms = max(time[reached].sum() / max(values[reached].sum(), _TINY), _TINY)
             least = (
                 min(numbers.LEAST_LATENCY_SHARE * baseline.latency[MEDIAN], (change.now_ms - change.baseline_ms) / 2)
                 / unit_ms
             )
-            struck = values >= _least_struck(values[struck], weights[struck], usual + least)
-        kept[struck] = at_same_rank(values[struck], usual) / np.maximum(values[struck], _TINY)
+            struck = values >= _least_struck(values[reached], weights[reached], usual + least)
+        rows = np.flatnonzero(struck)
+        kept[rows] = at_same_rank(values[rows], usual) / np.maximum(values[rows], _TINY)
     if change.kind == "tail":
         change = replace(change, now_ms=round(float(np.median(time[struck])), 3))
     change = replace(change, share=float(f"{table.count(struck) / table.count():.3g}"))
@@ -74,11 +76,12 @@ def effect_of(change: Change, columns: SiteColumns, baseline: Baseline) -> Effec
 
 def _least_struck(values: Floats, weights: Floats, usual: Floats) -> float:
     """The value from which on most requests are ones that the baseline would not have had there."""
-    order = np.argsort(-values, kind="stable")
+    total, high = weights.sum(), np.flatnonzero(values >= min(usual[0], values.max()))
+    order = high[np.argsort(-values[high])]
     above = np.cumsum(weights[order])
     ends = np.flatnonzero(np.diff(values[order], append=-np.inf))
     ends = np.concatenate([ends[:_CANDIDATE_CUTS], ends[_CANDIDATE_CUTS :: len(ends) // _CANDIDATE_CUTS + 1]])
-    cuts, shares = values[order[ends]], above[ends] / above[-1]
+    cuts, shares = values[order[ends]], above[ends] / total
     expected = 1 - share_below(usual, cuts)
     spared = 1 - np.max(shares - expected)
     return float(cuts[np.argmax(shares - 2 * spared * expected)])

@@ -2,9 +2,11 @@
 
 import heapq
 from collections import defaultdict
+from functools import lru_cache, partial
 
 import msgspec
 import numpy as np
+from numpy.typing import NDArray
 
 from delagd.changes.sites import SiteColumns
 from delagd.changes.spread import Spread, spread_of
@@ -14,6 +16,7 @@ MOST_SITES = 400
 """And as many RPCs: those that take the most time."""
 VERSION_KEY = "service.version"
 _MOST_VERSIONS = 20
+_REMEMBERED = 128
 _SLOWEST_ROWS, _OTHER_ROWS = 1024, 3072
 _LONGEST_MOMENT_S, _FEWEST_MOMENTS = 1.0, 200
 """One stall delays every request in flight. So requests that end together are one witness, not many."""
@@ -84,7 +87,7 @@ def summarize(table: RequestTable) -> Profile:
         root=table.root,
         requests=round(table.count()),
         rows=len(table),
-        latency=sample.spread(table.latency[sample.rows], witnessed=True),
+        latency=sample.latency,
         sites=tuple(sorted(kept, key=lambda each: each.site)),
         rpcs={rpc: rpcs[rpc] for rpc in sorted(heaviest)},
         services={rpc: columns.service(rpc) for rpc in sorted(named)},
@@ -112,22 +115,27 @@ class _Sample:
         if table.start is not None and (length := float(np.ptp(table.start))) > 0:
             ends = table.start[self.rows] + table.latency[self.rows] / 1000
             self._moments = np.unique(ends // min(_LONGEST_MOMENT_S, length / _FEWEST_MOMENTS), return_inverse=True)[1]
+        # Many columns repeat another: a leaf's time is its own time, and most calls are made once.
+        self._spread_of = lru_cache(_REMEMBERED)(partial(_spread_of_bytes, self._weights, self._moments))
+        self.latency = self.spread(table.latency[self.rows], witnessed=True)
 
     def spread(self, values: Floats, among: Mask | None = None, *, witnessed: bool = False) -> Spread | None:
         values = values if among is None else np.where(among, values, np.nan)
-        return spread_of(values, self._weights, self._moments if witnessed else None)
+        found = self._spread_of(values.astype(np.float64).tobytes())
+        return found if found is None or witnessed else Spread(found.quantiles)
 
     def _mean(self, values: Floats, among: Mask | None = None) -> float:
         known = ~np.isnan(values) if among is None else among & ~np.isnan(values)
-        return float(f"{np.average(values[known], weights=self._weights[known]):.4g}") if known.any() else 0.0
+        total = self._weights @ known
+        return float(f"{self._weights @ np.where(known, values, 0.0) / total:.4g}") if total else 0.0
 
     def site(self, columns: SiteColumns, site: Site) -> SiteProfile | None:
         table, rows = self._table, self.rows
-        calls, own = columns.calls(site)[rows], columns.own_time(site)[rows]
+        calls, own = columns.calls(site, rows), columns.own_time(site, rows)
         reached = calls > 0
         time_a_call = self.spread(own / np.maximum(calls, 1.0), reached, witnessed=True)
-        fan_out = self.spread(columns.fan_out(site)[rows], witnessed=True)
-        latency = self.spread(table.latency[rows], reached)
+        fan_out = self.spread(columns.fan_out(site, rows), witnessed=True)
+        latency = self.latency if reached.all() else self.spread(table.latency[rows], reached)
         if time_a_call is None or fan_out is None or latency is None:
             return None
         troubled = np.maximum(table.at(site, "failed")[rows], table.at(site, "cut_off")[rows])
@@ -161,6 +169,10 @@ class _Sample:
             self_time=self.spread(table.self_time[rpc][rows], called) if rpc in table.self_time else None,
             calls=None if calls is None else self.spread(calls, called),
         )
+
+
+def _spread_of_bytes(weights: Floats, moments: NDArray[np.intp], values: bytes) -> Spread | None:
+    return spread_of(np.frombuffer(values), weights, moments)
 
 
 def _versions(table: RequestTable) -> dict[str, dict[str, float]]:

@@ -1,6 +1,8 @@
 """The one test: do more requests lie beyond some value than the baseline's windows, and their drift, allow?"""
 
 from collections.abc import Sequence
+from math import expm1, log
+from statistics import median
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +27,8 @@ class Shift(NamedTuple):
 def find_shift(now: Spread, before: Sequence[Spread], least: float, growth: float) -> Shift | None:
     """A value counts only beyond the baseline's by `least`, by the share `growth`, and by the measured drift."""
     values, typical = np.array(now.quantiles), typical_quantiles(before)
+    if (values - least <= typical).all():
+        return None
     allowed = np.minimum(values - least, values / (1 + max(growth, _drift(before))))
     moved = allowed > typical
     if not moved.any():
@@ -48,9 +52,9 @@ def evidence(share: Floats, requests: Floats, usual: Floats, usual_requests: Flo
 
 
 def _drift(before: Sequence[Spread]) -> float:
-    medians = np.log([each.median for each in before if each.median > 0] or [1.0])
-    deviation = _MAD_TO_DEVIATION * np.median(np.abs(medians - np.median(medians)))
-    return float(np.expm1(numbers.DRIFT_DEVIATIONS * deviation))
+    medians = [log(each.median) for each in before if each.median > 0] or [0.0]
+    middle = median(medians)
+    return expm1(numbers.DRIFT_DEVIATIONS * _MAD_TO_DEVIATION * median(abs(each - middle) for each in medians))
 
 
 def _beyond(before: Sequence[Spread], cuts: Floats) -> tuple[Floats, Floats]:

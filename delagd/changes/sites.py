@@ -4,8 +4,12 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping
 
 import numpy as np
+from numpy.typing import NDArray
 
 from delagd.model.table import Floats, RequestTable, Site
+
+Rows = NDArray[np.intp] | slice
+_ALL = slice(None)
 
 
 class SiteTree:
@@ -47,25 +51,25 @@ class SiteColumns:
     def service(self, rpc: str) -> str:
         return self.table.services.get(rpc) or rpc.partition(":")[0]
 
-    def calls(self, site: Site) -> Floats:
-        calls = self.table.at(site, "calls")
+    def calls(self, site: Site, rows: Rows = _ALL) -> Floats:
+        calls = self.table.at(site, "calls")[rows]
         return np.maximum(calls, 1.0) if site == self.root else calls
 
-    def own_time(self, site: Site) -> Floats:
+    def own_time(self, site: Site, rows: Rows = _ALL) -> Floats:
         """A pause before a retry belongs to the call that failed, not to the code that waits."""
-        own, backoffs = self.table.at(site, "self_time"), self.table.site_columns.get("backoff", {})
+        own, backoffs = self.table.at(site, "self_time")[rows], self.table.site_columns.get("backoff", {})
         for callee in self.tree.callees(site):
             if callee in backoffs:
-                own = np.maximum(own - backoffs[callee], 0.0)
+                own = np.maximum(own - backoffs[callee][rows], 0.0)
         return own
 
     def time_a_call(self, site: Site) -> Floats:
         return _ratio(self.own_time(site), self.calls(site))
 
-    def fan_out(self, site: Site) -> Floats:
+    def fan_out(self, site: Site, rows: Rows = _ALL) -> Floats:
         """Its calls for each of its caller's, so that what lies beneath a repeated call does not seem repeated."""
-        calls, caller = self.calls(site), self.tree.callers.get(site)
-        callers = np.ones(len(calls)) if caller is None else np.maximum(self.calls(caller), 1.0)
+        calls, caller = self.calls(site, rows), self.tree.callers.get(site)
+        callers = np.ones(len(calls)) if caller is None else np.maximum(self.calls(caller, rows), 1.0)
         return np.where(calls > 0, calls / callers, np.nan)
 
     def waited_for(self, site: Site) -> Floats:

@@ -50,15 +50,13 @@ class Spread(msgspec.Struct, frozen=True, array_like=True):
         return self.quantiles[MEDIAN]
 
 
-def spread_of(values: Floats, weights: Floats, moments: NDArray[np.intp] | None = None) -> Spread | None:
-    """Of the known values, if there are any. With `moments` it can be tested: those of one moment are one witness."""
+def spread_of(values: Floats, weights: Floats, moments: NDArray[np.intp]) -> Spread | None:
+    """Of the known values, if there are any. Those of one moment are one witness."""
     order = np.argsort(values)[: np.count_nonzero(~np.isnan(values))]
     if not len(order):
         return None
     ordered, reached = values[order], np.cumsum(weights[order])
     quantiles = ordered[np.minimum(np.searchsorted(reached, LEVELS * reached[-1], side="right"), len(order) - 1)]
-    if moments is None:
-        return Spread(_short(quantiles))
     places = np.searchsorted(ordered, quantiles)
     shares = (reached[-1] - reached[places] + weights[order[places]]) / reached[-1]
     highest = np.full(int(moments.max()) + 1, -1)
@@ -72,7 +70,8 @@ def _short(values: Floats) -> tuple[float, ...]:
 
 
 def typical_quantiles(spreads: Sequence[Spread]) -> Floats:
-    quantiles: Floats = np.median([each.quantiles for each in spreads], axis=0)
+    ordered = np.sort([each.quantiles for each in spreads], axis=0)
+    quantiles: Floats = (ordered[len(ordered) // 2] + ordered[(len(ordered) - 1) // 2]) / 2
     return quantiles
 
 
