@@ -11,7 +11,7 @@ from delagd.detection.default.objective import Goal, Search
 from delagd.detection.default.pruning import pruned
 from delagd.detection.default.separation import Separation
 from delagd.detection.default.shifts import is_set_delay, shift
-from delagd.detection.default.significance import evidence, fewest_hits, real_patterns
+from delagd.detection.default.significance import entropy, evidence, fewest_hits, real_patterns
 from delagd.detection.default.thresholds import Thresholds
 
 
@@ -34,7 +34,7 @@ def _with_more(chosen: list[Rule], thresholds: Thresholds, search: Search) -> li
     breaks = thresholds.survey(open_rows)
     limits = [limit for limit in breaks if popcount(checks.within(limit) & open_violations) >= fewest]
     choices = 2 * len(breaks) + problem.unlisted
-    price = log(2 * choices + 1)
+    price = max(log(2 * choices + 1), tuning.LEAST_PRICE * entropy(problem.violations, checks.length))
     found = search(Goal(checks, open_rows, limits, evidence, -log(tuning.FALSE_ALARM_RATE), price))
     found.sort(key=lambda rule: -checks.tally(checks.rows(rule)).rate)
     rules = real_patterns(checks, chosen + found, choices, checks.everything)

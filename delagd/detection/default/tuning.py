@@ -25,6 +25,8 @@ WIDE_VALLEY = 0.02
 
 # Search
 
+LEAST_PRICE = 0.004
+"""Of a bound, as a share of all there is to explain: in a large table, trifles would come and go with the seed."""
 MOST_LIMITS = 4
 MOST_PATTERNS = 12
 """Nobody reads longer patterns, or more of them."""
