@@ -65,7 +65,7 @@ def known_by(pattern: Pattern) -> tuple[object, ...]:
 
 
 def _may_be_one(sets: Violations, old: Candidate, new: Candidate) -> bool:
-    if _have_sites(old, new) and old.pattern.site != new.pattern.site:
+    if _have_sites(old, new) and old.pattern.site != new.pattern.site and not _swapped_places(sets, old, new):
         return False
     if bool(old.pattern.changed) != bool(new.pattern.changed):
         # A usual cause and a changed one are two, unless it is the very same delay, in more requests or in fewer.
@@ -78,10 +78,18 @@ def _may_be_one(sets: Violations, old: Candidate, new: Candidate) -> bool:
             return False
     # While it is open, a cause may spread from one version or pod to the others, or retreat to one.
     then, now = _tags(old.pattern), _tags(new.pattern)
-    if not (then == now or (old.open and (then < now or now < then))):
+    has_spread = sets.within(old, new.hits) >= _NEARLY_ALL and ratio(old.delay_ms, new.delay_ms) >= _SAME_DELAY
+    if not (then == now or (old.open and (then < now or now < then or has_spread))):
         return False
     goes_on_beside = old.at_work and sets.within(old, new.hits) < _MOST
     return not (goes_on_beside and new.delay_ms > _FAR_SLOWER * old.delay_ms)
+
+
+def _swapped_places(sets: Violations, old: Candidate, new: Candidate) -> bool:
+    """A cause that slows two sites alike has now one first, now the other."""
+    then, now = old.pattern.culprits, new.pattern.culprits
+    are_both = bool(then and now) and then[0] in now[1:] and now[0] in then[1:]
+    return are_both and old.at_work and sets.likeness(old, new) >= _MOST
 
 
 def _is_sound(sets: Violations, old: Candidate, strangers: Sequence[Candidate]) -> bool:

@@ -15,6 +15,8 @@ from tests.support.needs import shared_data
         "it grows into an outage",
         "another, in its parent",
         "it spreads from one version to all",
+        "it spreads from pod to version",
+        "two RPCs that violate only together",
         "extra queries and a slow network",
         "a small, far slower cause joins it in the same RPC",
     ],
