@@ -89,7 +89,7 @@ def _swapped_places(sets: Violations, old: Candidate, new: Candidate) -> bool:
     """A cause that slows two sites alike has now one first, now the other."""
     then, now = old.pattern.culprits, new.pattern.culprits
     are_both = bool(then and now) and then[0] in now[1:] and now[0] in then[1:]
-    return are_both and old.at_work and sets.likeness(old, new) >= _MOST
+    return are_both and old.at_work and not (old.natural or new.natural) and sets.likeness(old, new) >= _MOST
 
 
 def _is_sound(sets: Violations, old: Candidate, strangers: Sequence[Candidate]) -> bool:
