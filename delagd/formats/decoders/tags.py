@@ -159,14 +159,17 @@ class TagColumns:
 
     def _add(self, key: str, values: list[Any], holders: Codes, sets: int, owners: Codes) -> None:
         longest = _LONGEST_STATEMENT if key in STATEMENT else LONGEST_VALUE
-        if set(map(type, values)) - {str} not in (set(), {int}, {bool}):  # a list has no hash, and 1 has that of True
-            values = [value if type(value) is str else text_of(value, longest) or None for value in values]
-        codes, found = number(values)
-        # Zipkin marks a failure by the tag's presence.
-        texts = ["true" if key == "error" and value == "" else text_of(value, longest) for value in found]
-        places, texts = number(texts, "")
-        by_set = np.zeros(sets, dtype=np.int32)
-        by_set[holders] = places[codes]
+        types, by_set = set(map(type, values)), np.zeros(sets, dtype=np.int32)
+        if types == {str} and key != "error" and max(map(len, values)) <= longest:
+            by_set[holders], texts = number(values, "")
+        else:
+            if types - {str} not in (set(), {int}, {bool}):  # a list has no hash, and 1 has that of True
+                values = [value if type(value) is str else text_of(value, longest) or None for value in values]
+            codes, found = number(values)
+            # Zipkin marks a failure by the tag's presence.
+            texts = ["true" if key == "error" and value == "" else text_of(value, longest) for value in found]
+            places, texts = number(texts, "")
+            by_set[holders] = places[codes]
         self.fill(key, Coded(by_set[owners], texts))
 
     def fill(self, key: str, column: Coded) -> None:

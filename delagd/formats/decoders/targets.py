@@ -63,7 +63,8 @@ def _combined(describe: Callable[..., str], columns: Sequence[Coded], rows: Mask
 
 def _hosts(tags: TagColumns, rows: Mask) -> Coded:
     url = tags.first(conventions.URL)
-    places, origins = number(["/".join(text.split("/", 3)[:3]) for text in url.texts], "")
+    used, places = np.unique(url.codes[rows]), np.zeros(len(url.texts), dtype=np.int32)
+    places[used], origins = number(["/".join(url.texts[code].split("/", 3)[:3]) for code in used.tolist()], "")
     others = (conventions.HOST, conventions.PEER, conventions.ADDRESS, conventions.PORT)
     return _combined(_host, [Coded(places[url.codes], origins), *map(tags.first, others)], rows)
 
