@@ -78,7 +78,7 @@ def measure(requests, count, kind):
         "cpu": cpu,
         "worker": max((peak for pid, peak in peaks.items() if pid != runner), default=0),
         "together": max(together, figures["peak"]),
-        "true_violations": int(replays[pool(SPANS).latency > SLO_MS].sum()),
+        "true_violations": int(replays[pool(SPANS, requests).latency > SLO_MS].sum()),
     }
 
 

@@ -52,7 +52,7 @@ def as_json(line):
 
 
 def test_a_release_that_slows_every_request_is_the_suspect_and_fails_the_gate():
-    line = "spans/slow --slo 200ms --baseline spans/early --baseline spans/healthy"
+    line = "spans/slow.jsonl --slo 200ms --baseline spans/early.jsonl --baseline spans/healthy.jsonl"
     printed = as_json(line)
     (result,) = printed["classes"]
     assert printed["suspects"] == [{"service": "cart", "classes": ["web:GET /"]}]
@@ -63,14 +63,15 @@ def test_a_release_that_slows_every_request_is_the_suspect_and_fails_the_gate():
 
 
 def test_healthy_traffic_passes_the_gate():
-    done = run("analyze spans/healthy --slo 200ms --baseline spans/early --fail-on-change")
+    done = run("analyze spans/healthy.jsonl --slo 200ms --baseline spans/early.jsonl --fail-on-change")
     assert (done.exit_code, done.stderr) == (0, "")
     assert done.stdout.startswith("Nothing changed against the baseline of 200 requests.")
 
 
 def test_a_percentile_is_the_baselines():
     (own,), (compared,) = (
-        as_json(f"{each} --slo p90")["classes"] for each in ("spans/early", "spans/slow --baseline spans/early")
+        as_json(f"{each} --slo p90")["classes"]
+        for each in ("spans/early.jsonl", "spans/slow.jsonl --baseline spans/early.jsonl")
     )
     assert compared["slo_ms"] == own["slo_ms"]
     assert compared["violations"] > 5 * own["violations"]
@@ -80,14 +81,16 @@ def test_a_table_without_a_root_can_be_the_baseline_of_traces(files):
     traffic = simulate(HOME, 200, start=NINE)
     columns = np.column_stack([traffic.latency, *traffic.times.values()])
     np.savetxt(files / "table.csv", columns, "%.3f", ",", header=",".join(["Latency", *traffic.times]), comments="")
-    assert [each["service"] for each in as_json("spans/slow --slo 200ms --baseline table.csv")["suspects"]] == ["cart"]
+    assert [each["service"] for each in as_json("spans/slow.jsonl --slo 200ms --baseline table.csv")["suspects"]] == [
+        "cart"
+    ]
 
 
 def test_baseline_paths_that_each_hold_a_part_of_every_trace_are_read_together(files):
     for name, of_cart in (("cart", True), ("others", False)):
         (files / name).write_text("".join(line for line in spans(0) if ('"serviceName": "cart"' in line) == of_cart))
-    assert as_json("spans/slow --slo 200ms --baseline cart --baseline others") == as_json(
-        "spans/slow --slo 200ms --baseline spans/early"
+    assert as_json("spans/slow.jsonl --slo 200ms --baseline cart --baseline others") == as_json(
+        "spans/slow.jsonl --slo 200ms --baseline spans/early.jsonl"
     )
 
 
@@ -107,20 +110,20 @@ def test_baseline_paths_that_each_hold_a_part_of_every_trace_are_read_together(f
 def test_a_baseline_that_cannot_be_used_says_why_and_never_passes_the_gate(files, content, words, output):
     if content is not None:
         (files / "bad").write_text(content)
-    done = run(f"analyze spans/slow --slo p95 --baseline bad --fail-on-change --format {output}")
+    done = run(f"analyze spans/slow.jsonl --slo p95 --baseline bad --fail-on-change --format {output}")
     assert (done.exit_code, words in done.stderr, "Nothing changed" in done.stdout) == (2, True, False)
 
 
 @pytest.mark.parametrize(("pings", "exit_code"), [(5, 0), (100, 2)])
 def test_a_rare_root_that_the_baseline_lacks_is_a_warning_and_a_busy_one_stops_the_gate(files, pings, exit_code):
     (files / "pings").write_text("".join(spans(7, system=PING, count=pings)))
-    done = run("analyze spans/healthy pings --slo 200ms --baseline spans/early --fail-on-change")
+    done = run("analyze spans/healthy.jsonl pings --slo 200ms --baseline spans/early.jsonl --fail-on-change")
     assert (done.exit_code, "Not compared (web:ping)" in done.stderr) == (exit_code, True)
 
 
 def test_files_need_only_the_spans_section(files):
     (files / "rules.yaml").write_text("spans: {rewrite: [{pattern: GET, replacement: get}]}")
-    assert as_json("spans/slow --slo 1s -c rules.yaml")["classes"][0]["name"] == "web:get /"
+    assert as_json("spans/slow.jsonl --slo 1s -c rules.yaml")["classes"][0]["name"] == "web:get /"
 
 
 def test_the_source_is_asked_at_once_against_the_time_before_and_nothing_is_stored(files):
@@ -157,11 +160,11 @@ def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
     ("line", "words"),
     [
         ("--slo 1s", "Missing argument 'FILE...'"),
-        ("spans/slow --slo 1s --fail-on-change", "needs --baseline"),
-        ("spans/slow --slo 1s --class home", "--class goes with -c FILE --from TIME"),
+        ("spans/slow.jsonl --slo 1s --fail-on-change", "needs --baseline"),
+        ("spans/slow.jsonl --slo 1s --class home", "--class goes with -c FILE --from TIME"),
         ("- --slo 1s --baseline -", "only once"),
         ("--from 15m", "--from needs -c FILE"),
-        ("spans/slow -c delagd.yaml --from 15m", "takes no FILE"),
+        ("spans/slow.jsonl -c delagd.yaml --from 15m", "takes no FILE"),
         ("-c delagd.yaml --from 15m --root web:ping", "--root is for files"),
         ("-c delagd.yaml --from 15m --slo p95", "must be a duration"),
         ("-c delagd.yaml --from 15m --to 1h", "earlier than --to"),

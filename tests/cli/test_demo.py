@@ -40,7 +40,7 @@ def test_the_demo_serves_each_state_with_its_true_cause_and_leaves_nothing_behin
         assert len(Scrape.of(url).labels("pattern_f1_ratio", request_class="home")) == 2
         assert_reads_well(url, patterns)
     assert (process.returncode, list(scratch.iterdir())) == (0, [])
-    assert "Too many calls to db:query" in log.read_text()
+    assert "catalog, in its new release 2.4" in log.read_text()
 
 
 def assert_reads_well(url, patterns):
