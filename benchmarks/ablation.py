@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.changes import SHOP_BASELINES, baseline_of, incident_outcomes, shop_outcomes
+from benchmarks.changes import BASELINE_CHOICES, baseline_of, incident_outcomes, shop_outcomes
 from benchmarks.quality import SPLITS, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
@@ -17,8 +17,6 @@ from delagd.analysis.detector_input import times_only
 from delagd.detection.default.detector import find_patterns
 from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.table import RequestTable
-
-_SHOP_BASELINES = (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:])
 
 Rules = dict[str, tuple[str, object]]
 """By rule: what to replace within its package, and by what."""
@@ -114,7 +112,7 @@ def changes() -> None:
     print("\n| Without | First suspect right | And alone | Suspect without a fault |\n" + "| --- " * 4 + "|")
     for name in _without_each("changes", CHANGES):
         baseline_of.cache_clear()
-        outcomes = [*incident_outcomes(), *(each for some in _SHOP_BASELINES for each in shop_outcomes(some))]
+        outcomes = [*incident_outcomes(), *(each for some in BASELINE_CHOICES for each in shop_outcomes(some))]
         faults = [each for each in outcomes if each.faulty]
         counts = (
             sum(each.suspects[:1] == [each.faulty] for each in faults),

@@ -27,6 +27,7 @@ from delagd.simulation.traffic import simulate
 
 TRIALS = 100
 SHOP_BASELINES = ("healthy", "healthy-2")
+BASELINE_CHOICES = (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:])
 
 
 class Outcome(NamedTuple):
@@ -121,7 +122,7 @@ def _print_cost() -> None:
 def main() -> None:
     print("| Recordings | First suspect right | And alone | Alone has a changed cause | Suspect without a fault |")
     print("| --- " * 5 + "|")
-    for baselines in (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:]):
+    for baselines in BASELINE_CHOICES:
         _print_recorded(f"shop, against {' and '.join(baselines)}", list(shop_outcomes(baselines)))
     _print_recorded("incidents", list(incident_outcomes()))
     _print_simulated()

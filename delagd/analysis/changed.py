@@ -56,11 +56,9 @@ class ChangedWindow:
         table, broad = self._table, [each for each in self._effects if not each.is_partial]
         if not broad:
             return table
+        sites = self._graph.sites
         # Columns are built on demand, so they are not copied. A chain writes only to its first mapping.
-        sites, critical = (
-            self._graph.sites,
-            ChainMap({}, cast(dict[Site, Floats], table.site_columns.get("critical_time", {}))),
-        )
+        critical = ChainMap({}, cast(dict[Site, Floats], table.site_columns.get("critical_time", {})))
 
         def lower(site: Site, by: Floats) -> None:
             critical[site] = np.maximum(critical.get(site, 0.0) - by, 0)
@@ -98,13 +96,14 @@ class ChangedWindow:
         usual_ms = median(self._undone[sample(table, np.ones(len(table), dtype=bool))]) or 0.0
         best, most = cause, 0.0 if key else typical(self._undone[slow]) - usual_ms
         for effects in self._groups if len(slow) else ():
-            if not broad and not all(each.is_partial for each in effects):
+            is_partial = all(each.is_partial for each in effects)
+            if not broad and not is_partial:
                 continue
             found = replace(blame_changes(self._graph, effects, slow), is_pause=cause.blame.is_pause)
             added_ms = typical(excess(effects, len(table))[slow])
             if found.key == key is not None or (added_ms > max(most, 0.0) and self._is_near(cause, found)):
                 best, most = replace(cause, blame=found, effects=effects), np.inf if found.key == key else added_ms
-            elif not best.effects and self._strikes_just(effects, rows):
+            elif is_partial and not best.effects and self._strikes_just(effects, rows):
                 best = replace(cause, blame=found, effects=effects)
         return best
 
@@ -112,7 +111,7 @@ class ChangedWindow:
         """One fault can slow several sites, of which some were as slow for other reasons before."""
         struck = np.any([each.struck for each in effects], axis=0)
         both, either = (self._table.count(each & self._violating) for each in (struck & rows, struck | rows))
-        return all(each.is_partial for each in effects) and both >= numbers.KEPT_FIT * either
+        return both >= numbers.KEPT_FIT * either
 
     def _is_near(self, cause: Cause, found: Blame) -> bool:
         """What strikes every request is in every pattern's requests, and is not thereby its cause."""

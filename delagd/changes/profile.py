@@ -87,7 +87,7 @@ def summarize(table: RequestTable) -> Profile:
         root=table.root,
         requests=round(table.count()),
         rows=len(table),
-        latency=sample.latency,
+        latency=sample.spread(table.latency[sample.rows], witnessed=True),
         sites=tuple(sorted(kept, key=lambda each: each.site)),
         rpcs={rpc: rpcs[rpc] for rpc in sorted(heaviest)},
         services={rpc: columns.service(rpc) for rpc in sorted(named)},
@@ -117,7 +117,6 @@ class _Sample:
             self._moments = np.unique(ends // min(_LONGEST_MOMENT_S, length / _FEWEST_MOMENTS), return_inverse=True)[1]
         # Many columns repeat another: a leaf's time is its own time, and most calls are made once.
         self._spread_of = lru_cache(_REMEMBERED)(partial(_spread_of_bytes, self._weights, self._moments))
-        self.latency = self.spread(table.latency[self.rows], witnessed=True)
 
     def spread(self, values: Floats, among: Mask | None = None, *, witnessed: bool = False) -> Spread | None:
         values = values if among is None else np.where(among, values, np.nan)
@@ -135,7 +134,7 @@ class _Sample:
         reached = calls > 0
         time_a_call = self.spread(own / np.maximum(calls, 1.0), reached, witnessed=True)
         fan_out = self.spread(columns.fan_out(site, rows), witnessed=True)
-        latency = self.latency if reached.all() else self.spread(table.latency[rows], reached)
+        latency = self.spread(table.latency[rows], reached)
         if time_a_call is None or fan_out is None or latency is None:
             return None
         troubled = np.maximum(table.at(site, "failed")[rows], table.at(site, "cut_off")[rows])

@@ -175,9 +175,9 @@ class _Inquiry:
         patience = np.where(left, given_up - start, 0), np.where(left, given_up - self.start[waiter], 0)
         seen = verdicts.Sightings(kind, ended, went_on, idle, ended - went_on > near(ended), patience)
         plausible = np.where(outlasts, left & (self.flags[waiter] & FAILED > 0), ~self.abroad[spans])
-        likely = idle & ((np.abs(went_on - ended) <= near(ended)) | (plausible & ~self.marked[spans]))
-        # Work that was handed off ends at such a moment by chance, now and then.
         marked = self.marked[spans]
+        likely = idle & ((np.abs(went_on - ended) <= near(ended)) | (plausible & ~marked))
+        # Work that was handed off ends at such a moment by chance, now and then.
         likely &= ~marked | (2 * np.bincount(kind, likely & marked) > np.bincount(kind, marked))[kind]
         return _View(verdicts.judge(seen), likely, idle & (np.abs(went_on - ended) <= _slack(ended)), given_up)
 

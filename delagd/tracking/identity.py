@@ -78,11 +78,14 @@ def _may_be_one(sets: Violations, old: Candidate, new: Candidate) -> bool:
             return False
     # While it is open, a cause may spread from one version or pod to the others, or retreat to one.
     then, now = _tags(old.pattern), _tags(new.pattern)
-    has_spread = sets.within(old, new.hits) >= _NEARLY_ALL and ratio(old.delay_ms, new.delay_ms) >= _SAME_DELAY
-    if not (then == now or (old.open and (then < now or now < then or has_spread))):
+    if not (then == now or (old.open and (then < now or now < then or _has_spread(sets, old, new)))):
         return False
     goes_on_beside = old.at_work and sets.within(old, new.hits) < _MOST
     return not (goes_on_beside and new.delay_ms > _FAR_SLOWER * old.delay_ms)
+
+
+def _has_spread(sets: Violations, old: Candidate, new: Candidate) -> bool:
+    return ratio(old.delay_ms, new.delay_ms) >= _SAME_DELAY and sets.within(old, new.hits) >= _NEARLY_ALL
 
 
 def _swapped_places(sets: Violations, old: Candidate, new: Candidate) -> bool:

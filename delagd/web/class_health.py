@@ -29,6 +29,7 @@ Standing = Literal[
 ]
 """From the most urgent to the least."""
 
+_NO_ANSWER: tuple[Standing, ...] = ("failing", "stale", "too_little_traffic", "waiting")
 _MANY_VIOLATIONS = 0.1  # where the shipped alert on unexplained violations fires
 _FEW_VIOLATIONS = 0.01
 _MUCH_UNEXPLAINED = 0.1
@@ -50,8 +51,8 @@ def standing(view: ClassView) -> Standing:
 
 def status_of(view: ClassView) -> Standing:
     """The API's `status`. It heeds neither baseline nor objective, so any cause is a slowdown."""
-    if view.last_run is None or standing(view) in ("failing", "stale", "too_little_traffic"):
-        return standing(view)
+    if (found := standing(view)) in _NO_ANSWER or view.last_run is None:
+        return found
     share = violating(view.last_run.result)
     return "slowdown" if causes_of(view) else "unexplained" if share >= _MANY_VIOLATIONS else _without_cause(share)
 
@@ -104,7 +105,7 @@ def headline(views: Sequence[ClassView]) -> str:
         parts.append(f"{_named(slow)} {'is missing its' if len(slow) == 1 else 'are missing their'} SLO")
     if changed := classes("changed"):
         parts.append(f"{_named(changed)} got slower")
-    if unknown := classes("failing", "stale", "too_little_traffic", "waiting"):
+    if unknown := classes(*_NO_ANSWER):
         parts.append(f"{'no' if parts else 'No'} current answer for {_named(unknown)}")
     return "; ".join(parts) or ("Nothing changed" if all(map(_is_compared, views)) else "No slowdown found")
 

@@ -63,7 +63,7 @@ class Thresholds:
         return limit.column in checks.problem.flags or stands_out(checks, limit.column, above, usual)
 
     def clarity_of(self, limit: Limit) -> float:
-        """None for the root's own time, which echoes other calls' faults wherever spans are missing or misplaced."""
+        """Zero for the root's own time, which echoes other calls' faults wherever spans are missing or misplaced."""
         is_echo = limit.column == self.checks.remainder
         return 0.0 if is_echo else self._clarity.get((limit.column, limit.threshold), 0.0)
 
