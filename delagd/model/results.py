@@ -12,7 +12,9 @@ from delagd.model.table import Measure, TargetKind
 Method = Literal["default", "paper"]
 Verdict = Literal["patterns", "no_pattern", "no_requests", "no_violations", "only_violations"]
 Location = Literal["callee", "network", "root", "calls", "unknown"]
-ChangeKind = Literal["level", "tail", "calls", "new_call", "unhidden"]
+ChangeKind = Literal["level", "tail", "calls", "new_call", "unhidden", "share", "failures"]
+Outcome = Literal["worse", "same", "undecided"]
+NoticeKind = Literal["telemetry", "sampling", "traffic"]
 Mechanism = Literal["timeout", "retries", "more_calls", "rare_call", "queueing", "way_back", "pause"]
 
 
@@ -101,6 +103,14 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
     """A version of the service that the baseline did not have."""
     summary: str = ""
     """One plain sentence."""
+
+
+class Notice(msgspec.Struct, frozen=True):
+    """A difference from the baseline that is no service's fault."""
+
+    kind: NoticeKind
+    service: str | None
+    summary: str
 
 
 class Suspect(msgspec.Struct, frozen=True):
@@ -199,6 +209,13 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
     """A sentence on why the baseline that was given could not be used, or only in part."""
     changes: tuple[Change, ...] = ()
     """The strongest first."""
+    comparison: Outcome | None = None
+    """With the baseline; None without one. `same` means that a harmful slowdown was ruled out."""
+    comparison_note: str | None = None
+    """A sentence: what `same` rules out, what `undecided` lacks, or what is `worse` if no one service is at fault."""
+    notices: tuple[Notice, ...] = ()
+    failures: int = 0
+    """The requests that failed."""
 
     def to_dict(self) -> dict[str, Any]:
         """Plain lists and dictionaries: one entry of `classes` in `analyze --format json`."""
