@@ -1,6 +1,6 @@
 # From the repository's root:
-#   docker build -f deploy/Dockerfile -t delagd:0.1.0 .
-#   docker build -f deploy/Dockerfile -t delagd:0.1.0-dask --build-arg EXTRAS='[dask]' .
+#   docker build -f deploy/Dockerfile -t delagd:0.3.0 .
+#   docker build -f deploy/Dockerfile -t delagd:0.3.0-dask --build-arg EXTRAS='[dask]' .
 FROM python:3.13-slim AS build
 ARG EXTRAS=""
 COPY . /src

@@ -23,7 +23,7 @@ services:
       elasticsearch: {condition: service_healthy}
 
   delagd:
-    image: delagd:0.1.0
+    image: delagd:0.3.0
     build: {context: ../.., dockerfile: deploy/Dockerfile}
     pull_policy: build
     read_only: true

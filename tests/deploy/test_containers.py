@@ -1,6 +1,6 @@
 import re
 import shutil
-from importlib.metadata import version
+import tomllib
 
 import yaml
 
@@ -13,9 +13,11 @@ def test_hadolint_finds_nothing_in_the_dockerfile():
     assert succeed("hadolint", "--failure-threshold=style", DEPLOY / "Dockerfile") == ""
 
 
-def test_every_image_tag_is_the_version_of_the_package():
-    texts = [path.read_text() for path in [DEPLOY / "Dockerfile", *DEPLOY.rglob("*.yaml")]]
-    assert set(re.findall(r"(?:\bdelagd:|newTag: |appVersion: )(\d+\.\d+\.\d+)", "".join(texts))) == {version("delagd")}
+def test_the_chart_and_every_image_have_the_version_of_the_package():
+    version = tomllib.loads((DEPLOY.parent / "pyproject.toml").read_text())["project"]["version"]
+    files = [DEPLOY / "Dockerfile", *DEPLOY.rglob("*.yaml"), *DEPLOY.parent.glob("docs/*.md")]
+    stated = re.compile(r"(?:\bdelagd:|newTag: |^appVersion: |^version: )(\d+\.\d+\.\d+)", re.MULTILINE)
+    assert {found for path in files for found in stated.findall(path.read_text())} == {version}
 
 
 def test_the_compose_file_follows_its_specification():
