@@ -82,7 +82,7 @@ def rows_of(table: RequestTable, rows: NDArray[np.intp]) -> RequestTable:
     """The table of these rows alone, in this order."""
     measures = {
         measure: {rpc: values[rows] for rpc, values in getattr(table, measure).items()}
-        for measure in ("time", "self_time", "calls", "critical_time", "transit_time")
+        for measure in ("time", "self_time", "calls", "critical_time")
     }
     attributes = {
         attribute: np.flatnonzero(np.isin(rows, carriers)).astype(np.int32)

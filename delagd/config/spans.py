@@ -1,22 +1,28 @@
 """How spans are named, repaired and assigned to a class."""
 
 import re
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
 from msgspec import Meta
 
 from delagd.config.section import Section
+from delagd.model.duration import Duration
 
-DefaultAttribute = Literal["version", "pod", "instance", "host", "region", "route", "status", "error"]
+DefaultAttribute = Literal["version", "pod", "instance", "host", "node", "zone", "region", "route", "status", "error"]
 
 DEFAULT_ATTRIBUTES: dict[DefaultAttribute, tuple[str, ...]] = {
     "version": ("service.version", "app.version", "version", "istio.canonical_revision"),
     "pod": ("k8s.pod.name", "pod.name", "pod"),
     "instance": ("service.instance.id",),
-    "host": ("host.name", "k8s.node.name", "hostname", "host", "ip"),
+    "host": ("host.name", "hostname", "host", "ip"),
+    "node": ("k8s.node.name",),
+    "zone": ("cloud.availability_zone", "topology.kubernetes.io/zone", "zone"),
     "region": ("cloud.region", "region"),
     "route": ("http.route",),
-    "status": ("http.response.status_code", "http.status_code", "rpc.grpc.status_code", "grpc.status_code"),
+    "status": (
+        *("http.response.status_code", "http.status_code"),
+        *("rpc.response.status_code", "rpc.status_code", "rpc.grpc.status_code", "grpc.status_code"),
+    ),
     "error": ("error",),
 }
 """The tags that may hold each. Of several on one span, the first counts."""
@@ -86,6 +92,33 @@ class Rewrite(Section, frozen=True, kw_only=True):
             raise ValueError(f"replacement does not fit the pattern: {error}") from None
 
 
+class Share(float):
+    """A part of a whole, written as a percentage."""
+
+    @classmethod
+    def parse(cls, text: str) -> Self:
+        """A bare number is refused: `1` could mean all, or one in a hundred."""
+        if not re.fullmatch(r"[0-9]{1,3}(\.[0-9]{1,9})? ?%", text.strip()):
+            raise ValueError(f"{text!r} is not a percentage; write one such as 10% or 0.5%")
+        return cls(float(text.strip(" %")) / 100)
+
+    def __str__(self) -> str:
+        return f"{100 * self:.10g}%"
+
+
+class TailSampling(Section, frozen=True, kw_only=True):
+    """The policy of a sampler that keeps every slow or failed trace, and a share of the others."""
+
+    keep_over: Duration | None = None
+    """Compared with the whole trace, from its first start to its last end."""
+    keep_errors: bool = False
+    others: Share
+
+    def __post_init__(self) -> None:
+        if not 0 < self.others <= 1:
+            raise ValueError("others must be more than 0% and at most 100%")
+
+
 class Limits(Section, frozen=True, kw_only=True):
     # The first two upper bounds let `traces.timing` sort by packed integers.
     spans_per_trace: Annotated[int, Meta(ge=1, le=1_000_000)] = 100_000
@@ -111,6 +144,8 @@ class SpanRules(Section, frozen=True, kw_only=True):
     attributes: tuple[str, ...] = ()
     """Tag keys, beyond the default ones, that patterns may use."""
     ignore_attributes: tuple[DefaultAttribute, ...] = ()
+    tail_sampling: TailSampling | None = None
+    """Gives weights to the traces whose spans carry no sampling rate."""
     limits: Limits = Limits()
 
     def __post_init__(self) -> None:
@@ -123,5 +158,6 @@ class SpanRules(Section, frozen=True, kw_only=True):
     def attribute_keys(self) -> list[tuple[str, ...]]:
         """For each attribute in use, the tags that may hold it."""
         own = dict.fromkeys(self.attributes)
-        defaults = [keys for name, keys in DEFAULT_ATTRIBUTES.items() if name not in self.ignore_attributes]
+        ignored = {*self.ignore_attributes, *(["node"] if "host" in self.ignore_attributes else [])}  # a node is a host
+        defaults = [keys for name, keys in DEFAULT_ATTRIBUTES.items() if name not in ignored]
         return [tuple(key for key in keys if key not in own) for keys in defaults] + [(key,) for key in own]

@@ -16,7 +16,8 @@ SiteMeasure = Literal["calls", "time", "self_time", "critical_time", "longest", 
 
 - `longest`: the longest that its caller waited for one of its spans.
 - `lead`: on a link, the time from the start of its spans to that of their callee's, by the clocks as they are.
-- `failed`: how many of its spans ended in an error.
+- `failed`: how many of its spans ended in an error, or on a link their callee's did. At `Site(root)` it is 1 if
+  the request failed, as its root span tells, and else 0.
 - `cut_off`: how many of its spans were given up on: the caller went on while the span, or its callee, still ran.
 - `backoff`: the caller's idle time between a failed or cut-off span and the next one of the same site.
 """
@@ -71,8 +72,6 @@ class RequestTable:
     """Number of spans of every RPC but the root."""
     critical_time: Mapping[str, Floats] = field(default_factory=dict)
     """The part of `self_time` that lies on the request's critical path. A row's values add up to its latency."""
-    transit_time: Mapping[str, Floats] = field(default_factory=dict)
-    """Time on the way to and from an RPC: the critical time of each span of another service whose only child it is."""
     awaited: frozenset[str] = frozenset()
     """The RPCs that some request waited for, also those that always ran beside a slower call."""
     attributes: Mapping[Attribute, Rows] = field(default_factory=dict)

@@ -1,14 +1,14 @@
 """Joins blocks into a reading, within the limits on RPCs and attribute values."""
 
-from collections import Counter
-from collections.abc import Collection, Sequence
+from collections import ChainMap, Counter
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import get_args
 
 import numpy as np
 
 from delagd.config.spans import Limits, RootSelector
-from delagd.model.table import Attribute, NumericTag, Reading, RequestTable, Rows, SiteMeasure
+from delagd.model.table import Attribute, Floats, NumericTag, Reading, RequestTable, Rows, Site, SiteMeasure
 from delagd.traces.attribute_rows import commonest
 from delagd.traces.naming import UNKNOWN, rpc_name
 from delagd.traces.numeric_tags import numeric_columns
@@ -40,11 +40,12 @@ def assemble(material: Material) -> Reading:
     parts, counts = material.parts, material.counts.copy()
     rows = sum(len(part.rows) for part in parts)
     latency, start, weights, trace_ids = np.empty(rows), np.empty(rows), np.empty(rows), np.empty(rows, dtype=object)
-    span_ids = np.empty(rows, dtype=np.uint64)
+    span_ids, failed = np.empty(rows, dtype=np.uint64), np.empty(rows)
     for block, places in parts:
         counts.update(block.repaired)
         latency[places], start[places] = block.latency_us / 1000, block.start / 1e6
         weights[places], trace_ids[places], span_ids[places] = block.weight, block.trace_ids, block.span_ids
+        failed[places] = block.failed
     root = _root(material)
     catalog = list_sites(parts, root, material.limits.rpcs)
     counts["rare_rpc"] = catalog.rare_spans
@@ -54,10 +55,15 @@ def assemble(material: Material) -> Reading:
     for site, found in catalog.pieces.items():
         pieces.setdefault(site.rpc, []).extend(found)
     called = {name: found for name, found in pieces.items() if name != root.name}
-    reached = {name: found for name, found in pieces.items() if any(each.total("transit_time") for each in found)}
     edges: Counter[tuple[str, str]] = Counter()
     for (above, below), count in catalog.edges.items():
         edges[above.rpc, below.rpc] += count
+    by_site: dict[SiteMeasure, Mapping[Site, Floats]] = {
+        measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)
+    }
+    if parts:
+        # The root span may be a link, and other spans may bear its name.
+        by_site["failed"] = ChainMap({Site(root.name): failed}, by_site["failed"])  # type: ignore[arg-type]
     table = RequestTable(
         root=root.name,
         latency=latency,
@@ -65,7 +71,6 @@ def assemble(material: Material) -> Reading:
         self_time=Columns("self_time", pieces, rows),
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),
-        transit_time=Columns("transit_time", reached, rows),
         awaited=frozenset(catalog.names[rpc].name for block, _ in parts for rpc in block.awaited),
         attributes=attributes,
         edges=dict(sorted(edges.items())),
@@ -74,7 +79,7 @@ def assemble(material: Material) -> Reading:
         weights=None if (weights == 1).all() else weights,
         start=start,
         sites=catalog.callers,
-        site_columns={measure: Columns(measure, catalog.pieces, rows) for measure in get_args(SiteMeasure)},
+        site_columns=by_site,
         numbers=numbers,
         span_ids=span_ids,
     )

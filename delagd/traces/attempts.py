@@ -19,6 +19,7 @@ def signs(spans: Spans, placed: Placement, timing: Timing) -> dict[SiteMeasure, 
     lead = np.where(linked, start[placed.callee] - start, 0)
     lead[np.isnan(lead)] = 0
     failed = spans["flags"] & FAILED > 0
+    failed |= linked & failed[placed.callee]
     cut_off = timing.cut_off | (linked & timing.cut_off[placed.callee])
     found: dict[SiteMeasure, NDArray[Any]] = {"lead": lead, "failed": failed, "cut_off": cut_off}
     if (in_vain := (failed | cut_off) & (timing.end > timing.begin)).any():

@@ -1,11 +1,11 @@
 """Spans in columns: what every format is decoded into."""
 
 from collections import defaultdict
-from collections.abc import Collection, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import IntEnum
 from itertools import count
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -50,6 +50,11 @@ class Coded(NamedTuple):
 
     codes: Codes
     texts: Sequence[str]
+
+    def each(self, judge: Callable[[str], int]) -> NDArray[Any]:
+        """By span, though each different text is judged only once."""
+        judged: NDArray[Any] = np.array([judge(text) for text in self.texts])[self.codes]
+        return judged
 
 
 def number(values: Collection[Value], *first: Value) -> tuple[Codes, list[Value]]:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.config.spans import RootSelector, SpanRules
+from delagd.config.spans import RootSelector, SpanRules, TailSampling
 from delagd.model.table import CLIENT_SUFFIX, Floats, Mask
 from delagd.model.window import Window
-from delagd.traces.batch import ZIPKIN, Bytes, Kind, SpanBatch
+from delagd.traces.batch import FAILED, ZIPKIN, Bytes, Kind, SpanBatch
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer, rpc_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -28,7 +28,7 @@ class Root(NamedTuple):
     latency_ms: float
     span_id: int = 0
     weight: float = 1.0
-    """How many requests it stands for, by the sampling threshold in its trace state."""
+    """How many requests it stands for, as far as this span tells: by its trace state or by `spans.tail_sampling`."""
 
 
 def trace_key(trace_id: str, rules: SpanRules) -> str:
@@ -41,6 +41,14 @@ def starts_in(window: Window | None, start_us: Floats) -> Mask:
         return np.ones(len(start_us), dtype=bool)
     first, end = ((moment - _EPOCH) // timedelta(microseconds=1) for moment in (window.start, window.end))
     return (start_us >= first) & (start_us < end)
+
+
+def weighed(weight: Floats, length_us: Floats, failed: Mask, policy: TailSampling) -> Floats:
+    """How many traces each stands for. A rate that a span carries outranks the policy."""
+    always_kept = failed & policy.keep_errors
+    if policy.keep_over is not None:
+        always_kept |= length_us > policy.keep_over.ms * 1000
+    return np.where((weight != 1) | always_kept, weight, 1 / policy.others)
 
 
 class Matcher:
@@ -125,9 +133,11 @@ def list_roots(
         chosen &= matcher.may_begin(batch.kind, top)
     elif not rules.orphan_roots:
         chosen &= (batch.parent_id == 0) | (batch.parent_id == batch.span_id)
+    weight = np.ones(len(batch)) if batch.weight is None else batch.weight
+    if rules.tail_sampling is not None:
+        weight = weighed(weight, batch.duration, batch.flags & FAILED > 0, rules.tail_sampling)
     columns = (
-        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id),
-        np.ones(len(batch)) if batch.weight is None else batch.weight,
+        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id, weight),
         *(batch.service.codes, batch.operation.codes, batch.route.codes),
         *(np.isin(batch.kind, CALLING_KINDS), batch.flags & ZIPKIN > 0, top),
     )

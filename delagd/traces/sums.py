@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.model.table import Floats, NumericTag
+from delagd.model.table import Floats, Mask, NumericTag
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
 from delagd.traces.attempts import signs
 from delagd.traces.attribute_rows import AttributeRows, rows_by_value
-from delagd.traces.batch import BAD_DURATION, Coded, Ids, Integers, Kind
+from delagd.traces.batch import BAD_DURATION, FAILED, Coded, Ids, Integers, Kind
 from delagd.traces.intake import Intake
 from delagd.traces.numeric_tags import TagValues, by_service
 from delagd.traces.sites import Placement, RawSite, Rpc, place
@@ -28,6 +28,7 @@ class Block:
     span_ids: Ids
     start: Floats
     latency_us: Floats
+    failed: Mask
     weight: NDArray[np.float32]
     roots: Counter[Rpc]
     sites: list[RawSite]
@@ -63,7 +64,6 @@ def add_up(trees: Trees, intake: Intake) -> Block:
         "time": _outermost(duration, site, order, timing),
         "self_time": timing.self_time,
         "critical_time": timing.critical_time,
-        "transit_time": _transit(spans, parent, timing),
         "calls": spans["calls"],
     }
     measures.update(signs(spans, placed, timing).items())
@@ -84,6 +84,7 @@ def add_up(trees: Trees, intake: Intake) -> Block:
         span_ids=spans["span_id"][roots],
         start=spans["start"][roots],
         latency_us=duration[roots],
+        failed=spans["flags"][roots] & FAILED > 0,
         weight=spans["weight"][roots],
         roots=placed.roots,
         sites=placed.sites,
@@ -95,7 +96,7 @@ def add_up(trees: Trees, intake: Intake) -> Block:
         attributes=_attributes(spans, row, intake),
         numbers=dict(_numbers(spans, row, intake)),
         repaired=_repaired(spans, duration, timing),
-        outside=_outside(spans, roots[row], placed, timing),
+        outside=_outside(spans, parent, roots[row], placed, timing),
     )
 
 
@@ -105,15 +106,18 @@ def _repaired(spans: Spans, duration: Floats, timing: Timing) -> Counter[str]:
     return +Counter(invalid_duration=invalid, missing_duration=len(flags) - invalid, clock_skew=timing.skewed)
 
 
-def _outside(spans: Spans, root: Integers, placed: Placement, timing: Timing) -> Counter[Rpc]:
-    """Jobs and messages are meant to outlast their request, but other requests, or a click's calls, are not."""
-    loose = np.flatnonzero(~timing.awaited & ~timing.handed_off)
+def _outside(spans: Spans, parent: Integers, root: Integers, placed: Placement, timing: Timing) -> Counter[Rpc]:
+    """Where most of a trace's time lies after its root's end.
+
+    A server may answer and leave a job behind. Any other root, such as a poll or a click, only sets the work off.
+    """
+    loose = np.flatnonzero(~timing.awaited)
     if not len(loose):
         return Counter()
     start, duration, kind, root = spans["start"], spans["duration"], spans["kind"], root[loose]
     late = start[loose] + duration[loose] > start[root] + 2 * duration[root]
-    request = (kind[loose] == Kind.SERVER) | (placed.rpc[loose] == placed.rpc[root])
-    request |= (kind[loose] == Kind.CLIENT) & (kind[root] <= Kind.INTERNAL)
+    request = ((kind[loose] == Kind.SERVER) | (placed.rpc[loose] == placed.rpc[root])) & ~timing.handed_off[loose]
+    request |= (kind[root] != Kind.SERVER) & timing.awaited[parent[loose]]
     counts = np.bincount(placed.site[loose[late & request]])
     outside: Counter[Rpc] = Counter()
     for site in np.flatnonzero(counts).tolist():
@@ -135,14 +139,6 @@ def _outermost(duration: Floats, group: Integers, order: Integers, timing: Timin
     time = duration.copy()
     time[order[1:][position[1:] < np.maximum.accumulate(position + timing.size[order])[:-1]]] = 0
     return time
-
-
-def _transit(spans: Spans, parent: Integers, timing: Timing) -> Floats:
-    """For a span that is all that its caller in another service did, the caller's own critical time."""
-    service, caller = spans["service"], np.maximum(parent, 0)
-    only_child = np.bincount(parent[parent >= 0], minlength=len(parent))[caller] == 1
-    crossing = (parent >= 0) & (parent[caller] >= 0) & only_child & (service != service[caller])
-    return np.where(crossing, timing.critical_time[caller], 0)
 
 
 def _attributes(spans: Spans, row: Integers, intake: Intake) -> dict[int, AttributeRows]:

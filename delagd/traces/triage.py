@@ -5,17 +5,17 @@ from collections.abc import Collection, Iterator
 
 import numpy as np
 
-from delagd.config.spans import RootSelector, SpanRules
+from delagd.config.spans import RootSelector, SpanRules, TailSampling
 from delagd.model.table import Mask
 from delagd.model.window import Window
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
-from delagd.traces.batch import ZIPKIN, Integers, number
+from delagd.traces.batch import FAILED, ZIPKIN, Integers, number
 from delagd.traces.forest import Forest, grow
 from delagd.traces.intake import Intake
 from delagd.traces.linking import link
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
 from delagd.traces.reasons import Notes
-from delagd.traces.roots import Matcher, starts_in, trace_key
+from delagd.traces.roots import Matcher, starts_in, trace_key, weighed
 from delagd.traces.sites import Rpc
 from delagd.traces.trees import Trees, cut_out
 from delagd.traces.warnings import Clues
@@ -46,6 +46,8 @@ class Triage:
         notes = Notes(int(spans["trace"][-1]) + 1)
         notes.add("spans", spans["trace"])
         spans, parent = link(spans, notes)
+        if self._rules.tail_sampling is not None:
+            _weigh(spans, self._rules.tail_sampling)
         if self._root is not None and self._root.anywhere:
             return self._anywhere(spans, parent, notes)
         return self._at_roots(spans, grow(spans, parent, notes, orphan_roots=self._rules.orphan_roots), notes)
@@ -142,3 +144,11 @@ class Triage:
         places, names = number([Rpc(rpc_name(s, o, calls), s or UNKNOWN) for s, o, calls, *_ in described])
         named = np.array([self._matcher.named(s, o, calls, low, top=first) for s, o, calls, low, first in described])
         return places[numbers].astype(np.int64), names, named[numbers]
+
+
+def _weigh(spans: Spans, policy: TailSampling) -> None:
+    """In place. The sampler judged whole traces, so a quick request in a slow or failed trace was kept for sure."""
+    trace, start, firsts = spans["trace"], spans["start"], np.flatnonzero(run_starts(spans["trace"]))
+    extent = np.fmax.reduceat(start + spans["duration"], firsts) - np.fmin.reduceat(start, firsts)
+    failed = np.logical_or.reduceat(spans["flags"] & FAILED > 0, firsts)
+    spans["weight"] = weighed(spans["weight"], np.fmax(extent[trace], spans["duration"]), failed[trace], policy)

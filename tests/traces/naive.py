@@ -62,7 +62,7 @@ def naive_rows(spans):
 
 def table_rows(table):
     """For each request, everything that the table says of it. Zeros are left out."""
-    measures = ("time", "self_time", "calls", "critical_time", "transit_time")
+    measures = ("time", "self_time", "calls", "critical_time")
     columns = {measure: dict(getattr(table, measure)) for measure in measures}
     return [
         {
@@ -87,7 +87,7 @@ class _Request:
             self.children[s.parent].append(s)
 
     def row(self):
-        time, self_time, calls, critical, transit = (Counter() for _ in range(5))
+        time, self_time, calls, critical = (Counter() for _ in range(4))
         held = Counter(self.holder(self.root, tick).id for tick in range(_ticks(self.root.duration)))
         for s in self.spans.values():
             self_time[name(s)] += TICK_MS * sum(not self.running(s, tick) for tick in range(_ticks(s.duration)))
@@ -95,9 +95,6 @@ class _Request:
             if name(s) != ROOT:
                 calls[name(s)] += 1
                 time[name(s)] += 0 if name(s) in self.names_above(s) else s.duration / 1000
-            caller = self.spans.get(s.parent)
-            if caller and caller.parent and caller.service != s.service and len(self.children[caller.id]) == 1:
-                transit[name(s)] += TICK_MS * held[caller.id]
         return {
             "trace": self.root.trace,
             "latency": self.root.duration / 1000,
@@ -106,7 +103,6 @@ class _Request:
             "self_time": +self_time,
             "calls": +calls,
             "critical_time": +critical,
-            "transit_time": +transit,
         }
 
     def names_above(self, s):

@@ -50,10 +50,9 @@ def test_a_child_that_ends_a_moment_after_its_parent_was_awaited():
 
 
 @pytest.mark.parametrize("skew", [0, -5000, 5000])
-def test_time_between_client_and_server_is_transit_whatever_their_clocks(skew):
+def test_time_between_client_and_server_is_the_clients_whatever_their_clocks(skew):
     call = [span(2, 1, "web:get", 10, 80, "client"), span(3, 2, "cart:get", 40 + skew, 15, "server")]
     table = read([ROOT, *call]).table
-    assert row(table, "transit_time") == {"cart:get": 65}
     assert row(table, "critical_time") == {"web:GET /": 20, "web:get [client]": 65, "cart:get": 15}
 
 
@@ -80,6 +79,7 @@ def test_each_root_has_its_own_table_the_commonest_first():
 class TestAttributes:
     TAGS = {"http.route": "/cart", "http.status_code": 503, "error": True, "tenant": "acme"}
     RESOURCE = {"service.version": "2.3", "k8s.pod.name": "cart-7", "host.name": "n1", "cloud.region": "eu"}
+    RESOURCE |= {"k8s.node.name": "node-3", "cloud.availability_zone": "eu-1c"}
     SPANS = (ROOT, span(2, 1, "cart:get", 0, 5, "server", tags=TAGS, resource=RESOURCE))
 
     @pytest.mark.parametrize("stored", STORED)
@@ -92,7 +92,7 @@ class TestAttributes:
 
     @pytest.mark.parametrize("stored", STORED)
     def test_configuration_adds_and_removes_keys(self, stored):
-        ignored = ("version", "pod", "host", "region", "route", "status")
+        ignored = ("version", "pod", "host", "zone", "region", "route", "status")
         table = read(self.SPANS, stored, attributes=("tenant",), ignore_attributes=ignored).table
         assert list(table.attributes) == [("cart", "error", "true"), ("cart", "tenant", "acme")]
 

@@ -102,6 +102,6 @@ def test_any_wreckage_gives_sound_rows_and_an_account_of_every_trace(spans, stor
         assert reading.dropped.keys() <= DROPPED.keys()
         assert reading.repaired.keys() <= REPAIRED.keys()
         assert np.allclose(sum(table.critical_time.values()), table.latency)
-        for columns in (table.time, table.self_time, table.critical_time, table.transit_time):
+        for columns in (table.time, table.self_time, table.critical_time):
             assert not any(((values < 0) | (values > 1000)).any() for values in columns.values())
         assert not any((table.critical_time[rpc] > table.self_time[rpc]).any() for rpc in table.self_time)

@@ -47,10 +47,15 @@ def test_cut_ids_name_their_own_setting():
     ("spans", "told"),
     [
         ([span(1, 0, "ui:click", 0, 1, "internal"), span(2, 1, "ui:GET", 0.5, 80, "client")], "1 spans of ui:GET"),
+        (
+            [span(1, 0, "m:poll", 0, 0.03, "consumer"), span(2, 1, "m:handle", 1, 40), span(3, 2, "m:a", 2, 9)],
+            "m:handle",
+        ),
+        ([span(1, 0, "cron:send", 0, 1, "producer"), span(2, 1, "m:handle", 5, 40, "consumer")], "m:handle"),
         ([ROOT, span(2, 1, "web:GET /", 900, 100, "server")], "1 spans of web:GET /"),
         ([ROOT, span(2, 0, "web:GET /", 900, 100, "server")], "1 spans of later requests"),
     ],
-    ids=["a click", "a leaked context", "a reused id"],
+    ids=["a click", "a poll", "a message", "a leaked context", "a reused id"],
 )
 def test_requests_outside_the_root_name_anywhere(spans, told):
     (warning,) = read(spans).warnings

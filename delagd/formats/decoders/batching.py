@@ -1,18 +1,17 @@
 """The last step of every decoder: the rules that hold in all formats."""
 
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from delagd.config.spans import DEFAULT_ATTRIBUTES
-from delagd.formats.decoders.conventions import ERROR_TYPE, TRACE_STATE
+from delagd.formats.decoders.conventions import TRACE_STATE
+from delagd.formats.decoders.failures import failures, marked_as_error
 from delagd.formats.decoders.tags import LONGEST_VALUE, TagColumns
 from delagd.formats.decoders.targets import targets
 from delagd.formats.decoders.weights import weights
-from delagd.model.table import Floats, Mask
+from delagd.model.table import Floats
 from delagd.traces.batch import (
     BAD_DURATION,
     FAILED,
@@ -31,8 +30,6 @@ from delagd.traces.naming import tidy
 _KINDS = {spelling: kind for kind in Kind for spelling in (kind.name, f"SPAN_KIND_{kind.name}", str(kind.value))}
 _LATEST_START_US = 2**53
 _LONGEST_SERVICE = 256
-_FAILED = ("ERROR", "STATUS_CODE_ERROR", "2", "FAILURE")
-_SUCCEEDED = ("OK", "STATUS_CODE_OK", "1", "SUCCESS")
 
 
 def coded(values: Sequence[Any]) -> Coded:
@@ -70,10 +67,10 @@ def make_batch(
     weight: Floats | None = None,
 ) -> SpanBatch:
     """Times are in microseconds. The service, the kind and the weight come from the tags unless they are given."""
-    kinds = _each(kind or tags["span.kind"], lambda text: _KINDS.get(text.upper(), Kind.UNKNOWN)).astype(np.uint8)
-    failed = _failed(tags, kinds)
-    tags["error"] = Coded(failed.astype(np.int32), ["", "true"])
-    failed |= _names_an_error(tags, kinds)
+    kinds = (kind or tags["span.kind"]).each(lambda text: _KINDS.get(text.upper(), Kind.UNKNOWN)).astype(np.uint8)
+    marked = marked_as_error(tags, kinds)
+    tags["error"] = Coded(marked.astype(np.int32), ["", "true"])
+    failed = failures(tags, marked, (kinds == Kind.SERVER) | ((parent_id == 0) & (kinds != Kind.CLIENT)))
     weight = weights(tags[TRACE_STATE]) if weight is None else weight
     impossible = (duration < 0) | (duration > LONGEST_DURATION_US)
     service = service or tags["service.name"]
@@ -103,32 +100,6 @@ def make_batch(
         tag_keys=tags.seen_keys(),
         malformed=int(np.count_nonzero(~valid)),
     )
-
-
-def _each(column: Coded, judge: Callable[[str], int]) -> NDArray[Any]:
-    judged: NDArray[Any] = np.array([judge(text) for text in column.texts])[column.codes]
-    return judged
-
-
-def _failed(tags: TagColumns, kinds: Bytes) -> Mask:
-    """As Jaeger judges it: by the tag or the status or, lacking both, by the HTTP response."""
-    status = tags["otel.status_code"]
-    failed: Mask = _each(tags["error"], lambda text: text.lower() not in ("", "false", "0"))
-    failed |= _each(status, lambda text: text.upper() in _FAILED)
-    for key in DEFAULT_ATTRIBUTES["status"]:
-        if key in tags and key.startswith("http."):
-            silent = (tags["error"].codes == 0) & ~_each(status, lambda text: text.upper() in _SUCCEEDED)
-            hundreds = _each(tags[key], lambda text: int(text[0]) if len(text) == 3 and text[0] in "45" else 0)
-            failed |= silent & ((hundreds == 5) | ((hundreds == 4) & (kinds != Kind.SERVER)))
-    return failed
-
-
-def _names_an_error(tags: TagColumns, kinds: Bytes) -> Mask:
-    """Tracers that leave the status unset may still give an error's type, or the status that a gRPC call got."""
-    grpc = tags.first(("rpc.grpc.status_code", "grpc.status_code"))
-    refused = _each(grpc, lambda text: text.upper() not in ("", "0", "OK")) & (kinds != Kind.SERVER)
-    named: Mask = refused | (tags[ERROR_TYPE].codes > 0)
-    return named
 
 
 def _attribute(tags: TagColumns, keys: Sequence[str], spans: int) -> Coded:

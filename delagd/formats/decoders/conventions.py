@@ -3,6 +3,8 @@
 Of several on one span, the first counts.
 """
 
+from delagd.config.spans import DEFAULT_ATTRIBUTES
+
 STATEMENT = ("db.query.text", "db.statement", "sql.query")
 DATABASE_SYSTEM = ("db.system.name", "db.system", "db.type")
 COLLECTION = ("db.query.summary", "db.collection.name", "db.sql.table", "db.mongodb.collection")
@@ -13,13 +15,15 @@ QUEUE = (
 TEMPORARY_QUEUE = ("messaging.destination.temporary", "messaging.destination.anonymous", "messaging.temp_destination")
 HOST = ("server.address", "net.peer.name", "peer.hostname", "http.host")
 URL = ("url.full", "http.url")
-PEER = ("peer.service",)
+PEER = ("service.peer.name", "peer.service")
 ADDRESS = ("network.peer.address", "net.sock.peer.addr", "net.peer.ip", "peer.address")
 PORT = ("server.port", "net.peer.port", "peer.port", "network.peer.port")
 
 TRACE_STATE = "w3c.tracestate"
 """The tag in which Jaeger and Zipkin keep what OTLP has a field for."""
 ERROR_TYPE = "error.type"
+HTTP_STATUS = tuple(key for key in DEFAULT_ATTRIBUTES["status"] if key.startswith("http."))
+RPC_STATUS = tuple(key for key in DEFAULT_ATTRIBUTES["status"] if key not in HTTP_STATUS)
 
 CALL_KEYS = (
     *(*STATEMENT, *DATABASE_SYSTEM, *COLLECTION, *QUEUE, *TEMPORARY_QUEUE),
