@@ -132,3 +132,5 @@ class Reading:
     """Sentences for the user, such as that every trace was skipped."""
     cost: Mapping[str, int] = field(default_factory=dict)
     """What the read asked of a cluster: `searches`, `documents` and `bytes`."""
+    gap: str | None = None
+    """Says why spans of some part of the window may be missing, so that the window cannot count as healthy."""
