@@ -42,6 +42,16 @@ classes:                          # example; `delagd discover` suggests yours
     #~ objective: 99%             # the share of requests that should meet the SLO
     labels: {team: storefront}    # carried into metrics and alerts
 
+#~ auto_classes:                  # or just `true`: a class for each endpoint that no listed class takes
+#~   limit: 3000                  # the busiest are kept
+#~   slo: p99                     # learned from the first baseline; or a duration
+#~   objective: 99%               # example
+#~   labels: {team: platform}     # example
+#~   include: "web:.*"            # example; a regular expression for service:operation
+#~   exclude: ".*/admin/.*"       # example
+#~   skip: [health_checks, streams]
+#~   retire_after: 1d             # without a request
+
 spans:                            # see docs/spans.md
   fold_ids: true                  # so that GET /users/17 and GET /users/42 are one RPC
   rewrite:                        # replacements in operation names, in order; `service` is optional

@@ -8,11 +8,11 @@ import click
 from delagd.config.settings import LoggingSettings
 from delagd.config.web import Address, WebSettings
 from delagd.daemon.logs import configure_logging
-from delagd.daemon.service import Daemon
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.demo.stage import Stage
 from delagd.demo.summary import directions, summary
 from delagd.runtime.clock import utc_now
+from delagd.service import Daemon
 
 
 @click.command("demo")

@@ -16,9 +16,9 @@ from tqdm import tqdm
 
 from delagd.config.loader import load_settings
 from delagd.config.spans import RootSelector, SpanRules
+from delagd.daemon.executors.local import process_pool
+from delagd.daemon.executors.quota import usable_cpus
 from delagd.errors import InputError
-from delagd.execution.local import process_pool
-from delagd.execution.quota import usable_cpus
 from delagd.formats import STDIN, list_files, read_files
 from delagd.model.table import Reading
 

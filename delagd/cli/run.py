@@ -10,12 +10,12 @@ from delagd.config.loader import load_settings
 from delagd.config.settings import Settings
 from delagd.config.timetable import Timetable
 from delagd.daemon.batch import run_windows
+from delagd.daemon.clock import utc_now
 from delagd.daemon.locking import sole_daemon
 from delagd.daemon.logs import configure_logging, rfc3339
-from delagd.daemon.service import Daemon
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.errors import RunError
-from delagd.runtime.clock import utc_now
+from delagd.service import Daemon
 
 log = logging.getLogger(__name__)
 

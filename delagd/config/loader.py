@@ -43,13 +43,15 @@ def _convert(content: bytes, folder: Path, need_classes: bool, need_source: bool
         settings = msgspec.convert(values, Settings, dec_hook=partial(_from_text, folder))
     except msgspec.ValidationError as error:
         raise _locate(str(error), shaper) from None
-    if need_classes and not settings.classes:
-        problem = "classes: at least one is needed; `delagd discover` suggests some"
+    if need_classes and not settings.classes and not settings.auto_classes:
+        problem = "classes: at least one is needed, or `auto_classes: true`; `delagd discover` suggests some"
         raise LineError(shaper.lines.get("classes", 1), problem)
     return settings
 
 
-def _from_text(folder: Path, wanted: Any, text: str) -> object:
+def _from_text(folder: Path, wanted: Any, text: Any) -> object:
+    if not isinstance(text, str):
+        return text  # The shaper has parsed it.
     if wanted is not Path:
         return wanted.parse(text)
     if not text.strip():

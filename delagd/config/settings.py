@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from msgspec import Meta
 
-from delagd.config.classes import RequestClass
+from delagd.config.classes import AutoClassSettings, RequestClass
 from delagd.config.history import BaselineSettings, HistorySettings, TrendSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.config.section import Section
@@ -28,7 +28,8 @@ class LoggingSettings(Section, frozen=True, kw_only=True):
 class Settings(Section, frozen=True, kw_only=True):
     source: SourceSettings
     classes: tuple[RequestClass, ...] = ()
-    """Empty only for `discover`, which helps to write them."""
+    """The listed ones, as written. `delagd.daemon.classes` adds the automatic ones and the learned SLOs."""
+    auto_classes: bool | AutoClassSettings = False
     spans: SpanRules = SpanRules()
     schedule: ScheduleSettings = ScheduleSettings()
     workers: WorkerSettings = WorkerSettings()
@@ -41,7 +42,13 @@ class Settings(Section, frozen=True, kw_only=True):
     baseline: BaselineSettings = BaselineSettings()
 
     def __post_init__(self) -> None:
-        names = [request_class.name for request_class in self.classes]
+        names: set[str] = set()
         for index, request_class in enumerate(self.classes):
-            if request_class.name in names[:index]:
+            if request_class.name in names:
                 raise ValueError(f"classes[{index}].name {request_class.name!r} is taken by an earlier class")
+            names.add(request_class.name)
+
+    @property
+    def automatic(self) -> AutoClassSettings | None:
+        """`auto_classes`, however it was written."""
+        return AutoClassSettings() if self.auto_classes is True else self.auto_classes or None

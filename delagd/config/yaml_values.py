@@ -32,10 +32,10 @@ class Shaper:
         if len(self.lines) > _MOST_VALUES:
             raise LineError(line_of(node), f"the file, with its aliases, holds more than {_MOST_VALUES:,} values")
         if isinstance(wanted, types.Metadata):
-            return self.shape(node, wanted.type, path)
+            return self._parsed(self.shape(node, wanted.type, path), wanted, path)
         if isinstance(wanted, types.UnionType):
             choices = [choice for choice in wanted.types if not isinstance(choice, types.NoneType)]
-            return self.shape(node, choices[0] if len(choices) == 1 else self._tagged(node, choices, path), path)
+            return self.shape(node, self._chosen(node, choices, path), path)
         if isinstance(wanted, types.StructType):
             return self._section(node, wanted, path)
         if isinstance(wanted, types.DictType):
@@ -53,6 +53,19 @@ class Shaper:
             raise self.fault(path, "expected keys and values, as in `key: value`")
         self.lines |= {join(path, key.value): line_of(key) for key, _ in node.value}
         return {key.value: value for key, value in node.value}
+
+    def _parsed(self, value: Any, wanted: types.Metadata, path: str) -> Any:
+        try:
+            return wanted.extra["parse"](value) if wanted.extra else value
+        except ValueError as error:
+            raise self.fault(path, str(error)) from None
+
+    def _chosen(self, node: yaml.Node, choices: Sequence[Any], path: str) -> Any:
+        """Sections are told from a switch by their shape, and from each other by their tag."""
+        sections = [choice for choice in choices if isinstance(choice, types.StructType)]
+        if len(sections) < len(choices) and not (sections and isinstance(node, yaml.MappingNode)):
+            return next(choice for choice in choices if choice not in sections)
+        return sections[0] if len(sections) == 1 else self._tagged(node, sections, path)
 
     def _tagged(self, node: yaml.Node, choices: Sequence[Any], path: str) -> types.Type:
         by_tag: dict[str, types.Type] = {choice.tag: choice for choice in choices}

@@ -7,11 +7,11 @@ from uuid import uuid4
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.daemon.runner import Outcome, Runner
+from delagd.daemon.status import Status
 from delagd.daemon.storing import Perform
 from delagd.daemon.worker import Worker
 from delagd.history.database import History
 from delagd.model.window import Window
-from delagd.runtime.status import Status
 
 _FAILURES_TO_GIVE_UP = 3
 

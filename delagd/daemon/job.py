@@ -10,9 +10,9 @@ from delagd.analysis.doubt import is_settled
 from delagd.changes import summarize
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
-from delagd.execution.base import Executor
-from delagd.execution.opening import open_executor
+from delagd.daemon.executors import open_executor
 from delagd.model.table import Reading, RequestTable
+from delagd.model.tasks import Executor
 from delagd.model.window import Window
 from delagd.sources.base import Source
 from delagd.tracking.candidates import Tracked

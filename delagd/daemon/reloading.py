@@ -9,8 +9,8 @@ from msgspec.structs import replace
 from delagd.config.document import read_bytes
 from delagd.config.loader import load_settings
 from delagd.config.settings import Settings
+from delagd.daemon.status import Status
 from delagd.errors import InputError
-from delagd.runtime.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -8,6 +8,7 @@ from typing import Literal
 from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
 from delagd.daemon.logs import rfc3339
+from delagd.daemon.status import Status
 from delagd.daemon.storing import Intake, Perform
 from delagd.errors import DelagdError, RunError
 from delagd.history.baselines import judge_next
@@ -17,7 +18,6 @@ from delagd.history.reruns import Rerun, first_rerun
 from delagd.history.rows import class_id, root_key
 from delagd.history.views import Run
 from delagd.model.window import Window
-from delagd.runtime.status import Status
 from delagd.sources.base import Source
 from delagd.tracking.precedents import worth_reading
 from delagd.tracking.states import State

@@ -12,8 +12,8 @@ from apscheduler.triggers.base import BaseTrigger
 from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
 from delagd.daemon.runner import Runner
+from delagd.daemon.status import Status
 from delagd.daemon.worker import Cancellation, CancelledError, Worker, describe_fault
-from delagd.runtime.status import Status
 
 log = logging.getLogger(__name__)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from delagd.config.classes import RequestClass
 from delagd.daemon.job import Job, Report
+from delagd.daemon.status import Status
 from delagd.errors import RunError
 from delagd.history.baselines import judge_next
 from delagd.history.past import is_stored, tracked_patterns
@@ -14,7 +15,6 @@ from delagd.history.reruns import Rerun, give_up_rerun
 from delagd.history.rows import add_class, class_id
 from delagd.history.views import Run
 from delagd.model.window import Window
-from delagd.runtime.status import Status
 from delagd.sources.base import Source
 from delagd.tracking.states import State
 

@@ -1,22 +1,5 @@
-"""The one interface through which work is spread."""
+"""Moved to `delagd.model.tasks`."""
 
-from collections.abc import Callable, Iterable, Iterator
-from typing import Protocol, TypeVar
+from delagd.model.tasks import Executor, InlineExecutor
 
-Task = TypeVar("Task")
-Outcome = TypeVar("Outcome")
-
-
-class Executor(Protocol):
-    def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        """Yields `function(task)` in the order of the tasks, and raises what a task raises.
-
-        Function, tasks and outcomes must be picklable. A task may run twice, so it must change nothing.
-        """
-
-
-class InlineExecutor:
-    """Runs each task in the calling process."""
-
-    def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        return map(function, tasks)
+__all__ = ["Executor", "InlineExecutor"]

@@ -1,10 +1,5 @@
-"""The time of day, as something to pass in."""
+"""Moved to `delagd.daemon.clock`."""
 
-from collections.abc import Callable
-from datetime import UTC, datetime
+from delagd.daemon.clock import Clock, utc_now
 
-Clock = Callable[[], datetime]
-
-
-def utc_now() -> datetime:
-    return datetime.now(UTC)
+__all__ = ["Clock", "utc_now"]

@@ -2,8 +2,8 @@ import pytest
 
 from delagd.config.loader import load_settings
 from delagd.daemon.reloading import Reloader
+from delagd.daemon.status import Status
 from delagd.history.database import History
-from delagd.runtime.status import Status
 
 
 def text(slo, more=""):

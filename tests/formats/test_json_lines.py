@@ -5,7 +5,7 @@ from concurrent.futures import BrokenExecutor
 import pytest
 
 from delagd.config.spans import SpanRules
-from delagd.execution.local import process_pool
+from delagd.daemon.executors.local import process_pool
 from delagd.formats import read_files
 from tests.support.reads import contents, documents
 

@@ -12,9 +12,9 @@ from delagd.changes import Baseline, summarize
 from delagd.cli.analyzing.answer import Answer
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
+from delagd.daemon.executors import open_executor
 from delagd.errors import RunError
 from delagd.execution.base import Executor
-from delagd.execution.opening import open_executor
 from delagd.history.baselines import stored_baseline
 from delagd.model.results import Result
 from delagd.model.table import Reading, RequestTable

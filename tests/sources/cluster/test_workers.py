@@ -6,9 +6,9 @@ import pytest
 
 from delagd.analysis.analyze import analyze
 from delagd.config.workers import WorkerSettings
+from delagd.daemon.executors import open_executor
+from delagd.daemon.executors.local import LocalExecutor
 from delagd.errors import RunError
-from delagd.execution.local import LocalExecutor
-from delagd.execution.opening import open_executor
 from delagd.simulation.system import Fault
 from tests.support.dask import dask_scheduler
 from tests.support.proxy import status

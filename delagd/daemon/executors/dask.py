@@ -12,9 +12,9 @@ from typing import Any
 from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
 
+from delagd.daemon.executors.relay import retell, run_noting
 from delagd.errors import RunError
-from delagd.execution.base import Outcome, Task
-from delagd.execution.relay import retell, run_noting
+from delagd.model.tasks import Outcome, Task
 
 _PATIENCE_SECONDS = 30
 

@@ -8,15 +8,15 @@ from queue import Empty
 from typing import Self
 
 from delagd.config.settings import Settings
+from delagd.daemon.clock import Clock, utc_now
 from delagd.daemon.locking import sole_daemon
 from delagd.daemon.logs import configure_logging
 from delagd.daemon.reloading import Reloader
 from delagd.daemon.runner import Runner
 from delagd.daemon.scheduling import Schedule
 from delagd.daemon.signals import queued_signals
+from delagd.daemon.status import Status
 from delagd.history.database import History
-from delagd.runtime.clock import Clock, utc_now
-from delagd.runtime.status import Status
 from delagd.sources.base import Source
 from delagd.web.app import create_app
 from delagd.web.server import serving

@@ -4,10 +4,10 @@ from contextlib import AbstractContextManager, nullcontext
 from importlib.util import find_spec
 
 from delagd.config.workers import WorkerSettings
+from delagd.daemon.executors.local import LocalExecutor
+from delagd.daemon.executors.quota import usable_cpus
 from delagd.errors import InputError
-from delagd.execution.base import Executor
-from delagd.execution.local import LocalExecutor
-from delagd.execution.quota import usable_cpus
+from delagd.model.tasks import Executor
 
 # Each process keeps a search running. On a large host without a quota, one for every core would flood the cluster.
 _MOST_PROCESSES_BY_DEFAULT = 8
@@ -18,6 +18,6 @@ def open_executor(settings: WorkerSettings) -> AbstractContextManager[Executor]:
         return nullcontext(LocalExecutor(settings.processes or min(usable_cpus(), _MOST_PROCESSES_BY_DEFAULT)))
     if find_spec("distributed") is None:
         raise InputError("workers.dask_scheduler needs Dask: install delagd with its `dask` extra")
-    from delagd.execution.dask import connect
+    from delagd.daemon.executors.dask import connect
 
     return connect(settings.dask_scheduler)

@@ -13,9 +13,9 @@ from contextlib import contextmanager
 from itertools import islice
 from multiprocessing.connection import Connection
 
+from delagd.daemon.executors.relay import Line, retell, run_noting
 from delagd.errors import RunError
-from delagd.execution.base import Outcome, Task
-from delagd.execution.relay import Line, retell, run_noting
+from delagd.model.tasks import Outcome, Task
 
 log = logging.getLogger(__name__)
 

@@ -4,9 +4,9 @@ import sys
 import pytest
 
 from delagd.config.workers import WorkerSettings
+from delagd.daemon.executors import open_executor
+from delagd.daemon.executors.dask import connect
 from delagd.errors import InputError, RunError
-from delagd.execution.dask import connect
-from delagd.execution.opening import open_executor
 from tests.support import tasks
 from tests.support.dask import dask_scheduler
 from tests.support.processes import free_port
@@ -34,7 +34,7 @@ def test_a_worker_logs_here_and_one_of_another_version_fails_the_run(tmp_path, m
     with dask_scheduler(1, tmp_path) as address, connect(address) as executor:
         assert list(executor.map(tasks.log_twice, [3])) == [3]
         assert "task 3%" in caplog.messages
-        monkeypatch.setattr("delagd.execution.dask.version", lambda name: "0.0.1")
+        monkeypatch.setattr("delagd.daemon.executors.dask.version", lambda name: "0.0.1")
 
         with pytest.raises(RunError, match=r"a Dask worker runs delagd .*, not 0\.0\.1"):
             list(executor.map(tasks.square_and_process, [3]))

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from delagd.execution.quota import usable_cpus
+from delagd.daemon.executors.quota import usable_cpus
 
 V1 = "5:memory:/other\n4:cpu,cpuacct:/docker/abc\n"
 

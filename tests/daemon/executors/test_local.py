@@ -7,8 +7,8 @@ from pathlib import Path
 import psutil
 import pytest
 
+from delagd.daemon.executors.local import LocalExecutor
 from delagd.errors import InputError, RunError
-from delagd.execution.local import LocalExecutor
 from tests.support import tasks
 from tests.support.processes import eventually, running
 
@@ -50,7 +50,7 @@ def has_ended(process):
 def test_busy_workers_end_when_their_parent_is_killed(tmp_path):
     (folder := tmp_path / "workers").mkdir()
     script = (
-        "import pathlib, sys; from delagd.execution.local import LocalExecutor; from tests.support import tasks;"
+        "import pathlib, sys; from delagd.daemon.executors.local import LocalExecutor; from tests.support import tasks;"
         "list(LocalExecutor(2).map(tasks.report_and_linger, [pathlib.Path(sys.argv[1])] * 2))"
     )
     with running([sys.executable, "-c", script, folder], tmp_path / "log", cwd=Path(__file__).parents[2]) as parent:
