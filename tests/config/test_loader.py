@@ -87,7 +87,7 @@ def test_a_file_as_people_save_it_gives_the_clean_files_settings(load, save):
         ("", ":1: the file is empty; it needs `source` and `classes`"),
         ("- a\n", ":1: expected keys and values, as in `key: value`"),
         (CLASS, ":1: the key 'source' is missing or empty"),
-        (SOURCE, ":1: classes: at least one is needed; `delagd discover` suggests some"),
+        (SOURCE, ":1: classes: at least one is needed, or `auto_classes: true`; `delagd discover` suggests some"),
         (VALID + "shedule: {}\n", ":6: shedule: unknown key; did you mean 'schedule'?"),
         (VALID + "    SLO: 1s\n", ":6: classes[0].SLO: unknown key; did you mean 'slo'?"),
         (VALID + "    slo: 1s\n", ":6: 'slo' is given twice, first on line 5"),
