@@ -6,13 +6,60 @@
 # - What was scraped in the last 15 minutes still counts, which carries an alert over a restart.
 # - An alert on results begins at one level, and by way of ALERTS goes on until it falls below a lower one.
 #
-# A class's labels are on the two series delagd_class_info and delagd_pattern_info alone, and may include `namespace`.
+# A class's labels are on delagd_class_info, delagd_pattern_info and delagd_incident_info alone, and may include `namespace`.
 # So series of one scrape are joined on job and instance, and `daemon_namespace`, where the scrape adds it, says where
 # delagd runs.
 groups:
+  - name: delagd.incidents
+    interval: 10s # Prometheus's default of a minute would add up to that much to each alert
+    rules:
+      # Where each daemon's page is: web.external_url, or else the address that Prometheus scrapes.
+      - record: delagd:page:info
+        expr: |
+          delagd_web_info{external_url!=""}
+          or label_replace(delagd_web_info{external_url=""}, "external_url", "http://$1", "instance", "(.*)")
+
+      # delagd decides what alerts. The second part only carries the alert over a time without its metrics.
+      - alert: DelagdIncident
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd_incident_info and on (job, instance, incident_id) delagd_incident_alerting == 1
+          )
+          or
+          group without (alertname, alertstate) (ALERTS{alertname="DelagdIncident"})
+          and on (job, incident_id) (
+            last_over_time(delagd_incident_alerting[15m]) == 1 unless on (job, instance) delagd_history_readable == 1
+          )
+          unless on (job, incident_id) delagd_incident_alerting
+        labels: &class_severity
+          severity: '{{ or $labels.severity "warning" }}'
+        annotations:
+          summary: |-
+            {{ with printf "delagd_incident_explanation_info%[1]s or on () last_over_time(delagd_incident_explanation_info%[1]s[15m])" (printf "{job=%q, incident_id=%q}" $labels.job $labels.incident_id) | query -}}
+            {{ first . | label "title" }}
+            {{- end }}
+          description: |-
+            {{ with printf "delagd_incident_explanation_info%[1]s or on () last_over_time(delagd_incident_explanation_info%[1]s[15m])" (printf "{job=%q, incident_id=%q}" $labels.job $labels.incident_id) | query -}}
+            {{ first . | label "summary" }} {{ first . | label "details" }}
+            {{- end }}
+          page_url: |-
+            {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) last_over_time(delagd_incident_alerting{job=%q, incident_id=%q}[15m])" $labels.job $labels.incident_id | query -}}
+            {{ first . | label "external_url" }}/incidents/{{ $labels.incident_id }}
+            {{- end }}
+          # Without web.trace_url, the list of traces on the incident's page.
+          trace_url: |-
+            {{ $incident := printf "{job=%q, incident_id=%q}" $labels.job $labels.incident_id -}}
+            {{ with printf "delagd_incident_explanation_info%[1]s or on () last_over_time(delagd_incident_explanation_info%[1]s[15m])" $incident | query -}}
+            {{ with first . | label "trace_url" }}{{ . }}{{ else -}}
+            {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) last_over_time(delagd_incident_alerting%s[15m])" $incident | query -}}
+            {{ first . | label "external_url" }}/incidents/{{ $labels.incident_id }}#traces
+            {{- end }}{{ end }}{{ end }}
+          runbook_url: docs/alerts.md#delagdincident
+
+  # For what no incident covers: a class without a baseline, and an objective that a usual cause misses.
   - name: delagd.results
     rules:
-      # Enough harm, on enough traffic, to begin an alert, from a cause that is not known to be usual.
+      # Enough harm, on enough traffic, to begin an alert, from a cause that is neither usual nor left to an incident.
       - record: delagd:pattern:harmful
         expr: |
           group without (description, culprit) (
@@ -23,7 +70,12 @@ groups:
             unless on (job, instance, request_class, pattern_id) (
               delagd_pattern_state{state="resolved"} == 1 or delagd_pattern_changed == 0
             )
+            unless on (job, instance, request_class) delagd_incident_class_violations
           )
+
+      # The classes that DelagdIncident speaks for. No other alert on their requests begins meanwhile.
+      - record: delagd:class:in_incident
+        expr: delagd_incident_class_violations and on (job, instance, incident_id) delagd_incident_alerting == 1
 
       # Each open pattern once, under the service that it is laid to now.
       - record: delagd:pattern:open
@@ -63,6 +115,7 @@ groups:
           delagd_class_info and on (job, instance, request_class) (
             (delagd_window_requests - (delagd_window_violations >= 5)) / (delagd_window_requests >= 100)
             < delagd_slo_objective_ratio
+            unless on (job, instance, request_class) delagd:class:in_incident
           )
           or
           (delagd_class_info or on (namespace, daemon_namespace, job, request_class) last_over_time(delagd_class_info[15m]))
@@ -105,12 +158,6 @@ groups:
             and on (job, instance, request_class) delagd:class:missing_objective
           )
 
-      # Where each daemon's page is: web.external_url, or else the address that Prometheus scrapes.
-      - record: delagd:page:info
-        expr: |
-          delagd_web_info{external_url!=""}
-          or label_replace(delagd_web_info{external_url=""}, "external_url", "http://$1", "instance", "(.*)")
-
       # A state lasts one window, and catching up can pass it between two scrapes: hence the timestamps.
       - alert: DelagdNewPattern
         expr: |
@@ -126,8 +173,7 @@ groups:
           )
           or
           delagd:pattern:ongoing and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
-        labels: &class_severity
-          severity: '{{ or $labels.severity "warning" }}'
+        labels: *class_severity
         annotations:
           summary: A new cause {{ with $labels.culprit_service }}in {{ . }} {{ end }}makes {{ $labels.request_class }} requests miss their SLO
           description: &pattern_in_words |-
@@ -191,7 +237,7 @@ groups:
         expr: |
           group without (instance, pod, node, pod_template_hash) (
             delagd_class_info and on (job, instance, request_class) delagd:unexplained_requests:ratio >= 0.1
-            unless on (job, instance, request_class) delagd:class:within_objective
+            unless on (job, instance, request_class) (delagd:class:within_objective or delagd:class:in_incident)
           )
           or
           group without (instance, pod, node, pod_template_hash) (
@@ -244,21 +290,65 @@ groups:
           page_url: *page
           runbook_url: docs/alerts.md#delagdresultsstale
 
+      # Requests in the newest window: of each listed class, and of all automatic classes of one service together,
+      # since their endpoints come and go. Only a listed class has delagd_runs_total.
+      - record: delagd:watched:requests
+        expr: |
+          delagd_class_info * on (job, instance, request_class) group_left () (
+            delagd_window_requests and on (job, instance, request_class) delagd_runs_total
+          )
+          or delagd_auto_requests
+
       # Runs succeed on an empty window, so a renamed root or a broken collector would otherwise pass for good health.
+      # It begins where three quarters of the last half hour had 5 requests a minute, and ends with the first request.
+      - alert: DelagdTrafficStopped
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd:watched:requests == 0
+            and quantile_over_time(0.25, delagd:watched:requests[30m])
+            >= on (job, instance) group_left () 5 * clamp_min(delagd_schedule_period_seconds / 60, 1)
+          )
+          or
+          group without (instance, pod, node, pod_template_hash) (last_over_time(delagd:watched:requests[15m]) == 0)
+          and on (namespace, daemon_namespace, job, request_class, root_service) ALERTS{alertname="DelagdTrafficStopped"}
+          unless on (namespace, daemon_namespace, job, request_class, root_service) delagd:watched:requests > 0
+        for: 2m
+        labels: *class_severity
+        annotations:
+          summary: delagd no longer sees any {{ or $labels.request_class $labels.root_service }} requests
+          description: They came steadily and then stopped. The service may be down, its root renamed, or its spans lost.
+          page_url: |-
+            {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) last_over_time(delagd:watched:requests{namespace=%q, daemon_namespace=%q, job=%q}[15m])" $labels.namespace $labels.daemon_namespace $labels.job | query -}}
+            {{ first . | label "external_url" }}
+            {{- end }}
+          runbook_url: docs/alerts.md#delagdtrafficstopped
+
       - alert: DelagdTooFewRequests
         expr: |
           group without (instance, pod, node, pod_template_hash) (
             last_over_time(delagd_class_info[15m])
             and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+            unless on (job, instance, request_class) last_over_time(delagd_window_comparison{comparison!="undecided"}[15m])
           )
         for: 1d # longer than a quiet night
         labels:
           severity: warning
         annotations:
           summary: delagd sees too few {{ $labels.request_class }} requests to judge them
-          description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
+          description: For a day no window has had enough requests to rule out a slowdown, so a small one may go unnoticed.
           page_url: *page
           runbook_url: docs/alerts.md#delagdtoofewrequests
+
+      - alert: DelagdSpansRefused
+        expr: group by (namespace, daemon_namespace, job) (rate(delagd_receiver_requests_total{code=~"429|503"}[5m]) > 0)
+        for: 10m # senders retry, so a short spell loses nothing
+        keep_firing_for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: delagd's receiver turns spans away
+          description: It cannot keep up, or its disk is full. Senders drop what they cannot deliver in time.
+          runbook_url: docs/alerts.md#delagdspansrefused
 
       # The first part finds one silent deployment among several; the second fires where Prometheus knows of none.
       - alert: DelagdAbsent
@@ -282,7 +372,7 @@ groups:
           severity: critical
         annotations:
           summary: delagd cannot read its history
-          description: Patterns are served from the history, so until it can be read, no slowdown raises an alert.
+          description: Incidents are served from the history, so until it can be read, no slowdown raises an alert.
           runbook_url: docs/alerts.md#delagdhistoryunreadable
 
       - alert: DelagdReloadFailed

@@ -5,7 +5,7 @@ from urllib.request import Request, urlopen
 import pytest
 import yaml
 
-from tests.support.monitoring import DEPLOY, ROUTES, RULES, alertmanager, api, succeed
+from tests.support.monitoring import DEPLOY, ROUTES, RULES, alertmanager, api, succeed, webhook
 from tests.support.processes import eventually
 
 ALERTS = {
@@ -16,6 +16,7 @@ ALERTS = {
 }
 MANUAL = (DEPLOY.parent / "docs" / "alerts.md").read_text()
 ABOUT_REQUESTS = {"DelagdNewPattern", "DelagdPatternRegressed", "DelagdObjectiveMissed", "DelagdUnexplainedViolations"}
+ABOUT_REQUESTS |= {"DelagdIncident", "DelagdTrafficStopped"}
 
 
 @pytest.mark.parametrize("cases", sorted(path.name for path in (RULES.parent / "tests").iterdir()))
@@ -53,12 +54,12 @@ def router(tmp_path):
         yield address
 
 
-def send(address, cases):
+def send(address, cases, **annotations):
     """Each case is an alert's name and labels, and is also its annotation."""
     alerts = [
         {
             "labels": dict(pair.split("=") for pair in f"job=delagd alertname={case}".split()),
-            "annotations": {"case": case},
+            "annotations": {"case": case, **annotations},
         }
         for case in cases
     ]
@@ -84,6 +85,9 @@ def test_one_slow_service_behind_ten_classes_is_one_notification(router):
             "DelagdObjectiveMissed namespace=a request_class=x",
         },
         {"DelagdUnexplainedViolations namespace=a request_class=y"},
+        {"DelagdIncident namespace=z incident_id=1 culprit_service=orders"},
+        {"DelagdIncident namespace=z incident_id=2 culprit_service=orders"},
+        {f"DelagdTrafficStopped namespace=a request_class=c{n}" for n in range(10)},
     ]
     cases = set().union(*expected)
     send(router, cases)
@@ -108,6 +112,11 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(router):
         "DelagdAbsent namespace=d daemon_namespace=d",
         "DelagdNewPattern namespace=d daemon_namespace=e request_class=home pattern_id=4",
         "AnotherTool namespace=c request_class=home",
+        "DelagdIncident namespace=f incident_id=1 culprit_service=orders",
+        "DelagdIncident namespace=f incident_id=2",
+        "DelagdIncident namespace=shop daemon_namespace=g incident_id=3 culprit_service=orders",
+        "DelagdNewPattern namespace=f request_class=home pattern_id=5 culprit_service=pricing",
+        "DelagdObjectiveMissed namespace=f request_class=cart",
     }
     muted = {
         "DelagdNewPattern namespace=a request_class=home pattern_id=1",
@@ -118,6 +127,9 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(router):
         "DelagdTooFewRequests namespace=a request_class=cart",
         "DelagdResultsStale namespace=b request_class=home",
         "DelagdUnexplainedViolations namespace=c request_class=home",
+        "DelagdIncident namespace=b incident_id=4",
+        "DelagdObjectiveMissed namespace=f request_class=home culprit_service=orders",
+        "DelagdNewPattern namespace=other daemon_namespace=g request_class=home pattern_id=6 culprit_service=orders",
     }
     send(router, heard | muted)
     expected = dict.fromkeys(heard, "active") | dict.fromkeys(muted, "suppressed")
@@ -127,6 +139,25 @@ def test_an_alert_mutes_only_those_that_it_accounts_for(router):
 
     eventually(lambda: all(states().get(case) == "suppressed" for case in muted), "the muting")
     assert states() == expected
+
+
+def test_slack_gets_the_whole_story_with_its_links_and_text_from_spans_stays_text(tmp_path):
+    words = "<!channel> <https://a.example|click> ``` *bold* @here & {{ .Status }}"
+    links = {"page_url": "http://delagd/incidents/1", "trace_url": "http://jaeger/trace/ab?a=1&b=|>"}
+    with webhook() as (url, messages), alertmanager(tmp_path, slack_url=url) as router:
+        send(
+            router, ["DelagdIncident incident_id=1 culprit_service=<!here>"], summary=words, description=words, **links
+        )
+        (ours,) = eventually(lambda: messages, "the message")[0]["attachments"]
+        send(router, ["AnotherTool"], summary="Its own")
+        (other,) = eventually(lambda: messages[1:], "the other tool's message")[0]["attachments"]
+    text = "&lt;!channel&gt; &lt;https://\u200ba.example|click&gt; ''' *bold* @\u200bhere &amp; {{ .Status }}"
+    assert (ours["title"], ours["title_link"], "<" in ours["fallback"]) == (text, links["page_url"], False)
+    assert ours["text"].strip().splitlines() == [
+        f"```{text}```",
+        "<http://delagd/incidents/1|Open in delagd>  <http://jaeger/trace/ab?a=1&amp;b=%7C&gt;|A trace>",
+    ]
+    assert (other["title"].startswith("[FIRING:1]"), other["text"]) == (True, "")
 
 
 def test_prometheus_accepts_the_set_up_in_the_manual(tmp_path):

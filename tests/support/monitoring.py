@@ -44,15 +44,20 @@ def _server(name, settings, folder, *options):
 
 
 @contextmanager
-def prometheus(folder, target, router):
-    """Scrapes `target` as the shipped ServiceMonitor says, and evaluates the shipped rules, unchanged, every second.
+def prometheus(folder, target, router, *, hurried=True):
+    """Scrapes `target` as the shipped ServiceMonitor says, and evaluates the shipped rules; if `hurried`, every second.
 
     Gives its address. A scrape that times out loses nothing, as the rules carry an alert over it.
     """
+    rules, scraping = yaml.safe_load(RULES.read_text()), _as_the_operator_scrapes(target)
+    if hurried:
+        scraping["scrape_interval"] = "1s"
+        for group in rules["groups"]:
+            group["interval"] = "1s"
+    (folder / "rules.yaml").write_text(yaml.safe_dump(rules))
     settings = {
-        "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": [str(RULES)],
-        "scrape_configs": [_as_the_operator_scrapes(target)],
+        "rule_files": [str(folder / "rules.yaml")],
+        "scrape_configs": [scraping],
         "alerting": {"alertmanagers": [{"static_configs": [{"targets": [router]}]}]},
     }
     with _server("prometheus", settings, folder, f"--storage.tsdb.path={folder / 'tsdb'}") as address:
@@ -66,6 +71,7 @@ def _as_the_operator_scrapes(target):
     steps = [{re.sub("([A-Z])", r"_\1", key).lower(): step[key] for key in step} for step in endpoint["relabelings"]]
     return {
         "job_name": "delagd",
+        "scrape_interval": endpoint["interval"],
         "honor_labels": endpoint.get("honorLabels", False),
         "static_configs": [{"targets": [target], "labels": labels}],
         "relabel_configs": steps,
@@ -77,12 +83,20 @@ def query(address, expression):
     return [each["metric"] for each in api(address, "/api/v1/query", query=expression)["data"]["result"]]
 
 
-def alertmanager(folder, webhook_url=None):
-    """The shipped routes, without their waiting, and with every receiver posting to the webhook. Gives its address."""
+def _without_waiting(route):
+    routes = [_without_waiting(each) for each in route.get("routes", [])]
+    return route | {"group_wait": "0s", "group_interval": "1s", "routes": routes}
+
+
+def alertmanager(folder, webhook_url=None, *, slack_url=None, hurried=True):
+    """The shipped routes, with every receiver posting to the URLs; if `hurried`, without waiting. Gives its address."""
     settings = yaml.safe_load(ROUTES.read_text())
-    settings["route"] |= {"group_wait": "0s", "group_interval": "1s"}
+    settings["templates"] = [str(ROUTES.parent / name) for name in settings["templates"]]
+    if hurried:
+        settings["route"] = _without_waiting(settings["route"])
     for receiver in settings["receivers"]:
         receiver["webhook_configs"] = [{"url": webhook_url}] if webhook_url else []
+        receiver["slack_configs"] = [{"api_url": slack_url, "send_resolved": True}] if slack_url else []
     options = f"--storage.path={folder / 'silences'}", "--cluster.listen-address="
     return _server("prometheus-alertmanager", settings, folder, *options)
 
@@ -95,8 +109,9 @@ def webhook():
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             notifications.append(json.loads(self.rfile.read(int(self.headers["Content-Length"]))))
-            self.send_response(204)
+            self.send_response(200)
             self.end_headers()
+            self.wfile.write(b"ok")  # as Slack answers
 
         def log_message(self, *_):
             pass

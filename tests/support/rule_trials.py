@@ -40,5 +40,7 @@ def expect(rules, pages, checks, folder):
         for minute, query, found in checks
     ]
     case = {"interval": "1m", "input_series": series, "promql_expr_test": queries}
-    (folder / "trial.yaml").write_text(yaml.safe_dump({"rule_files": [str(rules)], "tests": [case]}))
+    order = [group["name"] for group in yaml.safe_load(rules.read_text())["groups"]]
+    trial = {"rule_files": [str(rules)], "group_eval_order": order, "tests": [case]}
+    (folder / "trial.yaml").write_text(yaml.safe_dump(trial))
     assert "SUCCESS" in succeed("promtool", "test", "rules", folder / "trial.yaml")

@@ -8,7 +8,7 @@ spec:
       app.kubernetes.io/name: delagd
   endpoints:
     - port: http
-      interval: 30s
+      interval: 15s
       # Or a class's label `service` or `namespace` would give way to the target's, and arrive as `exported_service`.
       honorLabels: true
       relabelings:

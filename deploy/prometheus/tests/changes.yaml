@@ -1,6 +1,7 @@
 # promtool test rules deploy/prometheus/tests/*.yaml
 rule_files: [../rules.yaml]
 evaluation_interval: 1m
+group_eval_order: [delagd.incidents, delagd.results, delagd.health]
 tests:
   - name: A changed cause alerts in the words of its latest window, as one unbroken alert
     interval: 1m

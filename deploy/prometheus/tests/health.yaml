@@ -1,6 +1,7 @@
 # promtool test rules deploy/prometheus/tests/*.yaml
 rule_files: [../rules.yaml]
 evaluation_interval: 1m
+group_eval_order: [delagd.incidents, delagd.results, delagd.health]
 tests:
   - name: Runs that fail for half an hour alert, also across a restart
     interval: 1m

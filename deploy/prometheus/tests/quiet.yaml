@@ -2,6 +2,7 @@
 # A whole day, so it takes longer steps than the other files.
 rule_files: [../rules.yaml]
 evaluation_interval: 30m
+group_eval_order: [delagd.incidents, delagd.results, delagd.health]
 tests:
   - name: A class with too few requests for a whole day alerts, and one with a quiet night does not
     interval: 30m
@@ -14,6 +15,13 @@ tests:
         values: 1x49
       - series: delagd_window_requests{job="delagd", instance="a:11155", request_class="cart"}
         values: 0x23 100 0x24
+      # Few requests, yet enough to compare.
+      - series: delagd_class_info{job="delagd", instance="a:11155", request_class="search"}
+        values: 1x49
+      - series: delagd_window_requests{job="delagd", instance="a:11155", request_class="search"}
+        values: 60x49
+      - series: delagd_window_comparison{job="delagd", instance="a:11155", request_class="search", comparison="same"}
+        values: 1x49
       - series: delagd_web_info{job="delagd", instance="a:11155"}
         values: 1x49
     alert_rule_test:
@@ -23,7 +31,7 @@ tests:
           - exp_labels: {job: delagd, request_class: home, team: storefront, severity: warning}
             exp_annotations:
               summary: delagd sees too few home requests to judge them
-              description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
+              description: For a day no window has had enough requests to rule out a slowdown, so a small one may go unnoticed.
               page_url: http://a:11155
               runbook_url: docs/alerts.md#delagdtoofewrequests
     promql_expr_test:

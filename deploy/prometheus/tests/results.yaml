@@ -2,6 +2,7 @@
 # `1x9` is ten samples, a minute apart; `_x9` is nine missing ones.
 rule_files: [../rules.yaml]
 evaluation_interval: 1m
+group_eval_order: [delagd.incidents, delagd.results, delagd.health]
 tests:
   - name: A new pattern alerts with its words, its class's labels and its links
     interval: 1m
