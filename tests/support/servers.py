@@ -1,29 +1,28 @@
-"""Span stores for tests: noida-db (speaks as Elasticsearch 8), osmem-server (OpenSearch 3), or a real cluster.
+"""A test's own indices in a real OpenSearch, which the whole test run shares.
 
-    with span_store("noida", tmp_path) as store:
+    with span_store() as store:
         index = store.load("jaeger", documents)   # the pattern to configure, with store.url
 
-With DELAGD_TEST_ELASTICSEARCH_URL set, every kind is that cluster. Index names then carry a random prefix, and only
-the indices that a test made are deleted.
+With DELAGD_TEST_ELASTICSEARCH_URL set, that cluster is used. Index names carry a random prefix, and only the indices
+that a test made are deleted.
 """
 
+import fcntl
 import json
-import os
 import secrets
-import subprocess
+import tempfile
 from collections import defaultdict
 from contextlib import contextmanager
 from datetime import UTC, datetime
-from importlib.util import find_spec
 from pathlib import Path
 from urllib.parse import unquote
 
 import urllib3
 
 from tests.support.needs import missing
-from tests.support.processes import eventually, free_port, running
+from tests.support.opensearch import shared_url
 
-KINDS = ("noida", "osmem")
+KINDS = ("opensearch",)
 
 _KEYWORD = {"type": "keyword", "ignore_above": 256}
 _LONG = {"type": "long"}
@@ -87,12 +86,13 @@ MAPPINGS = {
 }
 _STEMS = {"jaeger": "jaeger-span", "zipkin": "zipkin-span", "otel": "traces-generic.otel", "apm": "traces-apm"}
 _STEMS |= {"data_prepper": "otel-v1-apm-span", "ss4o": "ss4o_traces-default"}
+_THROWAWAY = {"number_of_replicas": 0, "translog.durability": "async"}
 
 
 class SpanStore:
     def __init__(self, url, prefix=""):
         self.url = url.rstrip("/")
-        self._prefix = prefix
+        self.prefix = prefix
         self._indices = set()
         credentials = urllib3.util.parse_url(url).auth
         self._headers = urllib3.make_headers(basic_auth=unquote(credentials)) if credentials else {}
@@ -110,7 +110,7 @@ class SpanStore:
 
         Without `template` the server guesses the mapping, and strings become text.
         """
-        stem = f"{self._prefix}{prefix}{_STEMS[format]}"
+        stem = f"{self.prefix}{prefix}{_STEMS[format]}"
         days = defaultdict(list)
         for document in documents:
             days[_day(document)].append(document)
@@ -121,7 +121,7 @@ class SpanStore:
     def add(self, index, documents, mappings=None):
         """Adds documents to one index, made if it is new. They are searchable on return."""
         if index not in self._indices:
-            self.call("PUT", f"/{index}", {"mappings": mappings} if mappings else {})
+            self.call("PUT", f"/{index}", {"settings": _THROWAWAY, "mappings": mappings or {}})
             self._indices.add(index)
         for first in range(0, len(documents), 5000):
             lines = "".join(f'{{"index":{{}}}}\n{json.dumps(each)}\n' for each in documents[first : first + 5000])
@@ -129,15 +129,15 @@ class SpanStore:
             assert not reply["errors"], next(item for item in reply["items"] if "error" in item["index"])
         self.call("POST", f"/{index}/_refresh")
 
-    def clear(self):
-        while self._indices:
-            self.call("DELETE", f"/{self._indices.pop()}")
+    def names(self, pattern):
+        found = self.call("GET", f"/_resolve/index/{pattern}?expand_wildcards=open,closed")["indices"]
+        return {each["name"] for each in found if not each["name"].startswith(".")}
 
-    def answers(self):
-        try:
-            return self.call("GET", "/")
-        except urllib3.exceptions.HTTPError:
-            return False
+    def clear(self):
+        """Also deletes what another writer, such as Jaeger, has put under the prefix."""
+        for index in self._indices | self.names(f"{self.prefix}*"):
+            self.call("DELETE", f"/{index}")
+        self._indices.clear()
 
 
 def _day(document):
@@ -149,34 +149,16 @@ def _day(document):
     return f"{datetime.fromtimestamp(millis // 1000, UTC):%Y-%m-%d}"
 
 
-def _binary(package, relative):
-    spec = find_spec(package)
-    if spec is None:
-        missing(f"needs the package {package}")
-    path = Path(spec.origin).parent / relative
-    if not os.access(path, os.X_OK):
-        path.chmod(0o755)
-    return path
-
-
 @contextmanager
-def span_store(kind, folder):
-    """An empty store of one of `KINDS`, with its files and log in `folder`."""
-    if real := os.environ.get("DELAGD_TEST_ELASTICSEARCH_URL"):
-        store = SpanStore(real, prefix=f"delagd-test-{secrets.token_hex(4)}-")
+def span_store(*_, alone=False):
+    """With `alone` it waits until the cluster holds no other test's indices, and names then have no prefix."""
+    url = shared_url()
+    store = SpanStore(url, prefix="" if alone else f"delagd-test-{secrets.token_hex(4)}-")
+    with (Path(tempfile.gettempdir()) / f"delagd-test-{urllib3.util.parse_url(url).port}.lock").open("a") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX if alone else fcntl.LOCK_SH)
+        if alone and store.names("*"):
+            missing("needs a cluster that holds nothing else")
         try:
             yield store
         finally:
             store.clear()
-        return
-    port = free_port()
-    if kind == "noida":
-        command = [_binary("noida_db", "noida-db"), "start", "--only", "elasticsearch", "--host", "127.0.0.1"]
-        command += ["--elasticsearch-port", port, "--data-dir", folder / f"noida-{port}"]
-    else:
-        command = [_binary("osmem_server", "bin/osmem-server"), "--addr", f"127.0.0.1:{port}", "--no-ja"]
-    # osmem-server ends when its standard input does.
-    with running(command, folder / f"{kind}-{port}.log", cwd=folder, stdin=subprocess.PIPE) as process, process.stdin:
-        store = SpanStore(f"http://127.0.0.1:{port}")
-        eventually(store.answers, f"{kind} to answer")
-        yield store
