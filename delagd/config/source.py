@@ -24,6 +24,14 @@ _LONGEST_INDEX = 1000
 _VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
 
+class AwsSettings(Section, frozen=True, kw_only=True):
+    """Requests are signed with the credentials that AWS's own tools would find."""
+
+    region: Annotated[str, Meta(pattern=r"^[a-z]+(-[a-z0-9]+)+$")]
+    service: Literal["es", "aoss"] = "es"
+    """`es` for a domain, and `aoss` for Serverless."""
+
+
 class AuthSettings(Section, frozen=True, kw_only=True):
     """One kind of credential. These keys say where the secret is, so that settings never hold it."""
 
@@ -34,6 +42,7 @@ class AuthSettings(Section, frozen=True, kw_only=True):
     api_key_file: Path | None = None
     bearer_token_env: str | None = None
     bearer_token_file: Path | None = None
+    aws: AwsSettings | None = None
 
     def __post_init__(self) -> None:
         given = [key for key in self.__struct_fields__ if key != "username" and getattr(self, key) is not None]
@@ -60,25 +69,17 @@ class TlsSettings(Section, frozen=True, kw_only=True):
             raise ValueError("verify: false cannot go with ca_file")
 
 
-class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="elasticsearch"):
-    """Elasticsearch or OpenSearch."""
+class ServerSettings(Section, frozen=True, kw_only=True):
+    """What the sources have in common that are asked over HTTP."""
 
-    urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:9200",)
-    format: Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"] = "jaeger"
-    index: str | None = None
-    """Names, aliases or patterns, separated by commas. The default depends on `format`."""
+    urls: Annotated[tuple[str, ...], Meta(min_length=1)]
     auth: AuthSettings = AuthSettings()
     tls: TlsSettings = TlsSettings()
     timeout: Duration = Duration(seconds=30)
-    """For one request to the cluster."""
+    """For one request to the server."""
     retries: Annotated[int, Meta(ge=0, le=20)] = 5
-    page_size: Annotated[int, Meta(ge=1, le=10_000)] = 5_000
-    max_requests: Annotated[int, Meta(ge=10)] = 100_000
-    """The most that a run reads of a class. It reads fewer where they settle the answer."""
-    trace_margin: Duration = Duration(hours=24)
-    """How far outside the window a request's other spans may start."""
     max_documents_per_second: Annotated[int, Meta(ge=SEARCH_IN_DOCUMENTS)] | None = None
-    """For each run."""
+    """For each run. A document is a span."""
 
     def __post_init__(self) -> None:
         for url in self.urls:
@@ -87,16 +88,8 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
             raise ValueError("give credentials in auth or in urls, not in both")
         if self.tls != TlsSettings() and not any(url.lower().startswith("https:") for url in self.urls):
             raise ValueError("tls is set, but no entry of urls starts with https://")
-        if self.index is not None and not all(part.strip() for part in self.index.split(",")):
-            raise ValueError("index has an empty name")
-        if len(self.index_pattern) > _LONGEST_INDEX:
-            raise ValueError(f"index is longer than {_LONGEST_INDEX} characters; use a wildcard, such as jaeger-span-*")
         if not self.timeout:
             raise ValueError("timeout must be longer than 0s")
-
-    @property
-    def index_pattern(self) -> str:
-        return ",".join(part.strip() for part in (self.index or DEFAULT_INDEX[self.format]).split(","))
 
     @property
     def has_credentials(self) -> bool:
@@ -112,12 +105,47 @@ class ElasticsearchSettings(Section, frozen=True, kw_only=True, tag_field="type"
         return f"{type(self).__name__}({', '.join(f'{key}={value!r}' for key, value in shown.items())})"
 
 
+class ElasticsearchSettings(ServerSettings, frozen=True, kw_only=True, tag_field="type", tag="elasticsearch"):
+    """Elasticsearch or OpenSearch."""
+
+    urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:9200",)
+    format: Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"] = "jaeger"
+    index: str | None = None
+    """Names, aliases or patterns, separated by commas. The default depends on `format`."""
+    page_size: Annotated[int, Meta(ge=1, le=10_000)] = 5_000
+    max_requests: Annotated[int, Meta(ge=10)] = 100_000
+    """The most that a run reads of a class. It reads fewer where they settle the answer."""
+    trace_margin: Duration = Duration(hours=24)
+    """How far outside the window a request's other spans may start."""
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.index is not None and not all(part.strip() for part in self.index.split(",")):
+            raise ValueError("index has an empty name")
+        if len(self.index_pattern) > _LONGEST_INDEX:
+            raise ValueError(f"index is longer than {_LONGEST_INDEX} characters; use a wildcard, such as jaeger-span-*")
+
+    @property
+    def index_pattern(self) -> str:
+        return ",".join(part.strip() for part in (self.index or DEFAULT_INDEX[self.format]).split(","))
+
+
+class JaegerSettings(ServerSettings, frozen=True, kw_only=True, tag_field="type", tag="jaeger"):
+    """Jaeger's query API, whatever storage is behind it."""
+
+    urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:16686",)
+    page_size: Annotated[int, Meta(ge=10, le=10_000)] = 500
+    """The traces that one search asks for. Jaeger builds its whole answer in memory."""
+    max_traces: Annotated[int, Meta(ge=100)] = 20_000
+    """About the most that are read of a window. Past that, only stretches of it are, and counts are estimates."""
+
+
 class FilesSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="files"):
     paths: Annotated[tuple[Path, ...], Meta(min_length=1)]
     """Files, folders or glob patterns, looked up again at each run."""
 
 
-SourceSettings = ElasticsearchSettings | FilesSettings
+SourceSettings = ElasticsearchSettings | JaegerSettings | FilesSettings
 
 
 def _check_url(url: str) -> None:
