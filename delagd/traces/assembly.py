@@ -7,12 +7,13 @@ from typing import get_args
 
 import numpy as np
 
-from delagd.config.spans import Limits, RootSelector
+from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import Attribute, Floats, NumericTag, Reading, RequestTable, Rows, Site, SiteMeasure
 from delagd.traces.attribute_rows import commonest
 from delagd.traces.naming import UNKNOWN, rpc_name
 from delagd.traces.numeric_tags import numeric_columns
 from delagd.traces.reasons import DROPPED, REPAIRED
+from delagd.traces.roots import Matcher
 from delagd.traces.site_catalog import Catalog, list_sites
 from delagd.traces.sites import ROOT, Rpc
 from delagd.traces.sparse_columns import Columns, Part, Piece
@@ -24,7 +25,7 @@ class Material:
     """What a reading is made from. It is kept, since what is rare in one slice may be common in the whole."""
 
     selector: RootSelector | None
-    limits: Limits
+    rules: SpanRules
     parts: list[Part] = field(default_factory=list)
     counts: Counter[str] = field(default_factory=Counter)
     """By reason, and under `spans` all that were read."""
@@ -47,10 +48,12 @@ def assemble(material: Material) -> Reading:
         weights[places], trace_ids[places], span_ids[places] = block.weight, block.trace_ids, block.span_ids
         failed[places] = block.failed
     root = _root(material)
-    catalog = list_sites(parts, root, material.limits.rpcs)
+    catalog = list_sites(parts, root, material.rules.limits.rpcs)
     counts["rare_rpc"] = catalog.rare_spans
     numbers = numeric_columns([(block.numbers, places) for block, places in parts], rows)
-    attributes, counts["rare_attribute_value"] = _attributes(parts, set(numbers), material.limits.attribute_values)
+    attributes, counts["rare_attribute_value"] = _attributes(
+        parts, set(numbers), material.rules.limits.attribute_values
+    )
     pieces: dict[str, list[Piece]] = {}
     for site, found in catalog.pieces.items():
         pieces.setdefault(site.rpc, []).extend(found)
@@ -106,8 +109,12 @@ def _root(material: Material) -> Rpc:
     """A class that takes roots of several names is called after its selector, and so the same in every window."""
     seen = {rpc for block, _ in material.parts for rpc in block.roots}
     selector = material.selector
-    if selector is None or (selector.operation is not None and len(seen) == 1):
+    if selector is None:
         return min(seen, default=ROOT)
+    if selector.operation is not None and len(seen) == 1:
+        (only,) = seen
+        if Matcher(selector, material.rules).named(only.service, only.operation, only.is_client, lowered=True):
+            return only
     operation = selector.operation or selector.operation_pattern or " ".join(selector.tag_values) or "*"
     return Rpc(
         rpc_name(selector.service, operation, False), min((rpc.service for rpc in seen), default=selector.service)

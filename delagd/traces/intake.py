@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import cached_property
 from math import inf
 
 import numpy as np
@@ -11,14 +12,14 @@ from delagd.traces.arrays import Spans, distinct
 from delagd.traces.batch import Coded, Codes, SpanBatch
 from delagd.traces.naming import OTHER, Namer
 from delagd.traces.numeric_tags import parse
-from delagd.traces.roots import Matcher, trace_key
+from delagd.traces.roots import trace_key
 
 MOST_TEXTS = 200_000
 """Bounds memory when a name or a tag is different in every span."""
 
 
 def record_type(attributes: int, numbers: int = 0) -> np.dtype[np.void]:
-    """The columns of a SpanBatch. `spelling` is that of the trace's id, and `tags` is from `Matcher.tags_held`."""
+    """The columns of a SpanBatch. `spelling` is that of the trace's id, and `tags` is left for `Matcher.tags_held`."""
     return np.dtype(
         [
             *[(name, np.uint64) for name in ("span_id", "parent_id")],
@@ -61,36 +62,34 @@ class Vocabulary:
 
 
 class Intake:
-    def __init__(self, rules: SpanRules, matcher: Matcher) -> None:
+    def __init__(self, rules: SpanRules) -> None:
         self.services = Vocabulary(OTHER)
         self.operations = Vocabulary(OTHER)
         self.targets = Vocabulary()
         self.attributes = [Vocabulary() for _ in rules.attribute_keys]
+        self.traces = Vocabulary(bounded=False)
+        """By `trace_key`."""
         self.spellings = Vocabulary(bounded=False)
         self.own_keys = list(dict.fromkeys(rules.attributes))
         """The keys of the last attributes. Only these may be numbers: a version or a status is no quantity."""
         self.record = record_type(len(self.attributes), len(self.own_keys))
         self._has_words = [True] * (len(self.attributes) - len(self.own_keys)) + [False] * len(self.own_keys)
         self._addresses = Vocabulary()
-        self._traces: dict[str, int] = {}
-        self._rules = rules
+        self.rules = rules
         self._namer = Namer(rules)
-        self._matcher = matcher
 
     def records(self, batch: SpanBatch) -> Spans:
         spans = np.zeros(len(batch), dtype=self.record)
         for name in ("span_id", "parent_id", "start", "duration", "calls", "kind", "flags"):
             spans[name] = getattr(batch, name)
-        keys = (trace_key(trace_id, self._rules) for trace_id in batch.trace.texts[1:])
-        traces = [0, *(self._traces.setdefault(key, len(self._traces)) for key in keys)]
-        spans["trace"] = np.array(traces, dtype=np.int32)[batch.trace.codes]
+        keys = (trace_key(trace_id, self.rules) for trace_id in batch.trace.texts[1:])
+        spans["trace"] = self.traces.numbers(["", *keys])[batch.trace.codes]
         spans["spelling"] = self.spellings.recode(batch.trace)
         spans["service"] = self.services.recode(batch.service)
         spans["operation"] = self._operations(batch)
         spans["address"] = self._addresses.recode(batch.address)
         spans["target"] = 0 if batch.target is None else self.targets.recode(batch.target)
         spans["weight"] = 1 if batch.weight is None else batch.weight
-        spans["tags"] = self._matcher.tags_held(batch)
         for place, (vocabulary, column) in enumerate(zip(self.attributes, batch.attributes, strict=True)):
             spans["attributes"][:, place] = vocabulary.recode(column)
         for own, place in enumerate(range(-len(self.own_keys), 0)):
@@ -104,12 +103,15 @@ class Intake:
 
     def cut_ids(self, spellings: Sequence[int]) -> int:
         """How many of these traces have the low half of their id in common with another."""
-        halves = Counter(key[-16:].lstrip("0") for key in self._traces) if spellings else Counter()
-        return sum(halves[self.spellings.texts[code][-16:].lstrip("0")] > 1 for code in spellings)
+        return sum(self._low_halves[self.spellings.texts[code][-16:].lstrip("0")] > 1 for code in spellings)
+
+    @cached_property
+    def _low_halves(self) -> Counter[str]:
+        return Counter(key[-16:].lstrip("0") for key in self.traces.texts[1:])
 
     def _operations(self, batch: SpanBatch) -> Codes:
         operations, services, routes = batch.operation, batch.service, batch.route
-        route_codes = routes.codes if self._rules.append_route else np.zeros_like(routes.codes)
+        route_codes = routes.codes if self.rules.append_route else np.zeros_like(routes.codes)
         places, combinations = distinct(operations.codes, services.codes, route_codes)
         names = (
             self._namer.rewrite(operations.texts[operation], services.texts[service], routes.texts[route])

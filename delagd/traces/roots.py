@@ -51,6 +51,13 @@ def weighed(weight: Floats, length_us: Floats, failed: Mask, policy: TailSamplin
     return np.where((weight != 1) | always_kept, weight, 1 / policy.others)
 
 
+def tracer_weights(batch: SpanBatch, rules: SpanRules) -> Floats:
+    """How many requests each span would stand for as a root, as far as it tells without the rest of its trace."""
+    weight = np.ones(len(batch)) if batch.weight is None else batch.weight
+    policy = rules.tail_sampling
+    return weight if policy is None else weighed(weight, batch.duration, batch.flags & FAILED > 0, policy)
+
+
 class Matcher:
     """Applies a selector. Without one, every root matches."""
 
@@ -133,11 +140,8 @@ def list_roots(
         chosen &= matcher.may_begin(batch.kind, top)
     elif not rules.orphan_roots:
         chosen &= (batch.parent_id == 0) | (batch.parent_id == batch.span_id)
-    weight = np.ones(len(batch)) if batch.weight is None else batch.weight
-    if rules.tail_sampling is not None:
-        weight = weighed(weight, batch.duration, batch.flags & FAILED > 0, rules.tail_sampling)
     columns = (
-        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id, weight),
+        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id, tracer_weights(batch, rules)),
         *(batch.service.codes, batch.operation.codes, batch.route.codes),
         *(np.isin(batch.kind, CALLING_KINDS), batch.flags & ZIPKIN > 0, top),
     )

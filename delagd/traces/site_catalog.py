@@ -63,7 +63,7 @@ def _names(requests: Counter[Rpc], root: Rpc, most: int) -> dict[Rpc, Rpc]:
     """All but the `most` RPCs that occur in the most requests are counted as their service's other."""
     names = {rpc: rpc for rpc in requests} | {ROOT: root}
     for rpc in requests.keys() - heapq.nsmallest(most, requests, key=lambda rpc: (-requests[rpc], rpc)):
-        names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.name.endswith(CLIENT_SUFFIX)), rpc.service)
+        names[rpc] = Rpc(rpc_name(rpc.service, OTHER, rpc.is_client), rpc.service)
     if len(set(names.values())) > 2 * most + 1:  # it is the services that have ids in their names
         other = Rpc(rpc_name(OTHER, OTHER, False), OTHER)
         names = {rpc: name if rpc in (name, ROOT) else other for rpc, name in names.items()}

@@ -6,7 +6,7 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from delagd.model.table import TargetKind
+from delagd.model.table import CLIENT_SUFFIX, TargetKind
 from delagd.traces.arrays import Spans, distinct
 from delagd.traces.batch import KEY_END, Integers, Kind
 from delagd.traces.intake import Intake
@@ -16,6 +16,14 @@ from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
 class Rpc(NamedTuple):
     name: str
     service: str
+
+    @property
+    def is_client(self) -> bool:
+        return self.name.endswith(CLIENT_SUFFIX)
+
+    @property
+    def operation(self) -> str:
+        return self.name[len(self.service) + 1 :].removesuffix(CLIENT_SUFFIX)
 
 
 ROOT = Rpc("", "")

@@ -1,11 +1,11 @@
 """Finds the requests in whole traces, and keeps count of what makes none."""
 
 from collections import Counter
-from collections.abc import Collection, Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
-from delagd.config.spans import RootSelector, SpanRules, TailSampling
+from delagd.config.spans import RootSelector, TailSampling
 from delagd.model.table import Mask
 from delagd.model.window import Window
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
@@ -26,12 +26,11 @@ SpanKey = tuple[str, int]
 
 class Triage:
     def __init__(
-        self, rules: SpanRules, root: RootSelector | None, window: Window | None, among: Collection[SpanKey] | None
+        self, intake: Intake, root: RootSelector | None, window: Window | None, among: Container[SpanKey] | None = None
     ) -> None:
-        self._rules, self._root, self._window = rules, root, window
-        self._among = None if among is None else frozenset(among)
-        self._matcher = Matcher(root, rules)
-        self.intake = Intake(rules, self._matcher)
+        """`among` holds the root spans of the requests, where a store has already chosen them by name."""
+        self.intake, self.root, self.matcher = intake, root, Matcher(root, intake.rules)
+        self._rules, self._window, self._among = intake.rules, window, among
         self.counts: dict[str, Counter[str]] = {}
         """By table: under its root RPC, or under the empty name where a selector makes one table of all."""
         self.lost: Counter[str] = Counter()
@@ -48,7 +47,7 @@ class Triage:
         spans, parent = link(spans, notes)
         if self._rules.tail_sampling is not None:
             _weigh(spans, self._rules.tail_sampling)
-        if self._root is not None and self._root.anywhere:
+        if self.root is not None and self.root.anywhere:
             return self._anywhere(spans, parent, notes)
         return self._at_roots(spans, grow(spans, parent, notes, orphan_roots=self._rules.orphan_roots), notes)
 
@@ -56,6 +55,7 @@ class Triage:
         trace, firsts = spans["trace"], np.flatnonzero(run_starts(spans["trace"]))
         tops = spans.take(forest.top)
         name, names, named = self._name(tops)
+        named |= self._among is not None
         start = np.where(forest.rooted, tops["start"], np.fmin.reduceat(spans["start"], firsts))
         in_window = starts_in(self._window, start)
         # A trace that has lost its root, or its time, might have been one of those asked for.
@@ -71,13 +71,13 @@ class Triage:
         self.clues.orphans.update(names[place].name for place in name[offered].tolist())
         if (unasked := forest.rooted & ~named & in_window).any():
             self.clues.other_roots.update(names[place] for place in name[unasked].tolist())
-            if self._root is not None and self._root.operation is not None:
+            if self.root is not None and self.root.operation is not None:
                 self.lost["inner_match"] += int(self._name(spans, inner=True)[2][unasked[trace]].sum())
 
-        table = name if self._root is None else np.zeros_like(name)
+        table = name if self.root is None else np.zeros_like(name)
         sizes, whole = np.bincount(table[usable]), Trees(spans, forest.parent, forest.depth)
         for place in stable_order(sizes.max(initial=0) - sizes)[: np.count_nonzero(sizes)].tolist():
-            key, chosen = names[place].name if self._root is None else "", usable & (table == place)
+            key, chosen = names[place].name if self.root is None else "", usable & (table == place)
             if key in self.counts or len(self.counts) < self._rules.limits.roots:
                 self.counts.setdefault(key, Counter()).update(notes.total(np.flatnonzero(chosen)))
                 usable &= ~chosen
@@ -88,7 +88,7 @@ class Triage:
     def _anywhere(self, spans: Spans, parent: Integers, notes: Notes) -> Iterator[tuple[str, Trees]]:
         """A trace needs no root here, so what is amiss with its top is not counted."""
         name, names, named = self._name(spans, inner=True)
-        named &= self._matcher.may_begin(spans["kind"], spans["parent_id"] == 0)
+        named &= self.matcher.may_begin(spans["kind"], spans["parent_id"] == 0)
         if not named.any():
             entries = (parent < 0) | (spans["service"] != spans["service"][np.maximum(parent, 0)])
             entries &= starts_in(self._window, spans["start"])
@@ -110,7 +110,7 @@ class Triage:
 
     def _wanted(self, tops: Spans, spans: Spans, firsts: Integers) -> Mask:
         """By request: whether its tags are those asked for, and it is among the sample."""
-        matcher = self._matcher
+        matcher = self.matcher
         wanted: Mask = tops["tags"] & matcher.own_tags == matcher.own_tags
         if matcher.span_tags:
             wanted &= np.bitwise_or.reduceat(spans["tags"], firsts) & matcher.span_tags == matcher.span_tags
@@ -142,7 +142,7 @@ class Triage:
             (services[s], operations[o], calls > 0, low > 0, first > 0) for s, o, calls, low, first in combinations
         ]
         places, names = number([Rpc(rpc_name(s, o, calls), s or UNKNOWN) for s, o, calls, *_ in described])
-        named = np.array([self._matcher.named(s, o, calls, low, top=first) for s, o, calls, low, first in described])
+        named = np.array([self.matcher.named(s, o, calls, low, top=first) for s, o, calls, low, first in described])
         return places[numbers].astype(np.int64), names, named[numbers]
 
 

@@ -5,7 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from difflib import get_close_matches
 
-from delagd.model.table import CLIENT_SUFFIX
 from delagd.traces.naming import OTHER
 from delagd.traces.reasons import DROPPED
 from delagd.traces.rewrites import suggest_rewrite
@@ -78,7 +77,7 @@ def work_outside(rows: int, outside: Counter[Rpc]) -> list[str]:
     """`outside` counts the calls that their request did not wait for, and that ended long after it."""
     if not outside or outside.total() < _NOTABLE_SHARE * rows:
         return []
-    rpc = min(outside, key=lambda each: (each.name.endswith(CLIENT_SUFFIX), -outside[each], each))
+    rpc = min(outside, key=lambda each: (each.is_client, -outside[each], each))
     return [
         f"Most of the work in some traces lies outside their root, so the latency leaves it out: {outside[rpc]:,} "
         f"spans of {rpc.name} end long after it. If those are the requests, {_ANYWHERE}."
@@ -90,8 +89,8 @@ def swamped(*counted: Counter[Rpc]) -> list[str]:
     rules = []
     for rpcs in counted:
         operations: Counter[tuple[str, str]] = Counter()
-        for (name, service), count in rpcs.items():
-            operations[service, name[len(service) + 1 :].removesuffix(CLIENT_SUFFIX)] += count
+        for rpc, count in rpcs.items():
+            operations[rpc.service, rpc.operation] += count
         rules.append(suggest_rewrite(operations))
     return list(dict.fromkeys(filter(None, rules)))
 
