@@ -89,4 +89,24 @@ _VERSION_2 = (
     "ALTER TABLE observations ADD COLUMN signature TEXT",
 )
 
-MIGRATIONS: Sequence[Migration] = (_VERSION_1, _VERSION_2)
+_VERSION_3 = (
+    """CREATE TABLE incidents (
+        id TEXT NOT NULL PRIMARY KEY,
+        service TEXT NOT NULL,  -- Empty where no one service is at fault.
+        start INTEGER NOT NULL,
+        last_struck INTEGER NOT NULL,
+        is_open INTEGER NOT NULL,
+        violations INTEGER NOT NULL,
+        incident TEXT NOT NULL,  -- JSON.
+        details BLOB NOT NULL  -- Its series and its worst stretch: JSON, packed with zlib.
+    )""",
+    "CREATE INDEX incidents_by_time ON incidents (is_open, last_struck)",
+    """CREATE TABLE notes (
+        topic TEXT NOT NULL,
+        key TEXT NOT NULL,
+        note TEXT NOT NULL,  -- JSON.
+        PRIMARY KEY (topic, key)
+    ) WITHOUT ROWID""",
+)
+
+MIGRATIONS: Sequence[Migration] = (_VERSION_1, _VERSION_2, _VERSION_3)
