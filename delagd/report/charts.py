@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -20,6 +20,10 @@ _LEAST_WIDTH = 0.2
 _FEWEST_WINDOWS = 12
 _DRAWN_PERCENTILE = 99
 _HEADROOM = 1.1
+_MOST_TIME_STEPS = 5
+_TIME_STEPS = (1, 2, 5, 10, 15, 30, *(60 * n for n in (1, 2, 5, 10, 15, 30)), *(3600 * n for n in (1, 2, 3, 6, 12)))
+"""In seconds. Longer steps are whole days."""
+_DAY = 86_400
 _TOPS = (0.05, 0.1, 0.15, 0.2, 0.3, 0.5)
 """Ends of an axis of shares. None is tiny, or noise would look like a slowdown."""
 
@@ -92,6 +96,27 @@ def _round_up(value: float, leading: Sequence[float]) -> float:
     return next(each * magnitude for each in (*leading, 10) if each * magnitude >= value)
 
 
+class TimeAxis:
+    def __init__(self, start: datetime, end: datetime) -> None:
+        self.start, self.end = start, max(end, start + timedelta(seconds=1))
+
+    def x(self, time: datetime) -> float:
+        """A time beyond the ends is drawn on them."""
+        return round(min(max(100 * (time - self.start) / (self.end - self.start), 0), 100), 2)
+
+    def ticks(self) -> list[tuple[float, str]]:
+        """Positions and labels of round times in UTC, few enough for a phone. Midnight is labelled with its date."""
+        start, end = self.start.timestamp(), self.end.timestamp()
+        least = (end - start) / _MOST_TIME_STEPS
+        step = next((each for each in _TIME_STEPS if each >= least), _DAY * math.ceil(least / _DAY))
+        ticks = []
+        for seconds in range(math.ceil(start / step) * step, math.floor(end) + 1, step):
+            time = datetime.fromtimestamp(seconds, UTC)
+            clock = f"{time:%H:%M:%S}" if step < 60 else f"{time:%H:%M}"
+            ticks.append((self.x(time), clock if seconds % _DAY else f"{time.day} {time:%b}"))
+        return ticks
+
+
 class TimelineChart:
     """A dot a request: latency against time. The rare outlier sits on the top edge, or it would flatten the rest."""
 
@@ -99,15 +124,12 @@ class TimelineChart:
         self._timeline = timeline
         self._periods = periods
         last = timeline.start + timedelta(seconds=max(timeline.seconds, default=0))
-        self.start = min([timeline.start, *(period.start for period in periods)])
-        self.end = max([last, self.start + timedelta(seconds=1), *(period.end for period in periods)])
+        start = min([timeline.start, *(period.start for period in periods)])
+        self.axis = TimeAxis(start, max([last, *(period.end for period in periods)]))
         latencies = np.array(timeline.latency_ms)
         groups = [group for group in (latencies, latencies[np.array(timeline.matched, dtype=bool)]) if len(group)]
         highest = max([slo_ms, 1, *(float(np.percentile(group, _DRAWN_PERCENTILE)) for group in groups)])
         self.top = _round_up(highest * _HEADROOM, (1, 1.5, 2, 3, 4, 6, 8))
-
-    def x(self, time: datetime) -> float:
-        return round(100 * (time - self.start) / (self.end - self.start), 1)
 
     def y(self, latency_ms: float) -> float:
         return round(100 - 100 * min(latency_ms / self.top, 1), 1)
@@ -116,7 +138,7 @@ class TimelineChart:
         """One SVG path of strokes without length, whose round ends are the dots."""
         timeline = self._timeline
         return "".join(
-            f"M{self.x(timeline.start + timedelta(seconds=seconds))},{self.y(latency)}h0"
+            f"M{self.axis.x(timeline.start + timedelta(seconds=seconds))},{self.y(latency)}h0"
             for seconds, latency, each in zip(timeline.seconds, timeline.latency_ms, timeline.matched, strict=True)
             if each == matched
         )
@@ -124,8 +146,8 @@ class TimelineChart:
     def bands(self) -> Iterator[tuple[float, float, Period]]:
         """Each period, after its left edge and its width."""
         for period in self._periods:
-            left = self.x(period.start)
-            yield left, round(max(self.x(period.end) - left, _LEAST_WIDTH), 1), period
+            left = self.axis.x(period.start)
+            yield left, round(max(self.axis.x(period.end) - left, _LEAST_WIDTH), 1), period
 
 
 class Point(NamedTuple):

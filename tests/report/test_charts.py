@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from delagd.analysis.histograms import histogram
 from delagd.model.results import Histogram
-from delagd.report.charts import HistogramChart, Point, TrendChart
+from delagd.report.charts import HistogramChart, Point, TimeAxis, TrendChart
 
 HOURS = [datetime(2026, 3, 7, tzinfo=UTC) + timedelta(hours=hour) for hour in range(20)]
 
@@ -48,3 +48,16 @@ def test_a_lone_window_is_a_bar_at_the_end_of_the_trend():
 def test_a_trend_does_not_magnify_noise():
     point = Point(HOURS[0], 0.005, "known")
     assert TrendChart([point], []).height(point) == 10
+
+
+@given(st.integers(0, 10**6), st.integers(0, 10**7))
+def test_any_stretch_of_time_has_ticks_that_a_phone_can_tell_apart(offset, seconds):
+    start = HOURS[0] + timedelta(seconds=offset)
+    ticks = TimeAxis(start, start + timedelta(seconds=seconds)).ticks()
+    assert ticks
+    assert all(right - left >= 19.9 for (left, _), (right, _) in pairwise(ticks))
+
+
+def test_ticks_are_round_times_and_midnight_has_its_date():
+    axis = TimeAxis(HOURS[0] - timedelta(minutes=70), HOURS[1] + timedelta(minutes=10))
+    assert [label for _, label in axis.ticks()] == ["23:00", "23:30", "7 Mar", "00:30", "01:00"]

@@ -1,6 +1,11 @@
+from datetime import UTC, datetime
+
 import pytest
+from msgspec.structs import replace
 
 from delagd.model.predicates import AttributePredicate
+from delagd.model.results import Notice
+from delagd.model.window import Window
 from delagd.report.html import render
 from delagd.report.input_summary import Account
 from tests.support.browser import chromium, overflowing, visiting
@@ -15,10 +20,10 @@ def browser():
 
 @pytest.fixture
 def report(tmp_path):
-    def write(*results, warnings=()):
-        account = Account(9, {"trace_without_root": 3}, {}, list(warnings))
+    def write(*results, warnings=(), lost=3, **scope):
+        account = Account(9, {"trace_without_root": lost} if lost else {}, {}, list(warnings))
         link = "http://127.0.0.1:1/trace/{trace_id}"
-        page = render("report.html", results=results, account=account, trace_url=link, percentile=None)
+        page = render("report.html", results=results, account=account, trace_url=link, percentile=None, **scope)
         (tmp_path / "report.html").write_text(page, encoding="utf-8")
         return (tmp_path / "report.html").as_uri()
 
@@ -29,7 +34,7 @@ def test_the_report_shows_the_cause_and_its_evidence_without_a_click(browser, re
     with visiting(browser, report(result(pattern()))) as page:
         assert page.inner_text("h3") == "Slow inside cart:get"
         assert page.locator(".pattern svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
-        assert page.inner_text("tr.culprit b") == "cart:get"
+        assert page.inner_text("tr.at-fault b") == "cart:get"
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/4bf92f35"
         assert "Dropped trace_without_root: 3 (traces without a root span)" in page.inner_text("main")
 
@@ -45,7 +50,7 @@ def test_a_patterns_requests_are_drawn_beyond_the_slo_and_healthy_ones_before_it
 
 def test_the_call_tree_sets_a_pattern_against_healthy_requests_and_adds_nothing_off_the_critical_path(browser, report):
     with visiting(browser, report(result(pattern()))) as page:
-        culprit, aside = page.locator("tr.culprit"), page.locator(".tree tr", has_text="off the critical path")
+        culprit, aside = page.locator("tr.at-fault"), page.locator(".tree tr", has_text="off the critical path")
         assert culprit.locator("td").all_inner_texts()[:4] == [
             "cart:get culprit: slow in its own work",
             "1",
@@ -74,7 +79,7 @@ def test_names_from_spans_stay_text(browser, report):
     hostile = pattern(HOSTILE, trace_id="../x?y#\"'<", also=[AttributePredicate(HOSTILE, HOSTILE, HOSTILE)])
     with visiting(browser, report(result(hostile, name=HOSTILE), result(name=HOSTILE), warnings=[HOSTILE])) as page:
         assert page.locator("script, img, [onerror]").count() == 0
-        assert "<script>alert(1)</script>" in page.inner_text("tr.culprit b")
+        assert "<script>alert(1)</script>" in page.inner_text("tr.at-fault b")
         assert r"{{7*7}} \x1b[2J\u202e" in page.inner_text("h2")
         assert "\N{RIGHT-TO-LEFT OVERRIDE}" not in page.content()
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/..%2Fx%3Fy%23%22%27%3C"
@@ -86,7 +91,7 @@ def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
     with visiting(browser, report(*results), width=width) as page:
         assert overflowing(page) == []
         assert page.locator(".pattern .tree tr").count() < 40
-        assert page.inner_text("tr.culprit b") == LONG
+        assert page.inner_text("tr.at-fault b") == LONG
 
 
 @pytest.mark.parametrize(
@@ -105,10 +110,10 @@ def test_each_verdict_is_a_plain_answer(results, answer):
     )
 
 
-def test_it_opens_with_the_suspect_and_draws_before_against_now_and_latency_against_time(browser, report):
+def test_it_opens_with_the_service_at_fault_and_draws_before_against_now_and_latency_against_time(browser, report):
     with visiting(browser, report(compared(result(incident()), change(release="2.0")))) as page:
         assert page.inner_text("h1") == "cart got slower"
-        assert page.inner_text(".suspect h2") == "Suspect cart, in its new release 2.0"
+        assert page.inner_text(".fault h2") == "Service at fault cart, in its new release 2.0"
         assert [page.get_attribute(f".bars {bar}", "width") for bar in (".all", ".hit")] == ["2.8%", "100.0%"]
         assert page.locator(".pattern .facts dd").all_inner_texts() == ["SELECT ?", "cart 2.0 SELECT ?"]
         assert page.locator(".pattern .tree th").all_inner_texts() == ["RPC", "Calls", "Now", "Before"]
@@ -128,5 +133,31 @@ def test_what_is_told_of_a_change_stays_text_and_fits_a_phone(browser, report, t
         assert (page.locator("script, img, [onerror]").count(), overflowing(page)) == (0, [])
         assert text[:25] in page.inner_text(".pattern .facts")
         assert "\N{RIGHT-TO-LEFT OVERRIDE}" not in page.content()
-        page.click(".suspect a")
+        page.click(".fault a")
         assert text[:25] in page.inner_text(":target h2")
+
+
+def test_it_states_its_time_range_inputs_and_baseline(browser, report):
+    period = Window(datetime(2026, 3, 7, 9, tzinfo=UTC), datetime(2026, 3, 7, 10, tzinfo=UTC))
+    with visiting(browser, report(compared(result()), period=period, inputs=["a", "<b>"], baseline=["old"])) as page:
+        facts = page.locator(".scope dd").all_inner_texts()
+    assert facts == ["7 Mar 09:00 to 10:00 UTC, 2026", "a, <b>", "old, 900 requests"]
+
+
+@pytest.mark.parametrize(
+    ("comparison", "lost", "words", "green"),
+    [
+        ("same", 0, "The same as the baseline. Its note.", 1),
+        ("same", 3, "The same as the baseline. Its note.", 0),
+        ("undecided", 0, "Undecided. Its note.", 0),
+        ("worse", 0, "Worse than the baseline. Its note.", 0),
+        (None, 0, "Not compared. There is no baseline", 0),
+    ],
+)
+def test_it_is_green_only_for_a_whole_input_that_is_the_same(browser, report, comparison, lost, words, green):
+    notices = (Notice("telemetry", "cart", "Spans are gone."),)
+    shown = replace(result(), comparison=comparison, comparison_note=comparison and "Its note.", notices=notices)
+    with visiting(browser, report(shown, lost=lost)) as page:
+        assert words in page.inner_text("main")
+        assert "Notice on telemetry. Spans are gone." in page.inner_text("main")
+        assert page.locator("main .good").count() == green
