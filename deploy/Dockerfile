@@ -1,6 +1,7 @@
 # From the repository's root:
 #   docker build -f deploy/Dockerfile -t delagd:0.3.0 .
 #   docker build -f deploy/Dockerfile -t delagd:0.3.0-dask --build-arg EXTRAS='[dask]' .
+# EXTRAS='[aws]' adds the signing of requests for AWS.
 FROM python:3.13-slim AS build
 ARG EXTRAS=""
 COPY . /src
@@ -23,6 +24,6 @@ ENV PATH="/opt/delagd/bin:${PATH}" \
     PYTHONUNBUFFERED=1
 USER 10001:10001
 WORKDIR /var/lib/delagd
-EXPOSE 11155
+EXPOSE 11155 4318
 ENTRYPOINT ["tini", "--", "delagd"]
 CMD ["run", "-c", "/etc/delagd/delagd.yaml"]

@@ -2,25 +2,11 @@
 # Nothing here has a password, so every port is published on loopback only.
 name: delagd
 services:
-  elasticsearch:
-    image: elasticsearch:8.17.0
-    environment:
-      discovery.type: single-node
-      xpack.security.enabled: "false"
-      ES_JAVA_OPTS: -Xms1g -Xmx1g
-    volumes: [spans:/usr/share/elasticsearch/data]
-    healthcheck:
-      test: [CMD, curl, --fail, --silent, "http://localhost:9200/_cluster/health?wait_for_status=yellow"]
-      interval: 5s
-      retries: 60
-
   jaeger:
     image: jaegertracing/jaeger:2.20.0
     command: [--config, /etc/jaeger/config.yaml]
     volumes: [./jaeger.yaml:/etc/jaeger/config.yaml:ro]
     ports: ["127.0.0.1:16686:16686", "127.0.0.1:4317:4317", "127.0.0.1:4318:4318"]
-    depends_on:
-      elasticsearch: {condition: service_healthy}
 
   delagd:
     image: delagd:0.3.0
@@ -44,10 +30,11 @@ services:
 
   alertmanager:
     image: prom/alertmanager:v0.28.1
-    volumes: [../alertmanager/alertmanager.yaml:/etc/alertmanager/alertmanager.yml:ro]
+    volumes:
+      - ../alertmanager/alertmanager.yaml:/etc/alertmanager/alertmanager.yml:ro
+      - ../alertmanager/slack.tmpl:/etc/alertmanager/slack.tmpl:ro
     ports: ["127.0.0.1:9093:9093"]
 
 volumes:
-  spans:
   history:
   metrics:

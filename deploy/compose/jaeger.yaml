@@ -13,7 +13,7 @@ extensions:
   jaeger_storage:
     backends:
       spans:
-        elasticsearch: {server_urls: [http://elasticsearch:9200]}
+        memory: {max_traces: 100000}
 service:
   extensions: [jaeger_storage, jaeger_query]
   pipelines:

@@ -1,9 +1,11 @@
 import re
 import shutil
+import subprocess
 import tomllib
 
 import yaml
 
+from tests.support.conda import installed
 from tests.support.monitoring import DEPLOY, RULES, succeed
 
 COMPOSE = DEPLOY / "compose"
@@ -20,8 +22,10 @@ def test_the_chart_and_every_image_have_the_version_of_the_package():
     assert {found for path in files for found in stated.findall(path.read_text())} == {version}
 
 
-def test_the_compose_file_follows_its_specification():
-    assert "ok" in succeed("check-jsonschema", "--builtin-schema=vendor.compose-spec", COMPOSE / "compose.yaml")
+def test_compose_reads_its_file():
+    compose = installed("docker-compose") / "bin" / "docker-compose"
+    services = subprocess.check_output([compose, "--file", COMPOSE / "compose.yaml", "config", "--services"], text=True)
+    assert set(services.split()) == {"jaeger", "delagd", "prometheus", "alertmanager"}
 
 
 def test_compose_mounts_files_that_exist_and_publishes_on_loopback_only():

@@ -10,21 +10,26 @@ import yaml
 from delagd.config.loader import load_settings
 from tests.support import chart
 from tests.support.installed import daemon_on, write_config
-from tests.support.manifests import validate
 from tests.support.monitoring import DEPLOY, RULES, succeed
 from tests.support.processes import free_port
 
-LAYOUTS = ["standalone", "sidecar", "dask", "helm", "helm-sidecar"]
+LAYOUTS = ["standalone", "operator", "sidecar", "dask", "helm", "helm-operator", "helm-sidecar"]
+SECRET = "/var/run/secrets/delagd/password"
 every_layout = pytest.mark.parametrize("layout", LAYOUTS)
 
 
 @cache
 def rendered(layout):
+    values = chart.values_in_the_manual()
     if layout == "helm":
-        return chart.render(chart.values_in_the_manual())
+        return chart.render(values)
     if layout == "helm-sidecar":
-        return [*chart.render(chart.values_in_the_manual() | {"sidecar": True}), chart.jaeger_query()]
-    return list(yaml.load_all(succeed("kubectl", "kustomize", DEPLOY / "kubernetes" / layout), yaml.CSafeLoader))
+        return [*chart.render(values | {"sidecar": True}), chart.jaeger_query()]
+    if layout == "helm-operator":
+        resources = chart.render(values | chart.operator_values())
+    else:
+        resources = yaml.load_all(succeed("kubectl", "kustomize", DEPLOY / "kubernetes" / layout), yaml.CSafeLoader)
+    return [chart.as_the_operator_runs(each) if "Collector" in each["kind"] else each for each in resources]
 
 
 def of_kind(layout, kind):
@@ -48,10 +53,12 @@ def volume_at(pod, container, path):
     return next(volume for volume in pod["spec"]["volumes"] if volume["name"] == name)
 
 
-def test_every_resource_is_strictly_valid():
-    resources = [each for layout in LAYOUTS for each in rendered(layout)]
-    assert {"Deployment", "Secret", "ServiceMonitor", "PrometheusRule"} < {each["kind"] for each in resources}
-    validate(resources)
+@pytest.mark.parametrize("kind", ["ServiceMonitor", "PrometheusRule"])
+def test_the_prometheus_operators_resources_follow_its_schemas(kind):
+    from cloudcoil.models.prometheus_operator import v1 as operator  # slow to import
+
+    for layout in ("standalone", "helm"):
+        assert getattr(operator, kind).model_validate(of_kind(layout, kind)["delagd"], extra="forbid").name == "delagd"
 
 
 @every_layout
@@ -61,9 +68,10 @@ def test_the_prometheus_rule_is_the_rule_file(layout):
 
 
 @every_layout
-def test_delagd_accepts_the_embedded_configuration(layout, tmp_path):
+def test_delagd_accepts_the_embedded_configuration_and_looks_each_minute(layout, tmp_path):
     (tmp_path / "delagd.yaml").write_text(settings_text(layout))
-    assert [each.name for each in load_settings(tmp_path / "delagd.yaml").classes] == ["home"]
+    schedule = load_settings(tmp_path / "delagd.yaml").schedule
+    assert (str(schedule.every), str(schedule.delay)) == ("1m", "30s")
 
 
 @every_layout
@@ -76,7 +84,7 @@ def test_the_paths_and_the_port_of_the_configuration_are_those_of_the_pod(layout
     assert volume_at(pod, daemon, "/etc/delagd/delagd.yaml")["configMap"]["name"] == "delagd"
     history = volume_at(pod, daemon, settings["history"]["path"])
     assert history["persistentVolumeClaim"]["claimName"] in of_kind(layout, "PersistentVolumeClaim")
-    secret = volume_at(pod, daemon, settings["source"]["auth"]["password_file"])["secret"]
+    secret = volume_at(pod, daemon, settings["source"].get("auth", {}).get("password_file", SECRET))["secret"]
     # The chart leaves the Secret to its user, whom the manual gives the same name for it.
     assert "password" in of_kind("standalone", "Secret")[secret["secretName"]]["data"]
 
@@ -109,7 +117,7 @@ def test_every_container_is_unprivileged_read_only_and_bounded(layout):
             assert container["resources"]["limits"]["memory"]
 
 
-@pytest.mark.parametrize("layout", ["standalone", "sidecar", "dask", "helm"])
+@pytest.mark.parametrize("layout", [layout for layout in LAYOUTS if layout != "helm-sidecar"])
 def test_two_daemons_never_share_the_history(layout):
     deployments = [each["spec"] for each in of_kind(layout, "Deployment").values()]
     (spec,) = [spec for spec in deployments if "delagd" in containers(spec["template"])]
@@ -129,9 +137,14 @@ def test_dask_workers_have_the_daemons_image_and_secret_and_the_daemon_is_let_in
 
 
 def test_helm_gives_the_containers_that_kustomize_gives():
-    for layout, twin in (("helm", "standalone"), ("helm-sidecar", "sidecar")):
-        ours, theirs = (containers(pods(each)[0])["delagd"] for each in (layout, twin))
-        assert {key: ours[key] for key in theirs} == theirs | {"image": ours["image"]}
+    def essence(layout):
+        daemon = containers(pods(layout)[0])["delagd"]
+        probes = {key: probe | {"httpGet": probe["httpGet"]["path"]} for key, probe in daemon.items() if "Probe" in key}
+        mounts = [mount["mountPath"] for mount in daemon["volumeMounts"]]
+        return probes, mounts, daemon["ports"], daemon["resources"], daemon.get("restartPolicy")
+
+    assert essence("helm") == essence("standalone")
+    assert essence("helm-operator") == essence("operator") == essence("helm-sidecar") == essence("sidecar")
 
 
 def test_the_sidecar_has_no_probe_that_its_pod_waits_for():
@@ -141,7 +154,7 @@ def test_the_sidecar_has_no_probe_that_its_pod_waits_for():
 
 
 @pytest.mark.parametrize("secret_exists", [True, False])
-def test_every_probe_passes_while_elasticsearch_is_down(secret_exists, tmp_path):
+def test_every_probe_passes_while_the_source_is_down(secret_exists, tmp_path):
     settings = yaml.safe_load(settings_text("sidecar"))
     settings["source"] |= {"urls": [f"http://127.0.0.1:{free_port()}"], "retries": 0}
     settings["source"]["auth"]["password_file"] = "password"

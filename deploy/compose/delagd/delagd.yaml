@@ -1,11 +1,6 @@
-source:
-  type: elasticsearch
-  urls: [http://elasticsearch:9200]
-  format: jaeger
-schedule: {every: 5m, delay: 30s}
-# `docker compose exec delagd delagd discover -c /etc/delagd/delagd.yaml` prints classes for your own traffic.
-classes:
-  - {name: home, root: {service: web, operation: GET /}, slo: 450ms}
+source: {type: jaeger, urls: [http://jaeger:16686]}
+auto_classes: true
+schedule: {every: 1m, delay: 30s}
 history: {path: /var/lib/delagd/delagd.db}
 web:
   listen: ":11155"

@@ -1,18 +1,19 @@
-# delagd's configuration file (docs/configuration.md). Give your own source and classes. Helm merges your maps into
-# these, and replaces lists. delagd reads a change by itself, so no Pod restarts for one.
+# delagd's configuration file (docs/configuration.md). Helm merges your maps into these, and replaces lists.
+# delagd reads most changes by itself; one that needs a restart rolls the Pod.
 config:
   source:
-    type: elasticsearch
-    urls: [http://elasticsearch:9200]
+    type: elasticsearch # or jaeger, with its urls; or otlp, which adds the port 4318 to the Service
+    # urls: [http://elasticsearch:9200]
     # auth: {username: delagd, password_file: /var/run/secrets/delagd/password}
-  classes:
-    - name: home
-      root: {service: web, operation: GET /}
-      slo: 450ms
+  # Without `classes`, it watches every endpoint each minute. With them, the default is each hour, so also set
+  # `schedule: {every: 1m, delay: 30s}`.
+  # classes:
+  #   - {name: home, root: {service: web, operation: GET /}, slo: 450ms}
+
   # One process analyses at a time, within less than the container's limit. A class that is too large then fails
   # alone; past the container's limit, the kernel would kill the daemon too.
   schedule: {concurrency: 1, memory_limit_mib: 1536}
-  workers: {processes: 1}
+  # workers: {processes: 1} # the default here, unless you name a dask_scheduler
   logging: {format: json}
   # The volume and the Service rely on these two.
   history: {path: /var/lib/delagd/delagd.db}
@@ -24,6 +25,7 @@ existingSecret: ""
 image:
   repository: delagd # none is published: build it, and push it to your registry
   tag: "" # by default the chart's appVersion
+  digest: "" # sha256:..., in place of the tag
   pullPolicy: IfNotPresent
 imagePullSecrets: []
 
@@ -32,6 +34,21 @@ persistence:
   size: 5Gi
   storageClass: ""
   existingClaim: ""
+
+# delagd never calls Kubernetes. An account is for a cloud's identity, such as a role on AWS.
+serviceAccount:
+  create: false
+  name: "" # by default the release's, if one is created
+  annotations: {}
+  automountToken: false
+
+# For the page. The first host is also the default of config.web.external_url, which alerts link to.
+ingress:
+  enabled: false
+  className: ""
+  annotations: {}
+  hosts: [] # - {host: delagd.example.com}
+  tls: [] # - {secretName: delagd-tls, hosts: [delagd.example.com]}
 
 # These two need the Prometheus Operator, which often selects them by a label such as `release`.
 serviceMonitor:
@@ -48,8 +65,13 @@ dashboard:
   enabled: true
   labels: {grafana_dashboard: "1"}
 
-# True leaves out the Deployment: delagd then runs in Jaeger's Pod (../jaeger-sidecar.yaml).
+# True runs delagd in Jaeger's Pod, in place of a Deployment of its own.
 sidecar: false
+# With `sidecar`, the OpenTelemetryCollector that runs your Jaeger 2: the chart adds delagd to it
+# (../jaeger-operator.yaml). Without a spec, the chart runs no daemon, and Jaeger's chart must (../jaeger-sidecar.yaml).
+collector:
+  name: jaeger
+  spec: {}
 
 fullnameOverride: ""
 resources:
@@ -62,6 +84,9 @@ podSecurityContext:
 podLabels: {}
 podAnnotations: {}
 env: []
+extraContainers: [] # such as a proxy that signs users in
+extraVolumes: []
+extraVolumeMounts: [] # in delagd's container
 nodeSelector: {}
 tolerations: []
 affinity: {}

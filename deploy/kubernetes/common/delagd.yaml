@@ -5,13 +5,15 @@ source:
   auth:
     username: delagd
     password_file: /var/run/secrets/delagd/password
+auto_classes: true # every other endpoint
 classes:
   - name: home
     root: {service: web, operation: GET /}
     slo: 450ms
     labels: {team: storefront}
 schedule:
-  every: 1h
+  every: 1m
+  delay: 30s
   # One process analyses at a time, within less than the container's limit. A class that is too large then fails
   # alone; past the container's limit, the kernel would kill the daemon too.
   concurrency: 1

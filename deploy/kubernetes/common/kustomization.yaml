@@ -1,4 +1,4 @@
-# What the stand-alone and the sidecar base share.
+# What the bases share.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 resources:

@@ -3,10 +3,12 @@ source:
   urls: [http://elasticsearch:9200]
   format: jaeger
   auth: {username: delagd, password_file: /var/run/secrets/delagd/password}
+auto_classes: true
 classes:
   - {name: home, root: {service: web, operation: GET /}, slo: 450ms}
 schedule:
-  every: 1h
+  every: 1m
+  delay: 30s
   # Each table still passes through the daemon's Pod, whose memory limit must hold two of them.
   concurrency: 2
   memory_limit_mib: 896

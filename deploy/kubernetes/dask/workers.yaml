@@ -24,7 +24,7 @@ spec:
             limits: {cpu: "1", memory: 2Gi}
           securityContext: {allowPrivilegeEscalation: false, readOnlyRootFilesystem: true, capabilities: {drop: [ALL]}}
           volumeMounts:
-            # Workers read Elasticsearch themselves, and look for the secret where the daemon's settings say.
+            # Workers read the source themselves, and look for the secret where the daemon's settings say.
             - {name: credentials, mountPath: /var/run/secrets/delagd, readOnly: true}
             - {name: tmp, mountPath: /tmp}
       volumes:

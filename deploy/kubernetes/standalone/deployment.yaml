@@ -25,7 +25,7 @@ spec:
           image: delagd:0.3.0
           ports:
             - {name: delagd, containerPort: 11155}
-          # No probe depends on Elasticsearch: a failed run is a metric, and a restart would not help.
+          # No probe depends on the source: a failed run is a metric, and a restart would not help.
           startupProbe:
             httpGet: {path: /-/healthy, port: delagd}
             periodSeconds: 2

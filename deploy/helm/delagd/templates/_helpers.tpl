@@ -17,3 +17,21 @@ labels:
   {{- $own := dict "app.kubernetes.io/version" .root.Chart.AppVersion "app.kubernetes.io/managed-by" .root.Release.Service }}
   {{- merge (include "delagd.selector" .root | fromYaml) (.labels | default dict) $own | toYaml | nindent 2 }}
 {{- end -}}
+
+{{/* Here and elsewhere, a value that is newer than 0.1.0 may be missing, after `helm upgrade --reuse-values`. */}}
+{{- define "delagd.serviceAccountName" -}}
+{{- with .Values.serviceAccount -}}
+{{- .name | default (ternary (include "delagd.name" $) "" (not (empty .create))) -}}
+{{- end -}}
+{{- end -}}
+
+{{/* The labels by which the Service finds the daemon's Pod. In Jaeger's Pod the usual ones are Jaeger's. */}}
+{{- define "delagd.podSelector" -}}
+{{- if not .Values.sidecar -}}
+{{ include "delagd.selector" . }}
+{{- else if (.Values.collector).spec -}}
+delagd/daemon: {{ include "delagd.name" . | quote }}
+{{- else -}}
+delagd/daemon: "true"
+{{- end -}}
+{{- end -}}

@@ -4,4 +4,4 @@ metadata:
   {{- include "delagd.metadata" (dict "root" .) | nindent 2 }}
 data:
   delagd.yaml: |
-    {{- toYaml .Values.config | nindent 4 }}
+    {{- include "delagd.config" . | nindent 4 }}

@@ -5,11 +5,14 @@ metadata:
 spec:
   {{- if .Values.sidecar }}
   publishNotReadyAddresses: true # the page stays reachable while Jaeger's container is not ready
-  selector:
-    delagd/daemon: "true"
-  {{- else }}
-  selector:
-    {{- include "delagd.selector" . | nindent 4 }}
   {{- end }}
+  {{- if and .Values.sidecar (not (.Values.collector).spec) }}
+  # WARNING: this release runs no daemon. Add delagd to Jaeger's Pod with jaeger-sidecar.yaml, or set collector.spec.
+  {{- end }}
+  selector:
+    {{- include "delagd.podSelector" . | nindent 4 }}
   ports:
     - {name: http, port: 11155, targetPort: 11155}
+    {{- with include "delagd.receiverPort" . }}
+    - {name: otlp-http, port: {{ . }}, targetPort: {{ . }}}
+    {{- end }}

@@ -1,0 +1,7 @@
+source: {type: jaeger, urls: ["http://127.0.0.1:16686"]}
+auto_classes: true
+schedule: {every: 1m, delay: 30s, concurrency: 1, memory_limit_mib: 1536}
+workers: {processes: 1}
+history: {path: /var/lib/delagd/delagd.db}
+web: {listen: ":11155"}
+logging: {format: json}
