@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from delagd.model.incidents import Record
 from delagd.model.results import Histogram, Period, Timeline
 
 _MOST_STEPS = 6
@@ -20,6 +21,7 @@ _LEAST_WIDTH = 0.2
 _FEWEST_WINDOWS = 12
 _DRAWN_PERCENTILE = 99
 _HEADROOM = 1.1
+_AXIS_ENDS = (1, 1.5, 2, 3, 4, 6, 8)
 _MOST_TIME_STEPS = 5
 _TIME_STEPS = (1, 2, 5, 10, 15, 30, *(60 * n for n in (1, 2, 5, 10, 15, 30)), *(3600 * n for n in (1, 2, 3, 6, 12)))
 """In seconds. Longer steps are whole days."""
@@ -129,7 +131,7 @@ class TimelineChart:
         latencies = np.array(timeline.latency_ms)
         groups = [group for group in (latencies, latencies[np.array(timeline.matched, dtype=bool)]) if len(group)]
         highest = max([slo_ms, 1, *(float(np.percentile(group, _DRAWN_PERCENTILE)) for group in groups)])
-        self.top = _round_up(highest * _HEADROOM, (1, 1.5, 2, 3, 4, 6, 8))
+        self.top = _round_up(highest * _HEADROOM, _AXIS_ENDS)
 
     def y(self, latency_ms: float) -> float:
         return round(100 - 100 * min(latency_ms / self.top, 1), 1)
@@ -148,6 +150,37 @@ class TimelineChart:
         for period in self._periods:
             left = self.axis.x(period.start)
             yield left, round(max(self.axis.x(period.end) - left, _LEAST_WIDTH), 1), period
+
+
+class IncidentChart:
+    """Some fields of an incident's series over its whole time, on one scale. Counts are drawn per minute."""
+
+    def __init__(self, record: Record, fields: Sequence[str], now: datetime) -> None:
+        incident, self._step = record.incident, timedelta(seconds=record.step_seconds)
+        self._starts = [point.start for point in record.series]
+        self._values = {
+            field: [
+                getattr(point, field) * (1 if field == "added_ms" else 60 / record.step_seconds)
+                for point in record.series
+            ]
+            for field in fields
+        }
+        start = min([incident.start, *self._starts])
+        end = max([incident.end or now, *(each + self._step for each in self._starts)])
+        margin = (end - start) / 25
+        self.axis = TimeAxis(start - margin, end + margin)
+        highest = max((value for values in self._values.values() for value in values), default=0)
+        self.top = _round_up(highest or 1, _AXIS_ENDS)
+
+    def area(self, field: str) -> str:
+        """One SVG path of a bar for each step."""
+        bars = []
+        for start, value in zip(self._starts, self._values[field], strict=True):
+            if value:
+                left, height = self.axis.x(start), max(100 * value / self.top, _LEAST_HEIGHT)
+                right = max(self.axis.x(start + self._step), left + _LEAST_WIDTH)
+                bars.append(f"M{left},100v-{height:.1f}H{right:.2f}V100z")
+        return "".join(bars)
 
 
 class Point(NamedTuple):

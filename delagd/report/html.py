@@ -12,14 +12,14 @@ from markupsafe import Markup
 from delagd.model.predicates import RangePredicate
 from delagd.model.results import Comparison, Pattern
 from delagd.model.text import printable
-from delagd.report import charts, figures, phrases, suspects, tree
+from delagd.report import charts, figures, incident_phrases, phrases, suspects, tree
 from delagd.report.links import trace_link
 
 _STYLESHEET = (files("delagd.report") / "templates" / "style.css").read_text(encoding="utf-8")
 _STYLESHEET_HASH = b64encode(hashlib.sha256(_STYLESHEET.encode()).digest()).decode()
 
 CONTENT_POLICY = (
-    f"default-src 'none'; style-src 'sha256-{_STYLESHEET_HASH}'; img-src data:; base-uri 'none'; form-action 'none'"
+    f"default-src 'none'; style-src 'sha256-{_STYLESHEET_HASH}'; img-src data:; base-uri 'none'; form-action 'self'"
 )
 
 
@@ -55,6 +55,8 @@ _ENVIRONMENT.globals.update(
     figures=figures,
     phrases=phrases,
     suspects=suspects,
+    incident_phrases=incident_phrases,
+    IncidentChart=charts.IncidentChart,
     TimelineChart=charts.TimelineChart,
     HistogramChart=charts.HistogramChart,
     folded=tree.folded,

@@ -50,12 +50,12 @@ def assert_reads_well(url, patterns):
             assert sorted(page.locator(".classes .cause .badge").all_inner_texts()) == sorted(STORY)
             assert "service.version = 2.3" in page.inner_text(".pattern.improved h3")
             assert "k8s.pod.name = search-2" in page.inner_text(".pattern.resolved h3")
-            assert page.locator("tr.at-fault").first.is_visible()
+            assert page.locator("tr.culprit").first.is_visible()
         with visiting(browser, url, width=340, scheme="dark") as page:
             assert overflowing(page) == []
             for pattern in patterns:
                 page.goto(f"{url}/patterns/{pattern['id']}")
-                assert (page.inner_text("tr.at-fault b"), overflowing(page)) == (pattern["culprits"][0], [])
+                assert (page.inner_text("tr.culprit b"), overflowing(page)) == (pattern["culprits"][0], [])
 
 
 def test_once_prints_the_findings_and_exits():

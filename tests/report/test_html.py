@@ -34,7 +34,7 @@ def test_the_report_shows_the_cause_and_its_evidence_without_a_click(browser, re
     with visiting(browser, report(result(pattern()))) as page:
         assert page.inner_text("h3") == "Slow inside cart:get"
         assert page.locator(".pattern svg .label").all_text_contents() == ["SLO 450 ms", "time ≥ 300 ms"]
-        assert page.inner_text("tr.at-fault b") == "cart:get"
+        assert page.inner_text("tr.culprit b") == "cart:get"
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/4bf92f35"
         assert "Dropped trace_without_root: 3 (traces without a root span)" in page.inner_text("main")
 
@@ -50,7 +50,7 @@ def test_a_patterns_requests_are_drawn_beyond_the_slo_and_healthy_ones_before_it
 
 def test_the_call_tree_sets_a_pattern_against_healthy_requests_and_adds_nothing_off_the_critical_path(browser, report):
     with visiting(browser, report(result(pattern()))) as page:
-        culprit, aside = page.locator("tr.at-fault"), page.locator(".tree tr", has_text="off the critical path")
+        culprit, aside = page.locator("tr.culprit"), page.locator(".tree tr", has_text="off the critical path")
         assert culprit.locator("td").all_inner_texts()[:4] == [
             "cart:get culprit: slow in its own work",
             "1",
@@ -79,7 +79,7 @@ def test_names_from_spans_stay_text(browser, report):
     hostile = pattern(HOSTILE, trace_id="../x?y#\"'<", also=[AttributePredicate(HOSTILE, HOSTILE, HOSTILE)])
     with visiting(browser, report(result(hostile, name=HOSTILE), result(name=HOSTILE), warnings=[HOSTILE])) as page:
         assert page.locator("script, img, [onerror]").count() == 0
-        assert "<script>alert(1)</script>" in page.inner_text("tr.at-fault b")
+        assert "<script>alert(1)</script>" in page.inner_text("tr.culprit b")
         assert r"{{7*7}} \x1b[2J\u202e" in page.inner_text("h2")
         assert "\N{RIGHT-TO-LEFT OVERRIDE}" not in page.content()
         assert page.get_attribute(".examples a", "href") == "http://127.0.0.1:1/trace/..%2Fx%3Fy%23%22%27%3C"
@@ -91,7 +91,7 @@ def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
     with visiting(browser, report(*results), width=width) as page:
         assert overflowing(page) == []
         assert page.locator(".pattern .tree tr").count() < 40
-        assert page.inner_text("tr.at-fault b") == LONG
+        assert page.inner_text("tr.culprit b") == LONG
 
 
 @pytest.mark.parametrize(

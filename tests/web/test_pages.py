@@ -35,7 +35,7 @@ def test_the_first_row_says_which_class_why_and_since_when_and_leads_to_the_evid
                 "Window to 7 Mar 11:00 UTC: 20%, new",
                 "Window to 7 Mar 12:00 UTC: 20%, known",
             ]
-            assert page.inner_text("tr.at-fault b") == "cart:get"
+            assert page.inner_text("tr.culprit b") == "cart:get"
             assert page.get_attribute(".examples a", "href").startswith("http://127.0.0.1:1/trace/0000")
             page.get_by_role("link", name="All classes").click()
             assert page.url == f"{url}/"
