@@ -1,7 +1,9 @@
 """Options that several commands share."""
 
 from collections.abc import Collection
+from contextlib import suppress
 from datetime import UTC, datetime
+from difflib import get_close_matches
 from pathlib import Path
 
 import click
@@ -10,6 +12,9 @@ from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.errors import InputError
 from delagd.model.duration import Duration
+
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_MOST_NAMED = 10
 
 config_option = click.option(
     "-c",
@@ -50,9 +55,24 @@ class_option = click.option(
 
 
 def chosen_classes(settings: Settings, names: Collection[str]) -> list[RequestClass]:
-    """All classes when no name is given."""
-    known = [request_class.name for request_class in settings.classes]
+    """All that are watched when no name is given. Automatic classes and learned SLOs come from the history."""
+    classes = list(settings.classes)
+    if (settings.automatic or any(each.slo_percentile for each in classes)) and settings.history.path.exists():
+        from delagd.daemon.classes import current_classes
+        from delagd.history.database import OutdatedSchemaError, snapshot
+
+        with suppress(OutdatedSchemaError), snapshot(settings.history.path) as connection:
+            # One that has retired still has its history.
+            classes = current_classes(connection, settings, _EPOCH if names else None)
+    known = [request_class.name for request_class in classes]
     for name in names:
         if name not in known:
-            raise InputError(f"--class: there is no class {name!r}; the configuration has {', '.join(known)}")
-    return [request_class for request_class in settings.classes if not names or request_class.name in names]
+            raise InputError(f"--class: there is no class {name!r}; {_advice(name, known, settings)}")
+    return [request_class for request_class in classes if not names or request_class.name in names]
+
+
+def _advice(name: str, known: list[str], settings: Settings) -> str:
+    if not settings.automatic and len(known) <= _MOST_NAMED:
+        return f"the configuration has {', '.join(known)}"
+    nearest = get_close_matches(name, known, cutoff=0)
+    return f"the nearest are {', '.join(nearest)}" if nearest else "automatic classes appear with the first run"
