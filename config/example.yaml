@@ -1,9 +1,11 @@
-# The least that delagd needs. config/full.yaml shows every key.
+# A start for your own configuration. config/full.yaml shows every key.
 source:
   type: elasticsearch
   urls: [http://localhost:9200]
   format: jaeger
   index: jaeger-span-*
+schedule: {every: 1m, delay: 30s}
+auto_classes: true # every endpoint that is not listed below, with an SLO that it learns
 classes:
   - name: home
     root: {service: web, operation: GET /}

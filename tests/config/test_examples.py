@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 import yaml
 from msgspec import inspect as types
-from msgspec.structs import replace
 
+from delagd.config.history import HistorySettings
 from delagd.config.loader import load_settings
 from delagd.config.settings import Settings
+from delagd.config.source import ElasticsearchSettings
 
 ROOT = Path(__file__).parents[2]
 FULL = (ROOT / "config/full.yaml").read_text()
@@ -37,8 +38,14 @@ KEYS = keys_of(types.type_info(Settings))
 
 
 def test_the_full_example_shows_the_defaults():
-    short, full = (load_settings(ROOT / "config" / name) for name in ("example.yaml", "full.yaml"))
-    assert full == replace(short, source=replace(short.source, index=None))
+    full = load_settings(ROOT / "config/full.yaml")
+    history = HistorySettings(path=ROOT / "config/delagd.db")
+    assert full == Settings(source=ElasticsearchSettings(), classes=full.classes, history=history)
+
+
+def test_the_short_example_watches_every_endpoint_each_minute():
+    short = load_settings(ROOT / "config/example.yaml")
+    assert (short.auto_classes, str(short.schedule.every), str(short.schedule.delay)) == (True, "1m", "30s")
 
 
 def test_the_full_example_has_every_key():
