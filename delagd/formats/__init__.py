@@ -5,19 +5,25 @@ of files; `tables` holds both kinds of CSV. `reader` picks among them for a file
 """
 
 from delagd.formats.decoders.ids import normal_trace_id
+from delagd.formats.exports import Contents, Export, check_export, decode_exports
 from delagd.formats.files import list_files, read_files
 from delagd.formats.pages import Page, StoreFormat, decode_page, source_fields
 from delagd.formats.reader import Reader, Remarks, warnings_of
 from delagd.formats.streams import STDIN
+from delagd.formats.streams.unpacking import zstd
 from delagd.formats.tables.csv_tables import NAMELESS_ROOT, write_csv
 
 __all__ = [
     "NAMELESS_ROOT",
     "STDIN",
+    "Contents",
+    "Export",
     "Page",
     "Reader",
     "Remarks",
     "StoreFormat",
+    "check_export",
+    "decode_exports",
     "decode_page",
     "list_files",
     "normal_trace_id",
@@ -25,4 +31,5 @@ __all__ = [
     "source_fields",
     "warnings_of",
     "write_csv",
+    "zstd",
 ]

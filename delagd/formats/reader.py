@@ -78,6 +78,7 @@ class Reader:
         """The tables of requests, which are kept aside."""
         self.notes: list[str] = []
         self._wanted = Wanted(rules, root)
+        self._transcoder = protobuf.Transcoder(self._wanted.places)
         self._collector = Collector(self._wanted, submit)
         self._passed_over = _Some("Passed over {}.", "Passed over {:,} more files.")
         self._flawed = _Some("{}.", "There are {:,} more such warnings about files.")
@@ -204,7 +205,7 @@ class Reader:
             raise _NothingError(describe_json(found.companion) if found.companion else "is an answer without a span")
 
     def _protobuf(self, blocks: Iterable[bytes]) -> Iterator[bytes]:
-        return (protobuf.as_json(item, self._wanted.places) for item in streams.protobuf_items(blocks))
+        return map(self._transcoder.as_json, streams.protobuf_items(blocks))
 
     def _messages(self, messages: Iterator[bytes], warn: Warn) -> Iterator[bytes]:
         """As JSON lines."""

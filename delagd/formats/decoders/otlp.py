@@ -21,7 +21,7 @@ class Status(msgspec.Struct, gc=False):
     code: int | str | None = None
 
 
-class _Span(msgspec.Struct, rename="camel", gc=False):
+class Span(msgspec.Struct, rename="camel", gc=False):
     trace_id: str | None = None
     span_id: str | None = None
     parent_span_id: str | None = None
@@ -35,8 +35,8 @@ class _Span(msgspec.Struct, rename="camel", gc=False):
     links: Raw = NULL
 
 
-class _Scope(msgspec.Struct, gc=False):
-    spans: list[_Span] | None = None
+class Scope(msgspec.Struct, gc=False):
+    spans: list[Span] | None = None
 
 
 class Resource(msgspec.Struct, gc=False):
@@ -45,16 +45,20 @@ class Resource(msgspec.Struct, gc=False):
 
 class ResourceSpans(msgspec.Struct, rename="camel", gc=False):
     resource: Resource | None = None
-    scope_spans: list[_Scope] | None = None
-    instrumentation_library_spans: list[_Scope] | None = None
+    scope_spans: list[Scope] | None = None
+    instrumentation_library_spans: list[Scope] | None = None
+
+    @property
+    def spans(self) -> list[Span]:
+        scopes = self.scope_spans or self.instrumentation_library_spans or ()
+        return [span for scope in scopes for span in scope.spans or ()]
 
 
 def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
-    spans: list[_Span] = []
+    spans: list[Span] = []
     origins: list[Raw] = []
     for each in resources:
-        for scope in each.scope_spans or each.instrumentation_library_spans or ():
-            spans += scope.spans or ()
+        spans += each.spans
         origins += [each.resource.attributes if each.resource else NULL] * (len(spans) - len(origins))
     origin = TagColumns(wanted, len(spans))
     origin.add_raw_lists(origins)

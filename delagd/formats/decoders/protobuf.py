@@ -1,49 +1,143 @@
-"""OTLP in protobuf. It is turned into OTLP's JSON, so that one decoder gives both their meaning."""
+"""OTLP in protobuf. It is turned into the documents of OTLP's JSON, so that one decoder gives both their meaning."""
 
-from collections.abc import Container, Iterable
+from collections.abc import Container, Iterable, Iterator
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
 import msgspec
+from msgspec import Raw
 
-_ID_BYTES = 8
+from delagd.errors import InputError
+from delagd.formats.decoders import otlp
+from delagd.formats.decoders.tags import NULL
+
 UNREADABLE = b'"unreadable protobuf"'
 """Counts as a document that is no span."""
 
+_ID_BYTES = 8
+_SMALLEST_SPAN = 12
+"""Bytes, on average. Two ids alone take more than twice as many."""
+_LONGEST_TAG = 1 << 20
+_MOST_LINKS = 128
+_REMEMBERED_BYTES = 8 << 20
+_PARSED_LATER = {
+    "TracesData": ("resource_spans",),
+    "ResourceSpans": ("scope_spans",),
+    "ScopeSpans": ("scope", "spans"),
+    "Resource": ("attributes", "entity_refs"),
+    "Span": ("attributes", "events", "links"),
+}
+"""These stay bytes. Tags repeat and are parsed once each, and millions of empty messages cannot fill the memory."""
 
-def as_json(item: bytes, wanted_tags: Container[str]) -> bytes:
-    """A line of JSON for one resource's spans. Metrics and logs come in the same wrapping, unmarked."""
-    from google.protobuf.message import DecodeError
 
-    def parsed(signal: str) -> Any:
-        try:
-            return _message_types()[signal].FromString(item)
-        except DecodeError:
-            return None
+def resources_in(export: bytes) -> Iterator[Any]:
+    """The resources of an export request, which has the layout of `TracesData`. Raises InputError."""
+    return (_parsed("ResourceSpans", item) for item in _parsed("TracesData", export).resource_spans if item)
 
-    resource = parsed("trace")
-    spans = [span for scope in resource.scope_spans for span in scope.spans] if resource else []
-    if any(len(span.span_id) == _ID_BYTES and span.start_time_unix_nano for span in spans):
-        scope = {"spans": [_span(span, wanted_tags) for span in spans]}
-        origin = {"attributes": _tags(resource.resource.attributes, wanted_tags)}
-        return msgspec.json.encode({"resource": origin, "scopeSpans": [scope]}) + b"\n"
-    if resource and resource.scope_spans and not spans:
-        return b"[]\n"
-    logs, metrics = parsed("logs"), parsed("metrics")
-    records = (record for scope in (logs.scope_logs if logs else ()) for record in scope.log_records)
-    if any(record.time_unix_nano or record.observed_time_unix_nano for record in records):
-        return b'{"resourceLogs":[]}\n'
-    measured = (metric for scope in (metrics.scope_metrics if metrics else ()) for metric in scope.metrics)
-    return b'{"resourceMetrics":[]}\n' if any(metric.WhichOneof("data") for metric in measured) else UNREADABLE + b"\n"
+
+def spans_in(resource: Any) -> Iterator[Any]:
+    """Raises InputError."""
+    for scope in filter(None, resource.scope_spans):
+        spans = _parsed("ScopeSpans", scope).spans
+        if len(spans) * _SMALLEST_SPAN > len(scope) + 1000:
+            raise InputError("its spans are empty")
+        for span in spans:
+            yield _parsed("Span", span)
+
+
+class Transcoder:
+    def __init__(self, wanted_tags: Container[str]) -> None:
+        self._tags = _Tags(wanted_tags)
+
+    def document(self, resource: Any) -> otlp.ResourceSpans:
+        """Raises InputError."""
+        origin = otlp.Resource(self._tags.listed(resource.resource.attributes))
+        return otlp.ResourceSpans(origin, [otlp.Scope([self._span(span) for span in spans_in(resource)])])
+
+    def as_json(self, item: bytes) -> bytes:
+        """A line of JSON for one item of a file. Metrics and logs come in the same wrapping as spans, unmarked."""
+        with suppress(InputError):
+            resource = _parsed("ResourceSpans", item)
+            spans = (document := self.document(resource)).spans
+            if any(len(span.span_id or "") == 2 * _ID_BYTES and span.start_time_unix_nano for span in spans):
+                return msgspec.json.encode(document) + b"\n"
+            if resource.scope_spans and not spans:
+                return b"[]\n"
+        with suppress(InputError):
+            records = (record for scope in _parsed("ResourceLogs", item).scope_logs for record in scope.log_records)
+            if any(record.time_unix_nano or record.observed_time_unix_nano for record in records):
+                return b'{"resourceLogs":[]}\n'
+        with suppress(InputError):
+            metrics = (metric for scope in _parsed("ResourceMetrics", item).scope_metrics for metric in scope.metrics)
+            if any(metric.WhichOneof("data") for metric in metrics):
+                return b'{"resourceMetrics":[]}\n'
+        return UNREADABLE + b"\n"
+
+    def _span(self, span: Any) -> otlp.Span:
+        return otlp.Span(
+            trace_id=span.trace_id.hex(),
+            span_id=span.span_id.hex(),
+            parent_span_id=span.parent_span_id.hex(),
+            name=_text(span.name),
+            kind=span.kind,
+            start_time_unix_nano=span.start_time_unix_nano,
+            end_time_unix_nano=span.end_time_unix_nano,
+            attributes=self._tags.listed(span.attributes),
+            status=otlp.Status(span.status.code),
+            trace_state=_text(span.trace_state),
+            links=_links(span.links[:_MOST_LINKS]) if span.links else NULL,
+        )
+
+
+class _Tags(dict[bytes, bytes]):
+    """The JSON of each tag. One that is not wanted keeps only its key, so that spans' tags are more often alike."""
+
+    def __init__(self, wanted: Container[str]) -> None:
+        self._wanted, self._bytes = wanted, 0
+
+    def listed(self, tags: Iterable[bytes]) -> Raw:
+        return Raw(b"[%b]" % b",".join(map(self.__getitem__, tags)))
+
+    def __missing__(self, packed: bytes) -> bytes:
+        json = b"{}"
+        with suppress(InputError):  # the span is sound without it
+            tag = _parsed("KeyValue", packed if len(packed) <= _LONGEST_TAG else b"")
+            key = _text(tag.key)
+            json = msgspec.json.encode({"key": key, "value": _value(tag.value) if key in self._wanted else None})
+        self._bytes += len(packed) + 200
+        if self._bytes > _REMEMBERED_BYTES:
+            self.clear()
+            self._bytes = 0
+        self[packed] = json
+        return json
+
+
+def _links(packed: Iterable[bytes]) -> Raw:
+    links = []
+    with suppress(InputError):  # the span is sound without them
+        for link in (_parsed("Span.Link", each) for each in packed if len(each) <= _LONGEST_TAG):
+            tags = [{"key": _text(tag.key), "value": _value(tag.value)} for tag in link.attributes]
+            links.append({"traceId": link.trace_id.hex(), "spanId": link.span_id.hex(), "attributes": tags})
+    return Raw(msgspec.json.encode(links))
+
+
+def _parsed(name: str, packed: bytes) -> Any:
+    types, damage = _message_types()
+    try:
+        return types[name].FromString(packed)
+    except damage:
+        raise InputError("it is not OTLP in protobuf") from None
 
 
 @cache
-def _message_types() -> dict[str, Any]:
+def _message_types() -> tuple[dict[str, Any], type[Exception]]:
     """OpenTelemetry's own, but with bytes for text: else one character that a tracer cut in half costs a whole batch.
 
     Imported late, as most runs never need them.
     """
     from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+    from google.protobuf.message import DecodeError
     from opentelemetry.proto.common.v1 import common_pb2
     from opentelemetry.proto.logs.v1 import logs_pb2
     from opentelemetry.proto.metrics.v1 import metrics_pb2
@@ -51,44 +145,20 @@ def _message_types() -> dict[str, Any]:
     from opentelemetry.proto.trace.v1 import trace_pb2
 
     pool = descriptor_pool.DescriptorPool()
+    types: dict[str, Any] = {"ResourceLogs": logs_pb2.ResourceLogs, "ResourceMetrics": metrics_pb2.ResourceMetrics}
     for module in (common_pb2, resource_pb2, trace_pb2):
         file = descriptor_pb2.FileDescriptorProto.FromString(module.DESCRIPTOR.serialized_pb)
-        messages = [message for outer in file.message_type for message in (outer, *outer.nested_type)]
-        for field in (field for message in messages for field in message.field):
-            if field.type == field.TYPE_STRING:
-                field.type = field.TYPE_BYTES
+        messages = {outer.name: outer for outer in file.message_type}
+        messages |= {f"{outer.name}.{inner.name}": inner for outer in file.message_type for inner in outer.nested_type}
+        for name, message in messages.items():
+            for field in message.field:
+                if field.type == field.TYPE_STRING or field.name in _PARSED_LATER.get(name, ()):
+                    field.type = field.TYPE_BYTES
+                    field.ClearField("type_name")
         pool.Add(file)
-    spans = message_factory.GetMessageClass(pool.FindMessageTypeByName(trace_pb2.ResourceSpans.DESCRIPTOR.full_name))
-    return {"trace": spans, "logs": logs_pb2.ResourceLogs, "metrics": metrics_pb2.ResourceMetrics}
-
-
-def _span(span: Any, wanted_tags: Container[str]) -> dict[str, Any]:
-    document = {
-        "traceId": span.trace_id.hex(),
-        "spanId": span.span_id.hex(),
-        "parentSpanId": span.parent_span_id.hex(),
-        "traceState": _text(span.trace_state),
-        "name": _text(span.name),
-        "kind": span.kind,
-        "startTimeUnixNano": span.start_time_unix_nano,
-        "endTimeUnixNano": span.end_time_unix_nano,
-        "attributes": _tags(span.attributes, wanted_tags),
-        "status": {"code": span.status.code},
-    }
-    if span.links:
-        document["links"] = [
-            {"traceId": link.trace_id.hex(), "spanId": link.span_id.hex(), "attributes": _tags(link.attributes)}
-            for link in span.links
-        ]
-    return document
-
-
-def _tags(attributes: Iterable[Any], wanted: Container[str] | None = None) -> list[dict[str, Any]]:
-    return [
-        {"key": key, "value": _value(tag.value)}
-        for tag in attributes
-        if (key := _text(tag.key)) and (wanted is None or key in wanted)
-    ]
+        for name in messages:
+            types[name] = message_factory.GetMessageClass(pool.FindMessageTypeByName(f"{file.package}.{name}"))
+    return types, DecodeError
 
 
 def _value(value: Any) -> Any:

@@ -22,9 +22,9 @@ from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, NoSpansErro
 from delagd.formats.streams.frames import ZSTD, frames, is_framed
 
 if sys.version_info >= (3, 14):
-    from compression import zstd
+    from compression import zstd as zstd
 else:
-    from backports import zstd
+    from backports import zstd as zstd
 
 STDIN = Path("-")
 WORKBOOK = "is a workbook; save the sheet as CSV"
