@@ -2,10 +2,11 @@
 
 from typing import Annotated, Literal
 
-from msgspec import Meta
+from msgspec import Meta, structs
 
 from delagd.config.classes import AutoClassSettings, RequestClass
 from delagd.config.history import BaselineSettings, HistorySettings, TrendSettings
+from delagd.config.otlp import OtlpSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.config.section import Section
 from delagd.config.source import SourceSettings
@@ -42,6 +43,9 @@ class Settings(Section, frozen=True, kw_only=True):
     baseline: BaselineSettings = BaselineSettings()
 
     def __post_init__(self) -> None:
+        if isinstance(self.source, OtlpSettings) and self.source.path is None:
+            beside_history = self.history.path.with_name(f"{self.history.path.name}.otlp")
+            structs.force_setattr(self, "source", structs.replace(self.source, path=beside_history))
         names: set[str] = set()
         for index, request_class in enumerate(self.classes):
             if request_class.name in names:

@@ -7,6 +7,7 @@ from urllib.parse import urlsplit
 
 from msgspec import Meta
 
+from delagd.config.otlp import OtlpSettings
 from delagd.config.section import Section
 from delagd.model.duration import Duration
 
@@ -145,7 +146,7 @@ class FilesSettings(Section, frozen=True, kw_only=True, tag_field="type", tag="f
     """Files, folders or glob patterns, looked up again at each run."""
 
 
-SourceSettings = ElasticsearchSettings | JaegerSettings | FilesSettings
+SourceSettings = ElasticsearchSettings | JaegerSettings | FilesSettings | OtlpSettings
 
 
 def _check_url(url: str) -> None:

@@ -55,11 +55,15 @@ class WebSettings(Section, frozen=True, kw_only=True):
                 raise ValueError(f"{key} must be an http:// or https:// URL without a password")
         if self.trace_url is not None and "{trace_id}" not in self.trace_url:
             raise ValueError("trace_url must hold {trace_id}, as in http://jaeger:16686/trace/{trace_id}")
-        for user, hashed in self.basic_auth_users.items():
-            if not user or ":" in user:
-                raise ValueError("basic_auth_users has a user name that is empty or holds a colon")
-            if not _BCRYPT_HASH.fullmatch(hashed):
-                raise ValueError(f"basic_auth_users needs a bcrypt hash for {user!r}, as `htpasswd -nB` prints")
+        check_users(self.basic_auth_users)
+
+
+def check_users(users: dict[str, str]) -> None:
+    for user, hashed in users.items():
+        if not user or ":" in user:
+            raise ValueError("basic_auth_users has a user name that is empty or holds a colon")
+        if not _BCRYPT_HASH.fullmatch(hashed):
+            raise ValueError(f"basic_auth_users needs a bcrypt hash for {user!r}, as `htpasswd -nB` prints")
 
 
 class MetricsSettings(Section, frozen=True, kw_only=True):

@@ -13,6 +13,7 @@ from cheroot.ssl.builtin import BuiltinSSLAdapter
 from cheroot.wsgi import Server
 from flask import Flask
 
+from delagd.config.otlp import OtlpSettings
 from delagd.config.web import ServerTlsSettings, WebSettings
 from delagd.errors import InputError, RunError
 
@@ -24,13 +25,20 @@ _LARGEST_REQUEST = 64 * 1024
 
 
 @contextmanager
-def serving(app: Flask, settings: WebSettings) -> Iterator[str]:
-    """Yields the server's URL once it answers."""
+def serving(
+    app: Flask,
+    settings: WebSettings | OtlpSettings,
+    *,
+    section: str = "web",
+    threads: int = _THREADS,
+    largest_body: int = _LARGEST_REQUEST,
+) -> Iterator[str]:
+    """Yields the server's URL once it answers. With a `largest_body` of 0, the application must set its own bound."""
     address = (settings.listen.host, settings.listen.port)
-    server = _Server(address, app, _THREADS, "delagd", request_queue_size=_BACKLOG, shutdown_timeout=1)
-    server.max_request_header_size = server.max_request_body_size = _LARGEST_REQUEST
+    server = _Server(address, app, threads, "delagd", request_queue_size=_BACKLOG, shutdown_timeout=1)
+    server.max_request_header_size, server.max_request_body_size = _LARGEST_REQUEST, largest_body
     if settings.tls is not None:
-        server.ssl_adapter, server.ConnectionClass = _Tls(settings.tls), _TlsConnection
+        server.ssl_adapter, server.ConnectionClass = _Tls(settings.tls, section), _TlsConnection
     try:
         server.prepare()
     except OSError as error:
@@ -61,8 +69,8 @@ class _Tls(BuiltinSSLAdapter):
     Cheroot shakes hands in its one accepting thread, where a silent client would hold up every probe.
     """
 
-    def __init__(self, settings: ServerTlsSettings) -> None:
-        self._settings = settings
+    def __init__(self, settings: ServerTlsSettings, section: str) -> None:
+        self._settings, self._section = settings, section
         self._loaded = self._stamps()
         self.context = self._load()
 
@@ -93,7 +101,7 @@ class _Tls(BuiltinSSLAdapter):
         except OSError as error:
             mismatch = "they are not a PEM certificate and its unencrypted key"
             reason = mismatch if isinstance(error, ssl.SSLError) else error.strerror
-            raise InputError(f"web.tls: cannot use {cert_file} and {key_file}: {reason}") from None
+            raise InputError(f"{self._section}.tls: cannot use {cert_file} and {key_file}: {reason}") from None
         return context
 
 
