@@ -21,6 +21,7 @@ DEFAULT_INDEX = {
 }
 SEARCH_IN_DOCUMENTS = 100
 """What a search counts as at least against the rate, since one that only counts has a cost too."""
+LARGEST_PAGE = 10_000
 _LONGEST_INDEX = 1000
 _VARIABLE_NAME = re.compile(r"[A-Za-z_][A-Za-z0-9_]*")
 
@@ -113,7 +114,7 @@ class ElasticsearchSettings(ServerSettings, frozen=True, kw_only=True, tag_field
     format: Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"] = "jaeger"
     index: str | None = None
     """Names, aliases or patterns, separated by commas. The default depends on `format`."""
-    page_size: Annotated[int, Meta(ge=1, le=10_000)] = 5_000
+    page_size: Annotated[int, Meta(ge=1, le=LARGEST_PAGE)] = 5_000
     max_requests: Annotated[int, Meta(ge=10)] = 100_000
     """The most that a run reads of a class. It reads fewer where they settle the answer."""
     trace_margin: Duration = Duration(hours=24)
@@ -135,7 +136,7 @@ class JaegerSettings(ServerSettings, frozen=True, kw_only=True, tag_field="type"
     """Jaeger's query API, whatever storage is behind it."""
 
     urls: Annotated[tuple[str, ...], Meta(min_length=1)] = ("http://localhost:16686",)
-    page_size: Annotated[int, Meta(ge=10, le=10_000)] = 500
+    page_size: Annotated[int, Meta(ge=10, le=LARGEST_PAGE)] = 500
     """The traces that one search asks for. Jaeger builds its whole answer in memory."""
     max_traces: Annotated[int, Meta(ge=100)] = 20_000
     """About the most that are read of a window. Past that, only stretches of it are, and counts are estimates."""

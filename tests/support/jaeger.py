@@ -80,6 +80,6 @@ def jaeger(folder, store=None):
 
 def _is_ready(server):
     try:
-        return urllib3.request("GET", server.admin_url, retries=False).status == 200
+        return urllib3.request("GET", f"{server.url}/api/v3/services", retries=False).status == 200
     except urllib3.exceptions.HTTPError:
         return False

@@ -97,16 +97,23 @@ def _members(client: Client, settings: ElasticsearchSettings, cause: UnreadableE
         resolved = msgspec.json.decode(reply, type=_Resolved)
     except (RefusedError, msgspec.DecodeError):
         raise RunError(f"{cause}; to pass over an old index, the account needs indices:admin/resolve/index") from None
-    if any(_is_filtered(client, alias.name) for alias in resolved.aliases):
-        raise RunError(f"{cause}; take it out of the alias, whose filter would not hold for its other indices alone")
+    for alias in resolved.aliases:
+        _require_unfiltered(client, alias.name, cause)
     entries = resolved.indices + resolved.aliases + resolved.data_streams
     return sorted({name for each in entries for name in each.indices or each.backing_indices or [each.name]})
 
 
-def _is_filtered(client: Client, alias: str) -> bool:
-    with suppress(RefusedError):
-        return b'"filter"' in client.retrying(lambda: client.send("GET", f"/_alias/{quote(alias)}"))
-    return False
+def _require_unfiltered(client: Client, alias: str, cause: UnreadableError) -> None:
+    """An alias's filter does not hold when its indices are searched by their own names."""
+    try:
+        definition = client.retrying(lambda: client.send("GET", f"/_alias/{quote(alias)}"))
+    except RefusedError:
+        raise RunError(
+            f"{cause}; take it out of the alias, or let the account see whether the alias has a filter "
+            "(view_index_metadata, or indices:admin/aliases/get)"
+        ) from None
+    if b'"filter"' in definition:
+        raise RunError(f"{cause}; take it out of the alias, whose filter would not hold for its other indices alone")
 
 
 def _needed(client: Client, members: list[str], window: Window) -> Iterator[str]:

@@ -123,8 +123,9 @@ def _pattern_of(name: str) -> str:
 def _format_of(client: Client, settings: ElasticsearchSettings) -> StoreFormat | None:
     try:
         searcher = Searcher(client, SpanRules(), settings=settings, indices=newest_readable(client, settings))
-        for name, (layout, *_) in LAYOUTS.items():
-            if searcher.finds_any(layout.spanlike()):
+        # In `otel` mode each attribute is a top-level field too, and may bear the name of another format's field.
+        for name in sorted(LAYOUTS, key=lambda each: each != "otel"):
+            if searcher.finds_any(LAYOUTS[name][0].spanlike()):
                 return name
     except NoIndexError:
         pass

@@ -1,32 +1,14 @@
-"""Turns the settings into nodes and an Authorization header. Secrets are read at each use, so they can rotate."""
+"""Turns the settings into an Authorization header. Secrets are read at each use, so they can rotate."""
 
 import os
 import re
 from base64 import b64decode, b64encode
+from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 
-from elastic_transport import NodeConfig
-from elastic_transport.client_utils import url_to_node_config
-
-from delagd.config.source import AuthSettings, ElasticsearchSettings, TlsSettings
+from delagd.config.source import AuthSettings
 from delagd.errors import InputError
-from delagd.sources.cluster.tls import tls_context
-
-
-def node_configs(settings: ElasticsearchSettings) -> list[NodeConfig]:
-    """Credentials within a URL become a header of that node."""
-    nodes = []
-    for url in dict.fromkeys(settings.urls):
-        try:
-            node = url_to_node_config(url, use_default_ports_for_scheme=True)
-        except ValueError:
-            raise InputError("source.urls: an entry is not a valid URL") from None
-        nodes.append(node)
-    return [_secured(node, settings.tls) if node.scheme == "https" else node for node in dict.fromkeys(nodes)]
-
-
-def _secured(node: NodeConfig, tls: TlsSettings) -> NodeConfig:
-    return node.replace(ssl_context=tls_context(tls), verify_certs=tls.verify, ssl_show_warn=False)
 
 
 def authorization(auth: AuthSettings) -> str | None:
@@ -39,17 +21,13 @@ def authorization(auth: AuthSettings) -> str | None:
     return None
 
 
-def redact(text: str, header: str | None) -> str:
-    """Removes the secret of an Authorization header from a server's words: some proxies echo the request."""
-    if header is None:
-        return text
-    token = header.partition(" ")[2]
-    text = text.replace(token, "***")
-    try:
-        secret = b64decode(token).decode().partition(":")[2]
-    except ValueError:
-        return text
-    return text.replace(secret, "***") if secret else text
+def secrets_in(headers: Mapping[str, str]) -> list[str]:
+    """What to keep out of a server's words: some proxies echo the request, and so does AWS."""
+    token = headers.get("authorization", "").partition(" ")[2]
+    secrets = [token, headers.get("x-amz-security-token", "")]
+    with suppress(ValueError):
+        secrets.append(b64decode(token).decode().partition(":")[2])
+    return list(filter(None, secrets))
 
 
 def _secret(kind: str, variable: str | None, path: Path | None) -> str | None:

@@ -1,0 +1,56 @@
+"""The connections to a server's nodes, with a limit on what one reply may unpack to."""
+
+from typing import Any
+
+from elastic_transport import NodeConfig, Transport, Urllib3HttpNode
+from elastic_transport.client_utils import url_to_node_config
+from elasticsearch import Elasticsearch
+from urllib3 import HTTPConnectionPool, HTTPResponse
+
+from delagd.config.source import ServerSettings, TlsSettings
+from delagd.errors import InputError
+from delagd.sources.http.tls import tls_context
+
+LARGEST_REPLY = 256 << 20
+_BLOCK = 1 << 20
+
+
+class TooLargeError(ValueError):
+    """The transport passes on a ValueError, where it would take another for a broken connection."""
+
+
+def connect(settings: ServerSettings) -> Transport:
+    """Credentials within a URL become a header of that node."""
+    try:
+        nodes = dict.fromkeys(url_to_node_config(url, use_default_ports_for_scheme=True) for url in settings.urls)
+    except ValueError:
+        raise InputError("source.urls: an entry is not a valid URL") from None
+    secured = [_secured(node, settings.tls) if node.scheme == "https" else node for node in nodes]
+    return Elasticsearch(secured, node_class=_LimitedNode).transport
+
+
+def _secured(node: NodeConfig, tls: TlsSettings) -> NodeConfig:
+    return node.replace(ssl_context=tls_context(tls), verify_certs=tls.verify, ssl_show_warn=False)
+
+
+class _LimitedPool:
+    def __init__(self, pool: HTTPConnectionPool) -> None:
+        self._pool, self.close = pool, pool.close
+
+    def urlopen(self, *arguments: Any, **options: Any) -> HTTPResponse:
+        reply = self._pool.urlopen(*arguments, **options, preload_content=False)
+        blocks, size = [], 0
+        for block in reply.stream(_BLOCK):
+            blocks.append(block)
+            size += len(block)
+            if size > LARGEST_REPLY:
+                reply.close()
+                reply.release_conn()
+                raise TooLargeError
+        return HTTPResponse(b"".join(blocks), reply.headers, reply.status, preload_content=False)
+
+
+class _LimitedNode(Urllib3HttpNode):
+    def __init__(self, config: NodeConfig) -> None:
+        super().__init__(config)
+        self.pool = _LimitedPool(self.pool)  # type: ignore[assignment,arg-type]

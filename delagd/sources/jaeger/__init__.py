@@ -1,0 +1,1 @@
+"""Reads traces through Jaeger's query API, whatever storage is behind it."""
