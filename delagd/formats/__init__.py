@@ -7,6 +7,7 @@ of files; `tables` holds both kinds of CSV. `reader` picks among them for a file
 from delagd.formats.decoders.ids import normal_trace_id
 from delagd.formats.exports import Contents, Export, check_export, decode_exports
 from delagd.formats.files import list_files, read_files
+from delagd.formats.jaeger_api import decode_jaeger_answer
 from delagd.formats.pages import Page, StoreFormat, decode_page, source_fields
 from delagd.formats.reader import Reader, Remarks, warnings_of
 from delagd.formats.streams import STDIN
@@ -24,6 +25,7 @@ __all__ = [
     "StoreFormat",
     "check_export",
     "decode_exports",
+    "decode_jaeger_answer",
     "decode_page",
     "list_files",
     "normal_trace_id",

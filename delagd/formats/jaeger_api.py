@@ -37,4 +37,6 @@ def decode_jaeger_answer(body: bytes, rules: SpanRules, root: RootSelector | Non
         raise InputError("the reply is not the whole answer to a search") from None
     if any(part.result is None or part.error is not None for part in parts):
         raise InputError("the reply is not the answer to a search")
-    return decode_documents("otlp", [each for part in parts for each in part.result.resource_spans], Wanted(rules, root))
+    return decode_documents(
+        "otlp", [each for part in parts for each in part.result.resource_spans], Wanted(rules, root)
+    )
