@@ -1,7 +1,6 @@
 """One answer of Jaeger's `/api/v3/traces`: an object for each trace in its old form, and one for all in its new."""
 
 import re
-from typing import Any
 
 import msgspec
 from msgspec import Raw
@@ -23,7 +22,6 @@ class _Traces(msgspec.Struct, rename="camel"):
 
 class _Part(msgspec.Struct):
     result: _Traces | None = None
-    error: Any = None
 
 
 def decode_jaeger_answer(body: bytes, rules: SpanRules, root: RootSelector | None = None) -> SpanBatch:
@@ -35,8 +33,7 @@ def decode_jaeger_answer(body: bytes, rules: SpanRules, root: RootSelector | Non
         parts = decoder_of(_Part).decode_lines(whole_characters(body))
     except (msgspec.DecodeError, *UNFIT):
         raise InputError("the reply is not the whole answer to a search") from None
-    if any(part.result is None or part.error is not None for part in parts):
+    results = [part.result for part in parts if part.result is not None]
+    if len(results) < len(parts):
         raise InputError("the reply is not the answer to a search")
-    return decode_documents(
-        "otlp", [each for part in parts for each in part.result.resource_spans], Wanted(rules, root)
-    )
+    return decode_documents("otlp", [each for result in results for each in result.resource_spans], Wanted(rules, root))

@@ -1,11 +1,11 @@
 """The connections to a server's nodes, with a limit on what one reply may unpack to."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from elastic_transport import NodeConfig, Transport, Urllib3HttpNode
 from elastic_transport.client_utils import url_to_node_config
 from elasticsearch import Elasticsearch
-from urllib3 import HTTPConnectionPool, HTTPResponse
+from urllib3 import HTTPConnectionPool, HTTPHeaderDict
 
 from delagd.config.source import ServerSettings, TlsSettings
 from delagd.errors import InputError
@@ -33,11 +33,17 @@ def _secured(node: NodeConfig, tls: TlsSettings) -> NodeConfig:
     return node.replace(ssl_context=tls_context(tls), verify_certs=tls.verify, ssl_show_warn=False)
 
 
+class _Reply(NamedTuple):
+    status: int
+    headers: HTTPHeaderDict
+    data: bytes
+
+
 class _LimitedPool:
     def __init__(self, pool: HTTPConnectionPool) -> None:
         self._pool, self.close = pool, pool.close
 
-    def urlopen(self, *arguments: Any, **options: Any) -> HTTPResponse:
+    def urlopen(self, *arguments: Any, **options: Any) -> _Reply:
         reply = self._pool.urlopen(*arguments, **options, preload_content=False)
         blocks, size = [], 0
         for block in reply.stream(_BLOCK):
@@ -47,7 +53,7 @@ class _LimitedPool:
                 reply.close()
                 reply.release_conn()
                 raise TooLargeError
-        return HTTPResponse(b"".join(blocks), reply.headers, reply.status, preload_content=False)
+        return _Reply(reply.status, reply.headers, b"".join(blocks))
 
 
 class _LimitedNode(Urllib3HttpNode):
