@@ -1,163 +1,128 @@
-"""Tells from some whole traces where a root is not the request that a team has an SLO for, and what is."""
+"""Groups the roots that no listed class takes into endpoints."""
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Literal
 
 import numpy as np
 
-from delagd.config.spans import RootSelector, SpanRules
-from delagd.traces.batch import Kind, SpanBatch
-from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer
-from delagd.traces.roots import trace_key
+from delagd.config.spans import RootSelector
+from delagd.model.table import Floats
+from delagd.sources.requests import Name, Request
+from delagd.traces.naming import PLACEHOLDER
 
-Name = tuple[str, str]
-"""A service and an operation."""
+Operation = tuple[str, str]
+"""A service, and what follows it in the name of an RPC."""
 
-_METHOD = r"(?:HTTP )?(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH)"
-_CATCH_ALL = re.compile(rf"{_METHOD}|HTTP|/|.*\*.*|.*\b(?:ingress|egress)\b.*|[\w.-]+:\d+", re.IGNORECASE)
-_ENDPOINT = re.compile(rf"{_METHOD} /[^*]*", re.IGNORECASE)
-_MOST = 0.5
-_NEARLY_ALL = 0.9
-_NOTABLE = 0.01
-"""Fewer requests than this share cannot move a percentile that an SLO is about."""
+_HEALTH_CHECK = re.compile(
+    r"""
+    (?:.*[\s/:])? [_-]* (?: health(?:z|y|[_-]?checks?)? | live(?:z|ness) | read(?:yz?|iness) | (?:is[_-]?)?alive
+        | startupz | ping | heartbeat | metrics ) _* /?
+    | .*/(?:healthz?|actuator)/.* | .*grpc\.health\.v1\.Health\b.* | (?:GET|HEAD)\ /(?:up|status|live)
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_OF_A_RESOURCE = re.compile(r"^(?:POST|PUT|PATCH|DELETE) |[{<]|/:")
+"""`POST /metrics` and `GET /patients/{id}/health` do work for a user."""
+_STREAM = re.compile(
+    r"""
+    (?:.*[\s/])? (?: ws | websockets? | sse | socket\.io | sockjs | signalr | cable | event[_-]?stream ) (?:[\s/].*)?
+    | .*(?: /stream | /watch | ServerReflectionInfo | flagd\..*EventStream )
+    """,
+    re.IGNORECASE | re.VERBOSE,
+)
+_STREAM_MS = 60_000
+"""Where most requests stay open this long, their duration is the client's choice."""
+_SEGMENT = re.compile(r"(?<=/)[^/\s?]+")
+_SIBLINGS = 20
+"""So many values in one place of a path are ids, if most of them come only once."""
+_MOSTLY = 2 / 3
+_STANDS_OUT = 5
+"""A value that comes so many times as often as its siblings is an endpoint beside them, as in `/users/me`."""
 
 
-@dataclass(eq=False)
-class _Span:
-    name: Name
-    route: str
-    kind: int
-    start: float
-    duration: float
-    parent_id: int
-    children: list["_Span"] = field(default_factory=list)
+@dataclass(frozen=True)
+class Endpoint:
+    name: str
+    root: RootSelector
+    latency: Floats
+    weights: Floats
+    sampled: bool = False
+
+    @classmethod
+    def of(cls, name: str, root: RootSelector, requests: Sequence[Request]) -> "Endpoint":
+        latency, stored, traced = np.array([(each.latency_ms, each.weight, each.tracer_weight) for each in requests]).T
+        return cls(name, root, latency, stored * traced, bool((stored != 1).any()))
 
     @property
-    def is_vague(self) -> bool:
-        """Whether one name stands for any endpoint."""
-        return bool(_CATCH_ALL.fullmatch(self.name[1])) and (not self.route or "*" in self.route or self.route == "/")
+    def requests(self) -> int:
+        return round(float(self.weights.sum()))
+
+    @property
+    def kind(self) -> Literal["health_checks", "streams"] | None:
+        """As `auto_classes.skip` names it."""
+        operation = self.root.operation or ""
+        if _HEALTH_CHECK.fullmatch(operation) and not _OF_A_RESOURCE.search(operation):
+            return "health_checks"
+        if _STREAM.fullmatch(operation) or 2 * self.weights[self.latency >= _STREAM_MS].sum() > self.weights.sum():
+            return "streams"
+        return None
+
+    def percentile(self, rank: float) -> float:
+        return float(np.percentile(self.latency, rank, weights=self.weights, method="inverted_cdf"))
 
 
-class Endpoints(NamedTuple):
-    selectors: list[RootSelector]
-    """With `anywhere`. Each may cover several operations."""
-    fronts: dict[Name, str]
-    """What only stands in front of the requests, and how that shows."""
+def commonest_first(endpoints: Iterable[Endpoint]) -> list[Endpoint]:
+    return sorted(endpoints, key=lambda each: (-each.requests, each.name))
 
 
-def names_an_endpoint(operation: str) -> bool:
-    return _ENDPOINT.fullmatch(operation) is not None
+def by_endpoint(requests: Iterable[Request], known: Collection[Operation], fold: bool) -> dict[Operation, list[Request]]:
+    """The `known` endpoints keep their names, and show where ids stand when a window has too few to tell."""
+    by_name: defaultdict[Name, list[Request]] = defaultdict(list)
+    for request in requests:
+        by_name[request.name].append(request)
+    operations = {name: (name.service, name.rpc[len(name.service) + 1 :]) for name in by_name}
+    seen, spellings = Counter[Operation](), Counter[Operation]()
+    for name, operation in operations.items():
+        seen[operation] += len(by_name[name])
+        spellings[operation] += 1
+    routed = {operation for name, operation in operations.items() if name.route and name.route in name.operation}
+    folded = _fold_siblings(seen, spellings, known, {*known, *routed}) if fold else {}
+    endpoints: defaultdict[Operation, list[Request]] = defaultdict(list)
+    for name, operation in operations.items():
+        endpoints[folded.get(operation, operation)] += by_name[name]
+    return endpoints
 
 
-def find_endpoints(batches: Iterable[SpanBatch], rules: SpanRules) -> Endpoints:
-    roots: defaultdict[Name, list[_Span]] = defaultdict(list)
-    orphans: list[_Span] = []
-    for tops in _trees(batches, rules):
-        if rooted := [top for top in tops if not top.parent_id]:
-            root = min(rooted, key=lambda top: top.start)
-            # A later request that reuses the id may have no parent at all.
-            root.children += [top for top in rooted if top is not root]
-            roots[root.name].append(root)
-        elif not rules.orphan_roots:
-            orphans += tops
-    found: list[_Span] = []
-    fronts: dict[Name, str] = {}
-    for name, spans in roots.items():
-        if behind := _started_by(spans):
-            fronts[name] = "it ends before the requests that it starts"
-        elif behind := _passed_on_by(spans):
-            fronts[name] = "it only passes requests on"
-        found += behind + _leaked_into(spans)
-    lost = Counter(span.name for span in orphans)
-    found += [span for span in orphans if span.name in roots and lost[span.name] >= _NOTABLE * len(roots[span.name])]
-    found += [span for top in orphans for span in _leaked_into([top])]
-    # Selecting a whole service finds its rare endpoints too, but needs the spans' kinds.
-    wanted = {(span.name[0], None if span.kind == Kind.SERVER else span.name[1]) for span in found}
-    selectors = [RootSelector(service=service, operation=operation, anywhere=True) for service, operation in wanted]
-    return Endpoints(sorted(selectors, key=repr), fronts)
+def _fold_siblings(
+    seen: Counter[Operation], spellings: Counter[Operation], known: Collection[Operation], fixed: Collection[Operation]
+) -> dict[Operation, Operation]:
+    """Finds the ids that spelling does not give away. `spellings` counts the stored names behind each operation."""
+    folded = {operation: operation for operation in seen if operation not in fixed}
+    with_ids = {start for each in (*known, *seen) for start, value in _segments(each) if value == PLACEHOLDER}
+    for depth in range(max((each[1].count("/") for each in folded), default=0)):
+        places: defaultdict[Operation, defaultdict[str, list[Operation]]] = defaultdict(lambda: defaultdict(list))
+        for operation, current in folded.items():
+            for start, value in list(_segments(current))[depth : depth + 1]:
+                places[start][value].append(operation)
+        for start, values in places.items():
+            values.pop(PLACEHOLDER, None)
+            counts = {value: sum(seen[each] for each in members) for value, members in values.items()}
+            many = len(counts) >= _SIBLINGS and list(counts.values()).count(1) >= _MOSTLY * len(counts)
+            for value, members in values.items():
+                for operation in members:
+                    service, text = folded[operation]
+                    template = service, start[1] + PLACEHOLDER + text[len(start[1]) + len(value) :]
+                    usual = seen[template] / spellings[template] if template in seen else 1
+                    beside_ids = start in with_ids and (template in known or spellings[template] >= _SIBLINGS)
+                    if (many or beside_ids) and counts[value] < _STANDS_OUT * usual:
+                        folded[operation] = template
+    return folded
 
 
-def _started_by(roots: Sequence[_Span]) -> list[_Span]:
-    """A click is shorter than the requests that it causes. Durations show that whatever the browser's clock says."""
-    calls = [(root, hops) for root in roots if root.kind not in (Kind.SERVER, Kind.CONSUMER) and (hops := _hops(root))]
-    outlasted = sum(max(hop.duration for hop in hops) > root.duration for root, hops in calls)
-    is_usual = outlasted > max(_MOST * len(calls), _NOTABLE * len(roots))
-    return [_past_proxies(hop) for _, hops in calls for hop in hops] if is_usual else []
-
-
-def _passed_on_by(roots: Sequence[_Span]) -> list[_Span]:
-    """A gateway spends its time in one call, and either its name says nothing or that call goes to many endpoints."""
-    vague = sum(root.is_vague for root in roots) > _MOST * len(roots)
-    if not vague and (names_an_endpoint(roots[0].name[1]) or any(root.route for root in roots)):
-        return []
-    calls = [hops for root in roots if (hops := _hops(root))]
-    longest = [max(hops, key=lambda hop: hop.duration) for hops in calls]
-    if sum(hop.duration for hop in longest) <= _MOST * sum(root.duration for root in roots):
-        return []
-    behind = [span for span in map(_past_proxies, longest) if not span.is_vague]
-    single = sum(len({hop.name for hop in hops}) == 1 for hops in calls)
-    dispatches = single >= _NEARLY_ALL * len(roots) and len({(span.name, span.route) for span in behind}) > 1
-    return behind if vague or dispatches else []
-
-
-def _leaked_into(roots: Sequence[_Span]) -> list[_Span]:
-    """Requests that came to the root's own service after it had ended, and not through a call of its own."""
-    leaked = []
-    for root in roots:
-        waiting = list(root.children)
-        while waiting:
-            span = waiting.pop()
-            if span.name[0] == root.name[0] and span.kind not in CALLING_KINDS:
-                waiting += span.children
-                if (span.kind == Kind.SERVER or span.name == root.name) and span.start >= root.start + root.duration:
-                    leaked.append(span)
-    return leaked if len(leaked) >= _NOTABLE * len(roots) else []
-
-
-def _hops(origin: _Span) -> list[_Span]:
-    """The first spans beneath it in which a service takes a request."""
-    hops, waiting = [], list(origin.children)
-    while waiting:
-        span = waiting.pop()
-        if span.kind == Kind.SERVER or (span.kind == Kind.UNKNOWN and span.name[0] != origin.name[0]):
-            hops.append(span)
-        elif span.kind not in (Kind.PRODUCER, Kind.CONSUMER):
-            waiting += span.children
-    return hops
-
-
-def _past_proxies(span: _Span) -> _Span:
-    while span.is_vague and (hops := _hops(span)):
-        hop = max(hops, key=lambda each: each.duration)
-        if hop.duration <= _MOST * span.duration:
-            break
-        span = hop
-    return span
-
-
-def _trees(batches: Iterable[SpanBatch], rules: SpanRules) -> Iterator[list[_Span]]:
-    """For each trace, the spans that hang from no other. Those in a cycle are out of their reach."""
-    traces: defaultdict[str, dict[tuple[int, bool], _Span]] = defaultdict(dict)
-    namer = Namer(rules)
-    for batch in batches:
-        texts = (
-            np.array(each.texts, object)[each.codes]
-            for each in (batch.trace, batch.service, batch.operation, batch.route)
-        )
-        numbers = (batch.span_id, batch.kind, batch.start, np.nan_to_num(batch.duration), batch.parent_id)
-        for trace, service, operation, route, span_id, kind, *more in zip(
-            *(column.tolist() for column in (*texts, *numbers)), strict=True
-        ):
-            name = service or UNKNOWN, namer.rewrite(operation, service, route) or UNKNOWN
-            traces[trace_key(trace, rules)][span_id, kind == Kind.SERVER] = _Span(name, route, kind, *more)
-    for spans in traces.values():
-        tops: list[_Span] = []
-        for (span_id, serves), span in spans.items():
-            # In Zipkin a server's span can bear the id of its client's.
-            client = spans.get((span_id, False)) if serves else None
-            parent = client or spans.get((span.parent_id, True)) or spans.get((span.parent_id, False))
-            (parent.children if parent else tops).append(span)
-        yield tops
+def _segments(operation: Operation) -> Iterator[tuple[Operation, str]]:
+    """Each segment of its path, with all that stands before it."""
+    service, text = operation
+    return (((service, text[: found.start()]), found[0]) for found in _SEGMENT.finditer(text))

@@ -15,7 +15,7 @@ OTHER = "(other)"
 CALLING_KINDS = (Kind.CLIENT, Kind.PRODUCER)
 
 _LONGEST_NAME = 1000
-_PLACEHOLDER = "{id}"
+PLACEHOLDER = "{id}"
 _METHOD = re.compile(r"(?:HTTP )?(?:GET|HEAD|POST|PUT|DELETE|CONNECT|OPTIONS|TRACE|PATCH)|HTTP", re.IGNORECASE)
 _ID = re.compile(
     r"""
@@ -64,4 +64,4 @@ def _fold_values(operation: str) -> str:
 
 
 def fold_ids(text: str) -> str:
-    return fold_opaque_ids(_ID.sub(_PLACEHOLDER, text), _PLACEHOLDER)
+    return fold_opaque_ids(_ID.sub(PLACEHOLDER, text), PLACEHOLDER)

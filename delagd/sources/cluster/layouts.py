@@ -1,18 +1,22 @@
 """Where each writer keeps the fields that a reader searches by."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from delagd.config.spans import SpanRules
 from delagd.formats import StoreFormat
 from delagd.model.window import Window
-from delagd.sources.cluster.listing import Stretch
 from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, exists, nested, none_of, terms
 from delagd.traces.roots import trace_key
 
+Stretch = tuple[int, int]
+"""From a millisecond of the epoch up to, but without, another."""
+
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 MILLISECOND = timedelta(milliseconds=1)
+
+_SERVER_ERRORS = ("500", "501", "502", "503", "504")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,8 +40,10 @@ class Layout:
     lower_case: bool = False
     sampled: str | None = None
     """A flag that is false on a root stored without the rest of its trace."""
-    tagged: Callable[[str, str], Query]
+    tagged: Callable[[str, Sequence[str]], Query]
     """Approximate: writers differ in which tags they index, and how."""
+    in_error: Query
+    """The status of a span that failed."""
 
     def starting(self, first_ms: int, end_ms: int) -> Query:
         # Only `gte` and `lt`: with the other two, the server rounds a date up.
@@ -68,6 +74,11 @@ class Layout:
         limit = int(ms * self.duration_units_per_ms)
         return any_of(*({"range": {field: {"gt": limit}}} for field in self.durations))
 
+    def failed(self) -> Query:
+        """True of most spans that failed. Only the decoded span can tell for sure."""
+        codes = (self.tagged(key, _SERVER_ERRORS) for key in ("http.response.status_code", "http.status_code"))
+        return any_of(self.in_error, *codes)
+
     def parentless(self, *, plain: bool) -> Query:
         """True of nearly all roots and few other spans. Only the decoded span can tell for sure."""
         signs = [all_of(exists(self.parent_id), none_of(exactly([self.parent_id], ["", *id_spellings(["0"])])))]
@@ -76,9 +87,9 @@ class Layout:
             signs += [child] if plain else [child, nested(self.references, child)]
         return none_of(*signs)
 
-    def recorded(self) -> Query | None:
+    def recorded(self) -> list[Query]:
         """APM Server 7 keeps a transaction for each unsampled request too, which would seem to have called nothing."""
-        return none_of({"term": {self.sampled: False}}) if self.sampled else None
+        return [none_of({"term": {self.sampled: False}})] if self.sampled else []
 
     def spellings(self, name: str) -> set[str]:
         return {name, name.lower()} if self.lower_case else {name}
@@ -96,31 +107,31 @@ def id_spellings(ids: Iterable[str]) -> set[str]:
     return padded | set(map(str.upper, padded))
 
 
-def _jaeger_tagged(key: str, value: str) -> Query:
+def _jaeger_tagged(key: str, values: Sequence[str]) -> Query:
     lists = (
-        nested(path, all_of(terms(f"{path}.key", [key]), terms(f"{path}.value", [value])))
+        nested(path, all_of(terms(f"{path}.key", [key]), terms(f"{path}.value", values)))
         for path in ("tags", "process.tags")
     )
-    return any_of(*lists, *(terms(f"{path}.{key.replace('.', '@')}", [value]) for path in ("tag", "process.tag")))
+    return any_of(*lists, *(terms(f"{path}.{key.replace('.', '@')}", values) for path in ("tag", "process.tag")))
 
 
-def _zipkin_tagged(key: str, value: str) -> Query:
-    return terms("_q", [f"{key}={value}"])
+def _zipkin_tagged(key: str, values: Sequence[str]) -> Query:
+    return terms("_q", (f"{key}={value}" for value in values))
 
 
-def _otel_tagged(key: str, value: str) -> Query:
-    return any_of(terms(f"attributes.{key}", [value]), terms(f"resource.attributes.{key}", [value]))
+def _otel_tagged(key: str, values: Sequence[str]) -> Query:
+    return any_of(terms(f"attributes.{key}", values), terms(f"resource.attributes.{key}", values))
 
 
-def _apm_tagged(key: str, value: str) -> Query:
-    return any_of(terms(key, [value]), terms(f"labels.{key.replace('.', '_')}", [value]))
+def _apm_tagged(key: str, values: Sequence[str]) -> Query:
+    return any_of(terms(key, values), terms(f"labels.{key.replace('.', '_')}", values))
 
 
-def _opensearch_tagged(key: str, value: str) -> Query:
+def _opensearch_tagged(key: str, values: Sequence[str]) -> Query:
     flat = key.replace(".", "@")
     owners = ("attributes", "resource", "resource.attributes")
     fields = (f"span.attributes.{flat}", f"resource.attributes.{flat}", *(f"{owner}.{key}" for owner in owners))
-    return exactly(dict.fromkeys(fields), [value])
+    return exactly(dict.fromkeys(fields), values)
 
 
 _JAEGER = Layout(
@@ -133,6 +144,7 @@ _JAEGER = Layout(
     time="startTimeMillis",
     durations=("duration",),
     tagged=_jaeger_tagged,
+    in_error=any_of(_jaeger_tagged("error", ["true"]), _jaeger_tagged("otel.status_code", ["ERROR"])),
 )
 _ZIPKIN = Layout(
     trace_id="traceId",
@@ -145,6 +157,7 @@ _ZIPKIN = Layout(
     durations=("duration",),
     lower_case=True,
     tagged=_zipkin_tagged,
+    in_error=terms("_q", ["error"]),
 )
 _OTEL = Layout(
     trace_id="trace_id",
@@ -156,6 +169,7 @@ _OTEL = Layout(
     durations=("duration",),
     duration_units_per_ms=1_000_000,
     tagged=_otel_tagged,
+    in_error=exactly(["status.code"], ["Error"]),
 )
 _APM = Layout(
     trace_id="trace.id",
@@ -167,6 +181,7 @@ _APM = Layout(
     durations=("transaction.duration.us", "span.duration.us"),
     sampled="transaction.sampled",
     tagged=_apm_tagged,
+    in_error=exactly(["event.outcome"], ["failure"]),
 )
 _DATA_PREPPER = Layout(
     trace_id="traceId",
@@ -179,6 +194,7 @@ _DATA_PREPPER = Layout(
     durations=("durationInNanos",),
     duration_units_per_ms=1_000_000,
     tagged=_opensearch_tagged,
+    in_error=terms("status.code", ["2"]),
 )
 
 LAYOUTS: dict[StoreFormat, tuple[Layout, ...]] = {
@@ -188,6 +204,6 @@ LAYOUTS: dict[StoreFormat, tuple[Layout, ...]] = {
     "otel": (_OTEL,),
     "apm": (_APM,),
     "data_prepper": (_DATA_PREPPER,),
-    "ss4o": (replace(_DATA_PREPPER, durations=(), end="endTime"),),
+    "ss4o": (replace(_DATA_PREPPER, durations=(), end="endTime", in_error=exactly(["status.code"], ["Error"])),),
 }
 """For each format the usual layout, then any to try when that finds nothing."""

@@ -13,7 +13,10 @@ _MOST_WORDS = 50
 def all_of(*clauses: Query) -> Query:
     if not clauses:
         return {"match_all": {}}
-    return clauses[0] if len(clauses) == 1 else {"bool": {"filter": list(clauses)}}
+    # With query rewriting on, OpenSearch 3.3 turns "any of these terms" in a filter into "all of them", and merges
+    # filters on one field into "either". It does not look inside a `constant_score`.
+    guarded = [{"constant_score": {"filter": clause}} if "terms" in clause else clause for clause in clauses]
+    return clauses[0] if len(clauses) == 1 else {"bool": {"filter": guarded}}
 
 
 def any_of(*clauses: Query) -> Query:
@@ -22,6 +25,12 @@ def any_of(*clauses: Query) -> Query:
 
 def none_of(*clauses: Query) -> Query:
     return {"bool": {"must_not": list(clauses)}}
+
+
+def shuffled(query: Query) -> Query:
+    """Its first hits are a random sample, and the same one while the index stays the same."""
+    order = {"random_score": {"seed": 1, "field": "_seq_no"}, "boost_mode": "replace"}
+    return {"function_score": {"query": {"constant_score": {"filter": query}}, **order}}
 
 
 def exists(field: str) -> Query:

@@ -13,7 +13,7 @@ from delagd.errors import DelagdError, RunError
 from delagd.formats import Page, decode_page, normal_trace_id, source_fields
 from delagd.sources.cluster.client import Client, RefusedError, TransientError
 from delagd.sources.cluster.layouts import LAYOUTS
-from delagd.sources.cluster.queries import Query, all_of
+from delagd.sources.cluster.queries import Query, all_of, shuffled
 from delagd.sources.cluster.replies import describe_body
 from delagd.traces.batch import SpanBatch
 
@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 
 # Leaves out each hit's index, id and score, which weigh about as much as its span.
 _WANTED = "filter_path=_scroll_id,timed_out,_shards,_clusters,hits.total,hits.hits._source,error"
+PAGE_FILL = 0.9
+"""Leaves room in a page for more spans than were expected."""
 _SMALLEST_PAGE = 100
 _CLOSING_SECONDS = 5
 _SOME_SPANS = 100
@@ -51,8 +53,8 @@ class Searcher:
         self.indices = indices
         self.page_size = min(client.settings.page_size, client.settings.max_documents_per_second or 2**31)
         """Falls when the cluster finds pages too large."""
-        self.filtered = True
-        """Whether pages hold only the fields in use."""
+        self.filtered: bool | None = None
+        """Whether pages hold only the fields in use. They do until that has been weighed."""
         self.spellings: defaultdict[str, set[str]] = defaultdict(set)
         """For the trace ids seen that are not stored as lower-case hex, how they are."""
         self._client = client
@@ -82,17 +84,21 @@ class Searcher:
         """Raises UnreadableError also for a closed index that a wildcard would pass over without a word."""
         self._ask({"query": {"match_none": {}}, "size": 0}, f"{self._search}&expand_wildcards=open,closed")
 
-    def filter_pays(self, query: Query) -> bool:
-        """By what a `_source` filter saves on some of the query's spans: much if they hold logs, else little."""
+    def weigh_filter(self, query: Query, spans: float) -> None:
+        """Once, before many such spans are read: a `_source` filter saves much if they hold logs, and else little."""
+        if self.filtered is not None or spans <= self.page_size:
+            return
         sizes = []
         for fields in (self._fields, True):
             before = self._client.cost["bytes"]
             self._ask({"query": query, "size": min(_SOME_SPANS, self.page_size), "_source": fields})
             sizes.append(self._client.cost["bytes"] - before)
-        return sizes[1] >= _FILTER_PAYS_FROM * sizes[0]
+        self.filtered = sizes[1] >= _FILTER_PAYS_FROM * sizes[0]
 
-    def some(self, query: Query) -> SpanBatch:
-        return self._ask({"query": query, "size": min(_SOME_SPANS, self.page_size), "_source": self._fields}).spans
+    def sample(self, query: Query, size: int) -> tuple[SpanBatch, float]:
+        """At most a page of its spans, drawn at random, and how many each stands for."""
+        page, total = self._page(shuffled(query), size)
+        return page.spans, total / page.hits if page.hits else 1
 
     def last_by(self, field: str, query: Query) -> SpanBatch:
         """The span, if there is any, with the largest value of a number or a date."""
@@ -101,16 +107,18 @@ class Searcher:
 
     def one_page(self, query: Query) -> SpanBatch | int:
         """All the spans if a page holds them, or else how many there are."""
+        page, total = self._page(query)
+        return page.spans if page.hits >= total else total
 
+    def _page(self, query: Query, best: int | None = None) -> tuple[Page, int]:
         def attempt() -> Page:
-            page = self._checked(self._first_page(self._search, query))
-            if page.hits < min(page.total or 0, self.page_size):
+            page = self._checked(self._first_page(self._search, query, best))
+            if page.hits < min(page.total or 0, self.page_size, best or self.page_size):
                 raise TransientError(f"a page gave {page.hits} of {page.total} spans")
             return page
 
         page = self._client.retrying(attempt)
-        total = self.count(query) if page.total is None else page.total
-        return page.spans if page.hits >= total else total
+        return page, self.count(query) if page.total is None else page.total
 
     def pages(self, query: Query, *, expected: int) -> list[SpanBatch]:
         """The whole answer. `expected` is a guess at the number of hits."""
@@ -143,12 +151,13 @@ class Searcher:
             raise TransientError(f"a cursor gave {seen} of {total} spans")
         return batches
 
-    def _first_page(self, path: str, query: Query) -> Page:
+    def _first_page(self, path: str, query: Query, best: int | None = None) -> Page:
+        """With `best`, only so many hits, by their score."""
         body = {
             "query": query,
-            "size": self.page_size,
-            "_source": self._fields if self.filtered else True,
-            "sort": ["_doc"],
+            "size": min(self.page_size, best or self.page_size),
+            "_source": True if self.filtered is False else self._fields,
+            "sort": ["_score" if best else "_doc"],
             "track_total_hits": True,
         }
         try:
@@ -159,7 +168,7 @@ class Searcher:
             raise
         except RefusedError as error:
             if "is too large" in str(error) and self._shrink_pages():  # a lowered index.max_result_window
-                return self._first_page(path, query)
+                return self._first_page(path, query, best)
             raise
 
     def _next_page(self, cursor: str | None, *, may_repeat: bool) -> Page:

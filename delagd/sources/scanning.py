@@ -1,0 +1,60 @@
+"""A store made of anything that can go through all the traces of a window, such as files."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delagd.sources.kept.packing import select
+from delagd.sources.requests import Request, Search
+from delagd.sources.store import Listing
+from delagd.traces.batch import Ids, SpanBatch
+from delagd.traces.roots import starts_in, trace_key
+
+
+@dataclass
+class ScannedStore:
+    search: Search
+    batches: Callable[[], Iterable[SpanBatch]]
+    """Every span of each trace that has one in the window; more do no harm. It is called for each pass."""
+    warnings: Callable[[], Sequence[str]] = tuple
+    """Asked after a pass."""
+    gap: str | None = None
+    cost: Mapping[str, int] = field(default_factory=dict)
+
+    def count(self) -> int:
+        return sum(int(starts_in(self.search.window, batch.start).sum()) for batch in self.batches())
+
+    def roots(self) -> Listing:
+        return Listing(requests_of_traces(self.search, self.batches), self.warnings(), self.gap)
+
+    def traces(self, requests: Sequence[Request]) -> Iterator[SpanBatch]:
+        rules = self.search.rules
+        wanted = {trace_key(request.trace_id, rules) for request in requests}
+        for batch in self.batches():
+            rows = np.array([trace_key(each, rules) in wanted for each in batch.trace.texts])[batch.trace.codes]
+            if rows.any() or batch.malformed:
+                yield select(batch, rows)
+
+
+def requests_of_traces(search: Search, batches: Callable[[], Iterable[SpanBatch]], weight: float = 1) -> list[Request]:
+    """Of whole traces, each of which stands for `weight` stored ones. It goes through the batches twice."""
+
+    def marks(batch: SpanBatch, ids: Ids) -> NDArray[np.int64]:
+        traces = np.array([hash(trace_key(each, search.rules)) for each in batch.trace.texts], dtype=np.int64)
+        return traces[batch.trace.codes] ^ ids.astype(np.int64)
+
+    # A trace's root is noted under the id 0, which no span has.
+    stored = [np.zeros(1, np.int64)]
+    tagged: dict[tuple[str, str], set[str]] = {tag: set() for each in search.classes for tag in each.root.span_tags.items()}
+    for batch in batches():
+        stored += marks(batch, batch.span_id), marks(batch, batch.parent_id)[batch.parent_id == 0]
+        for tag, traces in tagged.items():
+            traces |= search.holders(batch, *tag)
+    known, requests = np.sort(np.concatenate(stored)), []
+    for batch in batches():
+        above = np.array([marks(batch, batch.parent_id), marks(batch, np.zeros_like(batch.parent_id))])
+        orphans = (known[np.searchsorted(known, above) % len(known)] != above).all(axis=0)
+        requests += search.requests_in(batch, weight, orphans)
+    return search.with_span_tags(requests, tagged)
