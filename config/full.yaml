@@ -24,7 +24,7 @@ source:
   timeout: 30s                    # for one request to the cluster
   retries: 5                      # of a request that was throttled, timed out or cut off
   page_size: 5000                 # spans in one response
-  max_requests: 100000            # the most that a run reads; it reads fewer where they settle the answer
+  max_requests: 100000            # caps sample.per_class; above its default, more roots are listed
   trace_margin: 24h               # how far outside the window a request's other spans may start
   #~ max_documents_per_second: 5000  # slows each run down to this
 
@@ -51,6 +51,10 @@ classes:                          # example; `delagd discover` suggests yours
 #~   exclude: ".*/admin/.*"       # example
 #~   skip: [health_checks, streams]
 #~   retire_after: 1d             # without a request
+
+sample:                           # how many traces are fetched, from any source
+  per_class: 2000
+  per_window: 15000               # for all classes together
 
 spans:                            # see docs/spans.md
   fold_ids: true                  # so that GET /users/17 and GET /users/42 are one RPC

@@ -7,10 +7,11 @@ import click
 from delagd.cli.options import config_option
 from delagd.config.loader import load_settings
 from delagd.config.timetable import Timetable
+from delagd.daemon.clock import utc_now
 from delagd.daemon.logs import configure_logging, rfc3339
 from delagd.errors import RunError
 from delagd.model.text import printable
-from delagd.runtime.clock import utc_now
+from delagd.sources.discovery.diagnosis import delay_warning, diagnose
 
 
 @click.command("check")
@@ -23,15 +24,17 @@ def command(config_file: Path, connect: bool) -> None:
     """
     settings = load_settings(config_file)
     window = Timetable(settings.schedule).latest(utc_now())
-    click.echo(printable(f"{config_file} is valid. Classes: {', '.join(each.name for each in settings.classes)}."))
+    names = [each.name for each in settings.classes] + ["one for each other endpoint"] * bool(settings.automatic)
+    click.echo(printable(f"{config_file} is valid. Classes: {', '.join(names)}."))
     click.echo(f"The latest window is {rfc3339(window.start)} to {rfc3339(window.end)}.")
+    if warning := delay_warning(settings):
+        click.echo(f"Warning: {warning}")
     if not connect:
         return
-    from delagd.sources.diagnosis import diagnose
-
     configure_logging(settings.logging)
-    findings = diagnose(settings.source, settings.spans, settings.classes, window, settings.schedule)
-    for finding in findings:
-        click.echo(f"{'ok  ' if finding.ok else 'FAIL'}  {printable(finding.text)}")
-    if failed := sum(not finding.ok for finding in findings):
-        raise RunError(f"{failed} of {len(findings)} checks failed")
+    passed = []
+    for check in diagnose(settings, window):
+        click.echo(f"{'ok  ' if check.ok else 'FAIL'}  {printable(check.text)}")
+        passed.append(check.ok)
+    if not all(passed):
+        raise RunError(f"{passed.count(False)} of {len(passed)} checks failed")

@@ -14,17 +14,26 @@ import msgspec
 from delagd.cli.options import TIME
 from delagd.config.history import TrendSettings
 from delagd.config.loader import load_settings
-from delagd.config.settings import LoggingSettings
-from delagd.config.source import AuthSettings, ElasticsearchSettings, SourceSettings, TlsSettings
-from delagd.config.spans import SpanRules
+from delagd.config.settings import LoggingSettings, Settings
+from delagd.config.source import (
+    AuthSettings,
+    ElasticsearchSettings,
+    FilesSettings,
+    ServerSettings,
+    SourceSettings,
+    TlsSettings,
+)
 from delagd.daemon.logs import configure_logging
 from delagd.errors import DelagdError, InputError, RunError
 from delagd.model.text import printable
 from delagd.model.window import Window
 from delagd.sources.cluster.client import Client
 from delagd.sources.cluster.indices import busy_window, span_indices
-from delagd.sources.survey import RootRpc, Survey, flow_yaml, survey
-from delagd.sources.tag_keys import TagKey
+from delagd.sources.discovery.diagnosis import DATA_PREPPER_DELAY
+from delagd.sources.discovery.survey import ALL_TIME, Survey, as_yaml, flow_yaml, survey
+from delagd.sources.discovery.tag_keys import TagKey
+from delagd.sources.endpoints import Endpoint
+from delagd.sources.opening import source_of
 
 _SLO_PERCENTILE = 95
 _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
@@ -74,22 +83,21 @@ def command(
         raise click.UsageError("--ca-file goes with a --url that starts with https://")
     if url is not None and config_file is None:
         configure_logging(LoggingSettings())
-        source: SourceSettings = _locate(url, ca_file)
-        rules = SpanRules()
+        settings = Settings(source=_locate(url, ca_file))
     elif config_file is not None and url is None:
         settings = load_settings(config_file, need_classes=False)
         configure_logging(settings.logging)
-        source, rules = settings.source, settings.spans
     else:
         raise click.UsageError("give either --config or --url")
-    window = _window(source, start, end)
-    seen = survey(source, rules, window, tags=True)
-    lines = list(_source_section(source)) if url and isinstance(source, ElasticsearchSettings) else []
+    window = _window(settings.source, start, end)
+    seen = survey(source_of(settings), window, tags=True)
+    lines = list(_source_section(settings.source)) if url and isinstance(settings.source, ServerSettings) else []
     if not seen.roots and seen.orphans:
-        seen = survey(source, msgspec.structs.replace(rules, orphan_roots=True), window, tags=True)
+        lenient = msgspec.structs.replace(settings.spans, orphan_roots=True)
+        seen = survey(source_of(msgspec.structs.replace(settings, spans=lenient)), window, tags=True)
         lines.append("# No trace has a root span: the callers export none. These classes need spans.orphan_roots.")
         lines += ["spans: {orphan_roots: true}", ""] if url else []
-    when = "in the files" if window is None else f"from {window.start:%FT%TZ} to {window.end:%FT%TZ}"
+    when = "in the files" if window == ALL_TIME else f"from {window.start:%FT%TZ} to {window.end:%FT%TZ}"
     if not seen.roots:
         raise RunError(" ".join((f"no request was found {when}.", *seen.warnings)))
     click.echo("\n".join((*lines, *_listing(seen, when, top), *_notes(seen), *_classes_section(seen.roots[:top]))))
@@ -124,28 +132,33 @@ def _addressed(url: str, tls: TlsSettings) -> ElasticsearchSettings:
     return settings
 
 
-def _window(source: SourceSettings, start: datetime | None, end: datetime | None) -> Window | None:
+def _window(source: SourceSettings, start: datetime | None, end: datetime | None) -> Window:
     now = datetime.now(UTC).replace(microsecond=0)
     if start is None and end is None:
-        if not isinstance(source, ElasticsearchSettings):
-            return None
-        with Client(source) as client:
-            return busy_window(client, Window(now - _HOUR, now), now)
+        if isinstance(source, FilesSettings):
+            return ALL_TIME
+        if isinstance(source, ElasticsearchSettings):
+            with Client(source) as client:
+                return busy_window(client, Window(now - _HOUR, now), now)
     end = end or now
     if start is not None and start >= end:
         raise InputError("--from must be before --to")
     return Window(start or end - _HOUR, end)
 
 
-def _source_section(source: ElasticsearchSettings) -> Iterator[str]:
-    yield from ("source:", "  type: elasticsearch", f"  urls: {flow_yaml(list(source.public_urls))}")
-    yield from (f"  format: {source.format}", f"  index: {flow_yaml(source.index)}")
+def _source_section(source: ServerSettings) -> Iterator[str]:
+    yield from ("source:", f"  type: {source.__struct_config__.tag}", f"  urls: {flow_yaml(list(source.public_urls))}")
+    if isinstance(source, ElasticsearchSettings):
+        yield from (f"  format: {source.format}", f"  index: {flow_yaml(source.index)}")
     if name := source.auth.username or unquote(urlsplit(source.urls[0]).username or ""):
         auth = {"username": name, "password_env": _PASSWORD}
         yield f"  auth: {flow_yaml(auth)}  # put the password in that environment variable"
     if source.tls.ca_file:
         yield f"  tls: {flow_yaml({'ca_file': str(source.tls.ca_file)})}"
-    yield ""
+    if isinstance(source, ElasticsearchSettings) and source.format == "data_prepper":
+        yield from ("", f"schedule: {{every: 1m, delay: {DATA_PREPPER_DELAY}}}  # Data Prepper holds spans back", "")
+    else:
+        yield from ("", "schedule: {every: 1m, delay: 30s}", "")
 
 
 def _listing(seen: Survey, when: str, top: int) -> Iterator[str]:
@@ -161,7 +174,7 @@ def _listing(seen: Survey, when: str, top: int) -> Iterator[str]:
 
 def _notes(seen: Survey) -> Iterator[str]:
     notes = [f"No class for {root.name} ({root.requests:,} traces): {why}." for root, why in seen.fronts[:_MOST_NOTES]]
-    if any(root.selector.anywhere for root in seen.roots):
+    if any(root.root.anywhere for root in seen.roots):
         notes.append("With `anywhere`, each span of the RPC is a request, also where it does not begin its trace.")
     if seen.orphans:
         notes.append(
@@ -181,14 +194,14 @@ def _values(tag: TagKey) -> str:
     return "a number" if tag.numeric else f"{tag.values:,} values"
 
 
-def _classes_section(roots: Sequence[RootRpc]) -> Iterator[str]:
+def _classes_section(roots: Sequence[Endpoint]) -> Iterator[str]:
     yield from (f"# Each SLO is the p{_SLO_PERCENTILE}, rounded up. Put in your own.", "classes:")
     taken: set[str] = set()
     for root in roots:
         stem = "-".join(re.findall(r"[a-z0-9]+", root.name.lower()))[:_LONGEST_NAME].strip("-") or "requests"
         taken.add(name := next(each for n in count(1) if (each := stem if n == 1 else f"{stem}-{n}") not in taken))
         yield f"  - name: {flow_yaml(name)}"
-        yield f"    root: {root.as_yaml()}"
+        yield f"    root: {as_yaml(root.root)}"
         few = f"  # {_TOO_FEW}" if root.requests < _FEWEST_REQUESTS else ""
         yield f"    slo: {_rounded_up(root.percentile(_SLO_PERCENTILE))}{few}"
 

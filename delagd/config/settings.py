@@ -7,6 +7,7 @@ from msgspec import Meta, structs
 from delagd.config.classes import AutoClassSettings, RequestClass
 from delagd.config.history import BaselineSettings, HistorySettings, TrendSettings
 from delagd.config.otlp import OtlpSettings
+from delagd.config.sample import SampleSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.config.section import Section
 from delagd.config.source import SourceSettings
@@ -32,6 +33,7 @@ class Settings(Section, frozen=True, kw_only=True):
     """The listed ones, as written. `delagd.daemon.classes` adds the automatic ones and the learned SLOs."""
     auto_classes: bool | AutoClassSettings = False
     spans: SpanRules = SpanRules()
+    sample: SampleSettings = SampleSettings()
     schedule: ScheduleSettings = ScheduleSettings()
     workers: WorkerSettings = WorkerSettings()
     detection: DetectionSettings = DetectionSettings()

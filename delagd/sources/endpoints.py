@@ -78,7 +78,9 @@ def commonest_first(endpoints: Iterable[Endpoint]) -> list[Endpoint]:
     return sorted(endpoints, key=lambda each: (-each.requests, each.name))
 
 
-def by_endpoint(requests: Iterable[Request], known: Collection[Operation], fold: bool) -> dict[Operation, list[Request]]:
+def by_endpoint(
+    requests: Iterable[Request], known: Collection[Operation], fold: bool
+) -> dict[Operation, list[Request]]:
     """The `known` endpoints keep their names, and show where ids stand when a window has too few to tell."""
     by_name: defaultdict[Name, list[Request]] = defaultdict(list)
     for request in requests:

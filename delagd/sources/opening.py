@@ -1,12 +1,28 @@
-"""Chooses the source that the settings ask for."""
+"""Chooses the store that the settings ask for."""
 
-from delagd.config.source import FilesSettings, SourceSettings
+from functools import partial
+
+from msgspec.structs import replace
+
+from delagd.config.settings import Settings
+from delagd.config.source import ElasticsearchSettings, FilesSettings, SourceSettings
 from delagd.config.spans import SpanRules
-from delagd.sources.base import Source
-from delagd.sources.cluster.source import ClusterSource
-from delagd.sources.files import FilesSource
+from delagd.sources import base
+from delagd.sources.cluster.store import open_cluster
+from delagd.sources.files import open_files
+from delagd.sources.source import Source
 
 
-def open_source(settings: SourceSettings, rules: SpanRules) -> Source:
-    """Touches neither network nor disk."""
-    return FilesSource(settings, rules) if isinstance(settings, FilesSettings) else ClusterSource(settings, rules)
+def source_of(settings: Settings, keep: bool = False) -> Source:
+    """Touches neither network nor disk. With `keep`, the decoded spans of files are kept beside the history."""
+    source, rules, sample = settings.source, settings.spans, settings.sample
+    if isinstance(source, FilesSettings):
+        kept = settings.history.path.with_name(f"{settings.history.path.name}.spans")
+        return Source(partial(open_files, source, kept if keep else None), rules, sample)
+    assert isinstance(source, ElasticsearchSettings)
+    sample = replace(sample, per_class=min(sample.per_class, source.max_requests))
+    return Source(partial(open_cluster, source), rules, sample)
+
+
+def open_source(settings: SourceSettings, rules: SpanRules) -> base.Source:
+    return base.OneClass(source_of(Settings(source=settings, spans=rules)))

@@ -16,7 +16,7 @@ from delagd.model.window import Window
 from delagd.traces.arrays import distinct
 from delagd.traces.batch import FAILED, ZIPKIN, Kind, SpanBatch
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer, rpc_name
-from delagd.traces.roots import Matcher, starts_in, trace_key, weighed
+from delagd.traces.roots import Matcher, starts_in, trace_key, tracer_weights
 
 Place = Literal["root", "orphan", "inner"]
 """An orphan names a parent that was never stored, in a trace without a root. Any other with a parent is inner."""
@@ -70,6 +70,11 @@ class _AnyRoot(RootSelector, frozen=True, kw_only=True):
         return self.keys
 
 
+def with_tag_keys(keys: Iterable[str]) -> RootSelector:
+    """For decoders, which take from a selector only the keys of its tags."""
+    return _AnyRoot(service=UNKNOWN, keys=tuple(sorted(set(keys))))
+
+
 class Search:
     """What one read wants of a store: the requests of some classes that start in a window, and perhaps all others."""
 
@@ -90,10 +95,11 @@ class Search:
         """The listed ones. Automatic classes are found among the roots that these leave."""
         self.all_roots = endpoints or len(self.classes) < len(classes)
         """Whether those roots are wanted too."""
-        self._slos = {each.name: each.slo.ms for each in classes}
-        keys = sorted({key for each in self.classes for key in each.root.tag_keys})
-        self.decoding: RootSelector = _AnyRoot(service=UNKNOWN, keys=tuple(keys))
-        """For decoders: a selector with the tag keys of all the classes."""
+        self._slos = {
+            f"{each.root.service}:{each.root.operation}" if each.automatic else each.name: each.slo.ms
+            for each in classes
+        }
+        self.decoding = with_tag_keys(key for each in self.classes for key in each.root.tag_keys)
         self._namer = Namer(rules)
         self._matchers = {each.name: Matcher(each.root, rules) for each in self.classes}
         self._by_name: defaultdict[str, list[RequestClass]] = defaultdict(list)
@@ -124,10 +130,8 @@ class Search:
             held: Mask = matcher.tags_held(batch) & matcher.own_tags == matcher.own_tags
             return held
 
-        failed, traced = batch.flags & FAILED > 0, np.ones(len(batch)) if batch.weight is None else batch.weight
-        if self.rules.tail_sampling is not None:
-            traced = weighed(traced, batch.duration, failed, self.rules.tail_sampling)
-        facts = batch.span_id, batch.start, np.nan_to_num(batch.duration) / 1000, failed, traced
+        latency_ms, failed = np.nan_to_num(batch.duration) / 1000, batch.flags & FAILED > 0
+        facts = batch.span_id, batch.start, latency_ms, failed, tracer_weights(batch, self.rules)
         requests = []
         for row, number, trace, *known in zip(
             rows.tolist(), group.tolist(), *(each[rows].tolist() for each in (batch.trace.codes, *facts)), strict=True
@@ -165,7 +169,9 @@ class Search:
 
     def with_span_tags(self, requests: list[Request], holders: Mapping[tuple[str, str], set[str]]) -> list[Request]:
         """Takes from each class the requests whose trace lacks one of its `span_tags`, as far as `holders` knows."""
-        needed = {each.name: [holders[tag] for tag in each.root.span_tags.items() if tag in holders] for each in self.classes}
+        needed = {
+            each.name: [holders[tag] for tag in each.root.span_tags.items() if tag in holders] for each in self.classes
+        }
         for request in requests if holders else ():
             if request.owner and not all(request.key(self.rules)[0] in traces for traces in needed[request.owner]):
                 request.owner = None

@@ -47,7 +47,9 @@ def requests_of_traces(search: Search, batches: Callable[[], Iterable[SpanBatch]
 
     # A trace's root is noted under the id 0, which no span has.
     stored = [np.zeros(1, np.int64)]
-    tagged: dict[tuple[str, str], set[str]] = {tag: set() for each in search.classes for tag in each.root.span_tags.items()}
+    tagged: dict[tuple[str, str], set[str]] = {
+        tag: set() for each in search.classes for tag in each.root.span_tags.items()
+    }
     for batch in batches():
         stored += marks(batch, batch.span_id), marks(batch, batch.parent_id)[batch.parent_id == 0]
         for tag, traces in tagged.items():

@@ -61,8 +61,12 @@ class Source:
             fetch = _Fetch(self.rules, choose(census.requests, slos, self.sample))
             chosen = {each.name: Chosen(each.root, fetch.weights(each.name)) for each in classes}
             tables = build_classes(fetch.batches(store), self.rules, window, chosen)
-            readings = {each.name: fetch.account(each.name, census.explain(each, tables[each.name])) for each in classes}
-            return WindowReading(readings, census.endpoints() if endpoints else (), count, dict(store.cost), listing.gap)
+            readings = {
+                each.name: fetch.account(each.name, census.explain(each, tables[each.name])) for each in classes
+            }
+            return WindowReading(
+                readings, census.endpoints() if endpoints else (), count, dict(store.cost), listing.gap
+            )
 
     def read_class(self, window: Window, request_class: RequestClass) -> Reading:
         read = self.read(window, [request_class])
@@ -164,7 +168,7 @@ class _Fetch:
             )
         unfetched = +Counter(trace_too_large=len(too_large), trace_vanished=len(vanished))
         skipped = [f"Skipped {DROPPED[reason]}: {count:,}." for reason, count in unfetched.items()]
-        dropped = dict(Counter(reading.dropped) + unfetched)
+        dropped = dict(Counter({**reading.dropped, "trace_vanished": 0}) + unfetched)
         return replace(reading, dropped=dropped, warnings=[*reading.warnings, *skipped])
 
 

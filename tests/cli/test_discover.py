@@ -12,7 +12,7 @@ from click.testing import CliRunner
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
 from delagd.config.spans import Rewrite, SpanRules
-from delagd.sources.diagnosis import diagnose
+from delagd.sources.discovery.diagnosis import diagnose
 from delagd.traces.naming import Namer
 from tests.support import documents as written
 from tests.support import fronts
@@ -27,11 +27,8 @@ SPANS += [span(n, 1, rpc=f"api:GET /orders/{n}") for n in range(101, 111)] + [sp
 
 
 @pytest.fixture
-def store(request, tmp_path):
-    """Looking for spans in a real cluster would find more than the test's own."""
-    if os.environ.get("DELAGD_TEST_ELASTICSEARCH_URL"):
-        pytest.skip("needs a store that holds nothing else")
-    with span_store(getattr(request, "param", "noida"), tmp_path) as started:
+def store():
+    with span_store(alone=True) as started:
         yield started
 
 
@@ -43,12 +40,11 @@ def working(text, folder):
     """The settings in the text, once each of their classes has found requests."""
     (folder / "found.yaml").write_text(text)
     settings = load_settings(folder / "found.yaml")
-    findings = diagnose(settings.source, settings.spans, settings.classes, WINDOW)
+    findings = diagnose(settings, WINDOW)
     assert [finding for finding in findings if not finding.ok] == []
     return settings
 
 
-@pytest.mark.parametrize("store", KINDS, indirect=True)
 @pytest.mark.parametrize("stored", ["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o"])
 def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
     store.add("app-logs-2026.03.07", [{"trace_id": "a1", "message": "hello"}])

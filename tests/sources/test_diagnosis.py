@@ -10,19 +10,21 @@ from delagd.config.spans import RootSelector, SpanRules
 from delagd.errors import InputError
 from delagd.model.duration import Duration
 from delagd.model.window import Window
-from delagd.sources.diagnosis import diagnose
 from tests.support import documents as written
 from tests.support import fronts
 from tests.support.processes import free_port
 from tests.support.proxy import status
-from tests.support.reads import HOME_ROOT, START_US, WINDOW, documents, read, request_class, span
+from tests.support.reads import HOME_ROOT, START_US, WINDOW, checks, documents, read, request_class, span
 
 SPANS = [span(n, 1, ms=30 * n) for n in range(1, 5)] + [span(1, 2, 1, rpc="cart:get"), span(9, 1, rpc="api:ping")]
 HOME_LINE = (True, "class home: 4 requests in the window, 25.0% over 100ms, calling 1 RPC.")
 
 
 def tried(*urls, root=HOME_ROOT, window=WINDOW, schedule=None, **settings):
-    return diagnose(ElasticsearchSettings(urls=urls, **settings), SpanRules(), [request_class(root)], window, schedule)
+    """Without a schedule, the estimate of the load is left off."""
+    cluster = ElasticsearchSettings(urls=urls, **settings)
+    found = checks(cluster, [request_class(root)], window, schedule=schedule or ScheduleSettings())
+    return [each for each in found if schedule or "daily load" not in each.text]
 
 
 def test_a_sound_setup_passes_with_the_class_in_figures(store):
@@ -104,7 +106,7 @@ def test_files_are_tried_whatever_their_age(tmp_path):
     classes = [request_class(), request_class(RootSelector(service="api", operation="pong"), "pong")]
     later = Window(WINDOW.end, WINDOW.end + timedelta(hours=1))
 
-    _, home, pong = diagnose(FilesSettings(paths=(tmp_path / "*.json",)), SpanRules(), classes, later)
+    _, home, pong = checks(FilesSettings(paths=(tmp_path / "*.json",)), classes, later)
 
     assert (home.ok, pong.ok) == (True, False)
     assert "4 requests in the files" in home.text
@@ -136,11 +138,12 @@ def test_a_class_among_swamping_names_is_told_of_a_rule(one_store):
     assert "Add to spans.rewrite" in tried(one_store.url, index=one_store.load("jaeger", spans))[-1].text
 
 
-def test_the_daily_load_is_that_of_a_day_s_runs(one_store):
-    index = one_store.load("jaeger", documents(400))
-    cost = read(one_store.url, index, enough=lambda table: True).cost
+def test_the_daily_load_is_that_of_a_day_s_runs(one_store, monkeypatch):
+    index = one_store.load("jaeger", documents(600))
+    cost = read(one_store.url, index, page_size=100).cost
+    monkeypatch.setattr("delagd.sources.discovery.diagnosis._TRIED_TRACES", 100)
 
-    ok, text = tried(one_store.url, index=index, schedule=ScheduleSettings(every=Duration(minutes=30)))[-1]
+    ok, text = tried(one_store.url, index=index, page_size=100, schedule=ScheduleSettings(every=Duration(minutes=30)))[-1]
 
     figures = re.search(r"at 48 windows .* about (\S+) searches, (\S+) documents and (\S+) MB", text).groups()
     expected = [48 * cost["searches"], 48 * cost["documents"], 48 * cost["bytes"] / 1e6]

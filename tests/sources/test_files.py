@@ -6,13 +6,14 @@ from delagd.config.source import FilesSettings
 from delagd.config.spans import SpanRules
 from delagd.errors import RunError
 from delagd.execution.base import InlineExecutor
-from delagd.sources.opening import open_source
+from delagd.sources.opening import source_of
+from delagd.config.settings import Settings
 from tests.support import documents as written
 from tests.support.reads import WINDOW, contents, documents, read, request_class
 
 
 def read_paths(*paths):
-    return open_source(FilesSettings(paths=paths), SpanRules()).read(request_class(), WINDOW, InlineExecutor())
+    return source_of(Settings(source=FilesSettings(paths=paths))).read_class(WINDOW, request_class())
 
 
 def test_files_give_the_table_that_a_cluster_does(one_store, tmp_path):

@@ -8,7 +8,9 @@ from delagd.config.source import FilesSettings
 from delagd.config.spans import SpanRules
 from delagd.execution.base import InlineExecutor
 from delagd.formats import Reader
-from delagd.sources.files import FilesSource
+from delagd.sources.opening import source_of
+from delagd.config.settings import Settings
+from delagd.config.history import HistorySettings
 from tests.support.reads import WINDOW, contents, documents, request_class
 
 
@@ -29,10 +31,11 @@ def folder(tmp_path):
 
 def files_read(folder, rules=None):
     """By a run that keeps spans, whose table must be that of a run that does not."""
-    plain = FilesSource(FilesSettings(paths=(folder,)), rules or SpanRules())
+    history = HistorySettings(path=folder.parent / "history.db")
+    settings = Settings(source=FilesSettings(paths=(folder,)), spans=rules or SpanRules(), history=history)
     with patch.object(Reader, "batches", autospec=True, side_effect=Reader.batches) as batches:
-        reading = plain.keeping_spans(folder.parent / "history.db").read(request_class(), WINDOW, InlineExecutor())
-    assert contents(reading) == contents(plain.read(request_class(), WINDOW, InlineExecutor()))
+        reading = source_of(settings, keep=True).read_class(WINDOW, request_class())
+    assert contents(reading) == contents(source_of(settings).read_class(WINDOW, request_class()))
     return sorted(path.name for call in batches.call_args_list for path in call.args[1])
 
 

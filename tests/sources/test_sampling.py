@@ -1,64 +1,74 @@
+from collections import Counter
+
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from msgspec.structs import replace
 
-from delagd.config.spans import SpanRules
-from delagd.sources.sampling import Request, choose, enlarge
+from delagd.config.sample import SampleSettings
+from delagd.sources.requests import Name, Request
+from delagd.sources.sampling import choose
 
 SLO = 100
+NAME = Name("web", "GET /", "web:GET /", "GET /", "")
 
 
-def roots_of(latencies, weights=None):
-    weights = weights or [1.0] * len(latencies)
-    return [
-        Request(f"{n:x}", "web", "GET /", "", n, *pair) for n, pair in enumerate(zip(latencies, weights, strict=True))
-    ]
+def listed(owner, *facts):
+    """Each fact is a latency, and then perhaps whether it failed, the tracer's weight and the listing's."""
+    return [Request(owner, NAME, "root", f"{n:x}", 1, n, *(*each, False)[: max(2, len(each))]) for n, each in enumerate(facts)]
+
+
+def chosen(classes, slo=SLO, **budget):
+    return choose(classes, dict.fromkeys(classes, slo), SampleSettings(**budget))
 
 
 @pytest.mark.parametrize(
-    ("slow", "healthy", "kept"),
+    ("slow", "good", "kept"),
     [(7, 5000, (7, 93)), (5000, 7, (93, 7)), (5000, 5000, (50, 50)), (0, 5000, (0, 100)), (60, 40, (60, 40))],
 )
-def test_the_rarer_kind_is_kept_whole_up_to_half_of_the_places(slow, healthy, kept):
-    chosen = choose(roots_of([SLO + 1] * slow + [SLO] * healthy), SLO, 100)
+def test_the_rarer_kind_is_kept_whole_up_to_half_of_the_places(slow, good, kept):
+    sample = chosen({"a": listed("a", *[(SLO + 1,)] * slow, *[(SLO,)] * good)}, per_class=100)
 
-    violations = sum(root.latency_ms > SLO for root in chosen)
-    assert (violations, len(chosen) - violations) == kept
-
-
-@given(st.lists(st.tuples(st.floats(0, 200), st.floats(1, 500)), max_size=80), st.integers(10, 40))
-def test_each_kind_keeps_its_weight_whatever_the_order(pairs, most):
-    roots = roots_of([latency for latency, _ in pairs], [weight for _, weight in pairs])
-
-    chosen = choose(roots, SLO, most)
-
-    assert len({root.trace_id for root in chosen}) == len(chosen) <= most
-    assert sorted(choose(roots[::-1], SLO, most), key=repr) == sorted(chosen, key=repr)
-    for slow in (True, False):
-        before, after = (sum(r.weight for r in group if (r.latency_ms > SLO) == slow) for group in (roots, chosen))
-        assert after == pytest.approx(before)
+    violations = sum(each.latency_ms > SLO for each in sample)
+    assert (violations, len(sample) - violations) == kept
 
 
-@given(st.lists(st.tuples(st.floats(0, 200), st.floats(1, 500)), max_size=80), st.integers(10, 40))
-def test_a_growing_sample_keeps_its_requests_and_each_kind_its_weight(pairs, most):
-    roots, sample = roots_of([latency for latency, _ in pairs], [weight for _, weight in pairs]), []
+@pytest.mark.parametrize("slo", [SLO, 0], ids=["with an SLO", "before one is learned"])
+def test_rare_quick_failures_are_all_kept(slo):
+    sample = chosen({"a": listed("a", *[(50,)] * 5000, *[(50, True)] * 4)}, slo, per_class=20)
 
-    for size in (most, 2 * most, 8 * most):
-        earlier, sample = sample, enlarge(sample, roots, SLO, size, SpanRules())
-
-        assert {root.trace_id for root in earlier} <= {root.trace_id for root in sample}
-        assert len({root.trace_id for root in sample if root.weight > 0}) == len(sample) <= size
-        for slow in (True, False):
-            before, after = (sum(r.weight for r in group if (r.latency_ms > SLO) == slow) for group in (roots, sample))
-            assert after == pytest.approx(before)
-    assert sorted(sample, key=repr) == sorted(roots, key=repr)
+    assert [each.weight for each in sample if each.failed] == [1] * 4
 
 
-def test_a_sample_that_grows_from_another_list_weighs_its_requests_alike():
-    traffic = roots_of([n / 100 for n in range(6000)])
-    thirds, halves = ([replace(root, weight=step) for root in traffic[::step]] for step in (3, 2))
+def test_a_window_s_budget_keeps_quiet_classes_whole_and_favours_those_in_trouble():
+    classes = {f"well {n}": listed(f"well {n}", *[(10,)] * 60) for n in range(50)}
+    classes |= {"quiet": listed("quiet", *[(10,)] * 3), "ill": listed("ill", *[(900,)] * 60)}
 
-    sample = enlarge(enlarge([], thirds, SLO, 100, SpanRules()), halves, SLO, 300, SpanRules())
+    sizes = Counter(each.owner for each in chosen(classes, per_window=563))
 
-    assert [root.weight for root in sample] == pytest.approx([20] * 300, rel=0.07)
+    assert (sizes.pop("quiet"), sizes.pop("ill"), set(sizes.values())) == (3, 60, {10})
+
+
+def test_each_class_keeps_a_request_however_many_they_are():
+    sample = chosen({str(n): listed(str(n), (10,), (20,)) for n in range(30)}, per_window=10)
+
+    assert [each.weight for each in sample] == [2] * 30
+
+
+@given(
+    st.lists(st.tuples(st.floats(0, 200), st.booleans(), st.floats(1, 20), st.floats(1, 500)), max_size=80),
+    st.integers(10, 40),
+)
+def test_each_kind_keeps_its_number_whatever_the_order(facts, most):
+    requests = listed("a", *facts)
+
+    def totals(some):
+        sums = Counter()
+        for each in some:
+            sums[each.latency_ms > SLO, each.failed] += each.weight * each.tracer_weight
+        return dict(sums)
+
+    sample = chosen({"a": requests}, per_class=most)
+
+    assert len({each.trace_id for each in sample}) == len(sample) <= most
+    assert sorted(chosen({"a": requests[::-1]}, per_class=most), key=repr) == sorted(sample, key=repr)
+    assert totals(sample) == pytest.approx(totals(requests))

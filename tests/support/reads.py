@@ -5,16 +5,17 @@ from datetime import UTC, datetime, timedelta
 import numpy as np
 
 from delagd.config.classes import RequestClass
+from delagd.config.sample import SampleSettings
+from delagd.config.settings import Settings
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
-from delagd.execution.base import InlineExecutor
 from delagd.model.duration import Duration
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
 from delagd.simulation.traffic import simulate
-from delagd.sources.cluster.source import ClusterSource
-from delagd.sources.sampling import FIRST_SAMPLE
+from delagd.sources.discovery.diagnosis import diagnose
+from delagd.sources.opening import source_of
 
 WINDOW = Window(datetime(2026, 3, 7, 23, tzinfo=UTC), datetime(2026, 3, 8, tzinfo=UTC))
 """Ends at midnight, where the next daily index begins."""
@@ -46,23 +47,17 @@ def request_class(root=HOME_ROOT, name="home"):
     return RequestClass(name=name, root=root, slo=Duration(milliseconds=SLO_MS))
 
 
-def read(
-    url,
-    index,
-    root=HOME_ROOT,
-    *,
-    rules=None,
-    executor=None,
-    window=WINDOW,
-    enough=None,
-    first_sample=FIRST_SAMPLE,
-    **settings,
-):
-    urls = (url,) if isinstance(url, str) else tuple(url)
-    source = ClusterSource(
-        ElasticsearchSettings(urls=urls, index=index, **settings), rules or SpanRules(), first_sample
-    )
-    return source.read(request_class(root), window, executor or InlineExecutor(), enough)
+def source(url, index, *, rules=None, sample=None, **settings):
+    cluster = ElasticsearchSettings(urls=(url,) if isinstance(url, str) else tuple(url), index=index, **settings)
+    return source_of(Settings(source=cluster, spans=rules or SpanRules(), sample=sample or SampleSettings()))
+
+
+def read(url, index, root=HOME_ROOT, *, window=WINDOW, **options):
+    return source(url, index, **options).read_class(window, request_class(root))
+
+
+def checks(settings, classes=None, window=WINDOW, **sections):
+    return list(diagnose(Settings(source=settings, classes=classes or (request_class(),), **sections), window))
 
 
 def contents(reading):

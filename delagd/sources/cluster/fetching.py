@@ -68,14 +68,15 @@ class TraceFetcher:
         while trace_ids:
             some = trace_ids[: max(1, int(PAGE_FILL * self._searcher.page_size / self._spans_each))]
             answer = self._searcher.one_page(query(some))
-            if isinstance(answer, int) and len(some) > 1:
-                self._spans_each = max(answer, self._searcher.page_size) / len(some)
-                continue
             trace_ids = trace_ids[len(some) :]
             if not isinstance(answer, int):
                 self._spans_each = max(1, (len(answer) + answer.malformed) / len(some))
                 self._searcher.weigh_filter(query(some), self._spans_each * len(trace_ids))
                 yield from self._noted([answer])
+            elif len(some) > 1:
+                self._spans_each = max(answer, self._searcher.page_size) / len(some)
+                for half in (some[: len(some) // 2], some[len(some) // 2 :]):
+                    yield from self._in_pages(query, half)
             elif answer > self._rules.limits.spans_per_trace:
                 self._too_large.add(some[0])
             else:

@@ -21,6 +21,7 @@ from delagd.sources.store import is_few
 from delagd.traces.batch import Ids, Kind, SpanBatch
 from delagd.traces.roots import trace_key
 
+_MOST_LISTED = 100_000
 _TRIAL = 500
 """How many spans are drawn to learn what a query matches."""
 _MOST_TRIALS = 3
@@ -45,7 +46,7 @@ class Lister:
         self._searcher, self._selection, self._search = searcher, selection, search
         self._layout, self._rules, self._stretch = selection.layout, search.rules, stretch_of(search.window)
         self._classes = {each.name: each for each in search.classes}
-        self._most = searcher.settings.max_requests
+        self._most = max(_MOST_LISTED, searcher.settings.max_requests)
         self._progress = Progress("looked for roots among {:,} spans")
 
     def requests(self) -> list[Request]:
@@ -104,7 +105,9 @@ class Lister:
         groups: defaultdict[tuple[str, ...], list[Request]] = defaultdict(list)
         for request in self._search.distinct(drawn):
             takers = self._takers(request.name)
-            if request.counts(self._rules) and not any(each.root.tag_patterns or each.root.span_tags for each in takers):
+            if request.counts(self._rules) and not any(
+                each.root.tag_patterns or each.root.span_tags for each in takers
+            ):
                 groups[tuple(each.name for each in takers) or (request.name.rpc,)].append(request)
         least = min(self._most, _BUSY * self._search.sample.per_class)
         sizes = {key: sum({each.key(self._rules): each.weight for each in groups[key]}.values()) for key in groups}
@@ -120,7 +123,11 @@ class Lister:
             some = self._by_outcome([*clauses, part], drawn, min(sample.per_class, ceil(sample.per_window / rivals)))
             if any(each.estimated for each in some):
                 total, most = self._count([*clauses, part]), ceil(self._most / rivals)
-                some = self._whole([*clauses, part], total) if total <= most else self._by_outcome([*clauses, part], drawn, most)
+                some = (
+                    self._whole([*clauses, part], total)
+                    if total <= most
+                    else self._by_outcome([*clauses, part], drawn, most)
+                )
             found += some
             clauses = [*clauses, none_of(part)]
         return found
@@ -130,7 +137,10 @@ class Lister:
         wanted = {(each.name.service, each.name.stored) for each in drawn}
         foreign = []
         for codes, spans in Counter(zip(batch.service.codes, batch.operation.codes, strict=True)).most_common():
-            name, routed = (self._search.name_of(batch.service.texts[codes[0]], batch.operation.texts[codes[1]], route) for route in ("", "/"))
+            name, routed = (
+                self._search.name_of(batch.service.texts[codes[0]], batch.operation.texts[codes[1]], route)
+                for route in ("", "/")
+            )
             asked = any(each.root.operation or each.root.operation_pattern for each in self._takers(name))
             if spans >= _TELLING and all(codes) and name.rpc == routed.rpc and not asked:
                 foreign.append((name.service, name.stored))
@@ -201,7 +211,9 @@ class Lister:
         return all_of(self._layout.starting(*(stretch or self._stretch)), *clauses, *self._layout.recorded())
 
     def _takers(self, name: Name) -> list[RequestClass]:
-        found = (self._search.takers(name, kind, self._layout.lower_case, "root") for kind in (Kind.SERVER, Kind.CLIENT))
+        found = (
+            self._search.takers(name, kind, self._layout.lower_case, "root") for kind in (Kind.SERVER, Kind.CLIENT)
+        )
         return list({each.name: each for takers in found for each in takers}.values())
 
     def _is_wanted(self, request: Request) -> bool:
@@ -210,7 +222,9 @@ class Lister:
     def _requests_in(self, batch: SpanBatch, weight: float) -> list[Request]:
         self._progress.advance(len(batch))
         requests = self._search.requests_in(batch, weight, orphans=np.ones(len(batch), dtype=bool))
-        doubtful = {(each.trace_id, each.span_id) for each in requests if each.place == "orphan" and self._is_wanted(each)}
+        doubtful = {
+            (each.trace_id, each.span_id) for each in requests if each.place == "orphan" and self._is_wanted(each)
+        }
         if not doubtful:
             return [each for each in requests if each.place == "root"]
         return self._search.requests_in(batch, weight, self._orphans(batch, doubtful))

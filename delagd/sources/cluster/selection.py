@@ -53,7 +53,9 @@ class Selection:
         for service, operation in names:
             by_service[service].append(operation)
         services = [self.layout.service, *self.layout.other_services]
-        return any_of(*(all_of(surely(services, [one]), surely(self.layout.names, by_service[one])) for one in by_service))
+        return any_of(
+            *(all_of(surely(services, [one]), surely(self.layout.names, by_service[one])) for one in by_service)
+        )
 
     def _served(self, services: Iterable[str]) -> Query:
         spellings = (form for each in services for form in self.layout.spellings(each))
@@ -66,7 +68,9 @@ class Selection:
             return set()
         if any(_may_give(rule, root.service, operation) for rule in self.rules.rewrite):
             return set()
-        written = {form for name in (operation, operation.removesuffix(CLIENT_SUFFIX)) for form in self.layout.spellings(name)}
+        written = {
+            form for name in (operation, operation.removesuffix(CLIENT_SUFFIX)) for form in self.layout.spellings(name)
+        }
         forms = written | {Namer(self.rules).rewrite(form, root.service) for form in written}
         if self.rules.fold_ids and any(fold_sql(sql := form.replace("?", "1")) != sql for form in forms):
             return set()
@@ -79,6 +83,11 @@ def _may_give(rule: Rewrite, service: str, operation: str) -> bool:
     """The last rule to change a name leaves its own words in it, unless they are then folded."""
     if rule.service is not None and rule.service.lower() != service.lower():
         return False
-    if PLACEHOLDER in operation or "?" in operation or re.search(rule.pattern, operation) or fold_ids(operation) != operation:
+    if (
+        PLACEHOLDER in operation
+        or "?" in operation
+        or re.search(rule.pattern, operation)
+        or fold_ids(operation) != operation
+    ):
         return True
     return all(words.lower() in operation.lower() for words in _NOT_LITERAL.split(rule.replacement))

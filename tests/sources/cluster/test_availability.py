@@ -5,9 +5,8 @@ import pytest
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import SpanRules
 from delagd.errors import RunError
-from delagd.sources.diagnosis import diagnose
 from tests.support.proxy import status
-from tests.support.reads import START_US, WINDOW, read, request_class, span, trace_numbers
+from tests.support.reads import START_US, WINDOW, checks, read, request_class, span, trace_numbers
 from tests.support.servers import MAPPINGS
 
 DAY_US = 86_400 * 10**6
@@ -47,7 +46,7 @@ def test_old_indices_are_passed_over_and_the_window_s_own_is_named(one_store, se
 
     for index in (alias, alias.replace("read", f"{SERIES[series][0][0]}*")):
         assert trace_numbers(read(one_store.url, index)) == [1]
-    assert all(finding.ok for finding in diagnose(settings, SpanRules(), [request_class()], WINDOW))
+    assert all(finding.ok for finding in checks(settings))
 
     shut(one_store, current)
     for index in (alias, alias.replace("read", f"{SERIES[series][0][0]}*")):

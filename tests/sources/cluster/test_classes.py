@@ -28,11 +28,11 @@ def test_requests_are_found_and_sampled_anywhere_in_their_traces(one_store, fron
     index, root = load(one_store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS, anywhere=True)
 
     whole = read(one_store.url, index, root)
-    grown = read(one_store.url, index, root, first_sample=10, max_requests=40, enough=lambda table: False)
+    sample = read(one_store.url, index, root, max_requests=40)
 
-    assert (counts(whole.table), counts(grown.table)) == ((105, 105, 15), (40, 105, 15))
-    assert grown.table.at(Site("api:SELECT [client]"), "critical_time") == pytest.approx(grown.table.latency - 2)
-    assert whole.dropped == grown.dropped == {}
+    assert (counts(whole.table), counts(sample.table)) == ((105, 105, 15), (40, 105, 15))
+    assert sample.table.at(Site("api:SELECT [client]"), "critical_time") == pytest.approx(sample.table.latency - 2)
+    assert whole.dropped == sample.dropped == {}
 
 
 @pytest.mark.parametrize("front", fronts.FRONTS)
@@ -84,9 +84,6 @@ def test_the_tracer_s_sampling_weights_count_in_a_sample_too(one_store):
     spans = [replace(each, tags=thinned if each.trace % 7 and each.trace % 10 else {}) for each in entries]
     index, root, truth = load(one_store, spans), RootSelector(**ORDERS), (16 * 1080 + 320, 200)
 
-    sample = read(one_store.url, index, root, first_sample=40, enough=lambda table: True)
-    capped = read(one_store.url, index, root, max_requests=40)
+    sample = read(one_store.url, index, root, max_requests=40)
 
     assert (counts(sample.table), sample.warnings) == ((40, *truth), [])
-    assert counts(capped.table)[1:] == pytest.approx(truth, rel=0.05)
-    assert "The counts are estimates" in capped.warnings[0]

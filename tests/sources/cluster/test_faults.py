@@ -212,7 +212,7 @@ def test_roots_that_were_counted_and_cannot_be_listed_fail_the_read(loaded, prox
     nothing = b'{"timed_out": false, "hits": {"total": {"value": 0}, "hits": []}}'
     proxy.inject(lambda *_: faults.Reply(200, nothing), when=lambda request: request.json["size"] > 0)
 
-    with pytest.raises(RunError, match="contradicts itself: one search found 18 of the class's spans, and the next 0"):
+    with pytest.raises(RunError, match="contradicts itself: one search found 18 spans, and the next 0"):
         read(proxy.url, loaded[1])
 
 

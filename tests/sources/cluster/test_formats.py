@@ -110,6 +110,6 @@ def test_ss4o_is_read_without_a_template_and_with_the_collector_s_own(one_store,
 def test_ss4o_s_violations_are_counted_exactly_though_no_query_can_tell_them(one_store):
     spans = [request(n, SLO_MS + (n % 97 == 0), start_ms=2000 * n)[0] for n in range(1, 1301)]
 
-    table = read(one_store.url, **load(one_store, "ss4o", spans), first_sample=20, enough=lambda table: True).table
+    table = read(one_store.url, **load(one_store, "ss4o", spans), max_requests=20).table
 
     assert (len(table), table.count(), table.count(table.latency > SLO_MS)) == pytest.approx((20, 1300, 13))

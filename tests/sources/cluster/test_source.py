@@ -1,4 +1,4 @@
-"""What is read from a store, on both servers."""
+"""What is read from a cluster."""
 
 from datetime import timedelta
 
@@ -12,9 +12,9 @@ from delagd.model.duration import Duration
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
-from delagd.sources.survey import survey
+from delagd.sources.discovery.survey import survey
 from tests.support.proxy import proxying, status
-from tests.support.reads import END_US, START_US, WINDOW, contents, documents, read, span, trace_numbers, traffic
+from tests.support.reads import END_US, START_US, WINDOW, contents, documents, read, source, span, trace_numbers, traffic
 from tests.support.servers import span_store
 
 
@@ -48,11 +48,11 @@ def test_a_request_belongs_to_the_window_of_its_root_and_is_fetched_whole(store)
     assert not read(store.url, index, trace_margin=Duration(hours=1)).table.time
 
 
-def test_more_than_ten_thousand_roots_with_one_start_are_each_listed_once(tmp_path):
-    with span_store("noida", tmp_path) as store:
+def test_more_than_ten_thousand_roots_with_one_start_are_each_listed_once():
+    with span_store() as store:
         index = store.load("jaeger", [span(trace, 1, ms=trace) for trace in range(1, 10_051)])
 
-        (root,) = survey(ElasticsearchSettings(urls=(store.url,), index=index), SpanRules(), WINDOW).roots
+        (root,) = survey(source(store.url, index), WINDOW).roots
 
     assert sorted(root.latency) == list(range(1, 10_051))
 
@@ -220,7 +220,7 @@ def test_a_window_without_any_span_says_so_and_one_without_the_class_is_just_emp
 
     assert (len(silent.table), len(quiet.table), quiet.table.root) == (0, 0, "web:GET /")
     assert "No jaeger span of any service" in silent.warnings[0]
-    assert not quiet.warnings
+    assert quiet.warnings == ["No request has the root 'web:GET /'. The roots are 'api:ping' (1)."]
 
 
 def test_only_the_needed_fields_of_the_class_are_sent_compressed_and_in_plain_json(store):

@@ -41,7 +41,7 @@ class _Span:
         return bool(_CATCH_ALL.fullmatch(self.name[1])) and (not self.route or "*" in self.route or self.route == "/")
 
 
-class Endpoints(NamedTuple):
+class Fronts(NamedTuple):
     selectors: list[RootSelector]
     """With `anywhere`. Each may cover several operations."""
     fronts: dict[Name, str]
@@ -52,7 +52,7 @@ def names_an_endpoint(operation: str) -> bool:
     return _ENDPOINT.fullmatch(operation) is not None
 
 
-def find_endpoints(batches: Iterable[SpanBatch], rules: SpanRules) -> Endpoints:
+def find_fronts(batches: Iterable[SpanBatch], rules: SpanRules) -> Fronts:
     roots: defaultdict[Name, list[_Span]] = defaultdict(list)
     orphans: list[_Span] = []
     for tops in _trees(batches, rules):
@@ -77,7 +77,7 @@ def find_endpoints(batches: Iterable[SpanBatch], rules: SpanRules) -> Endpoints:
     # Selecting a whole service finds its rare endpoints too, but needs the spans' kinds.
     wanted = {(span.name[0], None if span.kind == Kind.SERVER else span.name[1]) for span in found}
     selectors = [RootSelector(service=service, operation=operation, anywhere=True) for service, operation in wanted]
-    return Endpoints(sorted(selectors, key=repr), fronts)
+    return Fronts(sorted(selectors, key=repr), fronts)
 
 
 def _started_by(roots: Sequence[_Span]) -> list[_Span]:

@@ -60,12 +60,13 @@ def _telling(keys: Sequence[str], batches: Iterable[SpanBatch]) -> Iterator[tupl
     """For each key and operation, with the number of traces that have it there."""
     held: defaultdict[tuple[str, str, str], set[tuple[str, str]]] = defaultdict(set)
     for batch in batches:
-        for key, column in zip(keys, batch.attributes[-len(keys) :], strict=True):
+        for key, column in zip(keys, batch.attributes[-len(keys) :], strict=False):
             places = np.flatnonzero(column.codes)
             columns = (batch.service, batch.operation, batch.trace, column)
             texts = (np.array(each.texts, object)[each.codes[places]] for each in columns)
             for service, operation, trace, value in zip(*texts, strict=True):
-                held[key, service, operation].add((trace, value.partition(KEY_END)[2]))
+                if value.startswith(key + KEY_END):  # not so in a store that cannot decode its spans again
+                    held[key, service, operation].add((trace, value.partition(KEY_END)[2]))
     for (key, service, _), pairs in held.items():
         values, traces = Counter(value for _, value in pairs), len({trace for trace, _ in pairs})
         numeric = not key.lower().endswith("id") and all(map(_is_size, values))

@@ -4,25 +4,27 @@ import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from functools import partial
+from datetime import UTC, datetime
 
 import msgspec
-import numpy as np
 import yaml
 
-from delagd.config.source import FilesSettings, SourceSettings
+from delagd.config.classes import RequestClass
+from delagd.config.slo import LearnedSlo
 from delagd.config.spans import RootSelector, SpanRules
-from delagd.model.table import Floats
 from delagd.model.window import Window
-from delagd.sources.cluster.client import Client
-from delagd.sources.endpoints import Name, find_endpoints, names_an_endpoint
-from delagd.sources.files import FilesSource
-from delagd.sources.sampling import Request
-from delagd.sources.specimens import ClusterSpecimens, FileSpecimens, Specimens
-from delagd.sources.tag_keys import TagKey, suggest_keys
+from delagd.sources.discovery.fronts import Name, find_fronts, names_an_endpoint
+from delagd.sources.discovery.tag_keys import TagKey, suggest_keys
+from delagd.sources.endpoints import Endpoint, commonest_first
+from delagd.sources.requests import Request, Search
+from delagd.sources.source import Source
+from delagd.sources.store import Store
 from delagd.traces.batch import SpanBatch
 from delagd.traces.naming import Namer
 from delagd.traces.rewrites import suggest_rewrite
+
+ALL_TIME = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC))
+"""For files, which are mostly of the past."""
 
 _ROUTE_TAG = "http.route"
 _STUDIED_ROOTS = 40
@@ -32,36 +34,13 @@ _MOST_TRACES = 1000
 
 
 @dataclass(frozen=True)
-class RootRpc:
-    selector: RootSelector
-    latency: Floats
-    weights: Floats
-    sampled: bool = False
-
-    @property
-    def name(self) -> str:
-        return " ".join((f"{self.selector.service}:{self.selector.operation}", *self.selector.tags.values()))
-
-    @property
-    def requests(self) -> int:
-        return round(float(self.weights.sum()))
-
-    def percentile(self, rank: float) -> float:
-        return float(np.percentile(self.latency, rank, weights=self.weights, method="inverted_cdf"))
-
-    def as_yaml(self) -> str:
-        """The selector on one line, to stand after `root:`."""
-        return flow_yaml({key: value for key, value in msgspec.structs.asdict(self.selector).items() if value})
-
-
-@dataclass(frozen=True)
 class Survey:
-    roots: Sequence[RootRpc]
+    roots: Sequence[Endpoint]
     """The commonest first. Those that do not always begin their trace have `anywhere`."""
-    orphans: Sequence[RootRpc] = ()
+    orphans: Sequence[Endpoint] = ()
     """Spans whose parent was never stored, unless the rules take them as roots or `roots` takes them in."""
     warnings: Sequence[str] = ()
-    fronts: Sequence[tuple[RootRpc, str]] = ()
+    fronts: Sequence[tuple[Endpoint, str]] = ()
     """Roots that only stand in front of the requests, each with how that shows."""
     rewrites: Sequence[str] = ()
     """Sentences, each with a rule for names that hold ids."""
@@ -72,13 +51,9 @@ class Survey:
         return any(root.sampled for root in self.roots)
 
 
-def survey(settings: SourceSettings, rules: SpanRules, window: Window | None, *, tags: bool = False) -> Survey:
-    """Only files can be surveyed without a window. With `tags`, it looks for keys that are worth adding."""
-    if isinstance(settings, FilesSettings):
-        return _survey(FileSpecimens(FilesSource(settings, rules), window), rules, tags)
-    assert window is not None
-    with Client(settings) as client:
-        return _survey(ClusterSpecimens(client, rules, window), rules, tags)
+def as_yaml(root: RootSelector) -> str:
+    """On one line, to stand after `root:`."""
+    return flow_yaml({key: value for key, value in msgspec.structs.asdict(root).items() if value})
 
 
 def flow_yaml(value: object) -> str:
@@ -86,40 +61,59 @@ def flow_yaml(value: object) -> str:
     return yaml.safe_dump([value], default_flow_style=True, sort_keys=False, width=sys.maxsize).strip()[1:-1]
 
 
-def _survey(source: Specimens, rules: SpanRules, tags: bool) -> Survey:
-    listed, warnings = source.roots()
-    traces_by = partial(source.traces, _some_of_each(listed))
-    traces = traces_by(rules)
-    selectors, fronts = find_endpoints(traces, rules)
-    inner = source.requests(selectors) if selectors else []
-    inner = list({request.key(rules): request for request in inner if _name(request) not in fronts}.values())
-    rooted = [request for request in listed if rules.orphan_roots or not request.orphan]
+def survey(source: Source, window: Window, *, tags: bool = False) -> Survey:
+    """With `tags`, it looks for keys that are worth adding."""
+    rules, search = source.rules, Search(window, source.rules, endpoints=True, every_tag=True)
+
+    def decoded_by(other_rules: SpanRules) -> list[SpanBatch]:
+        with source.open(Search(window, other_rules, endpoints=True, every_tag=True)) as store:
+            return _traces(store, studied)
+
+    with source.open(search) as store:
+        listing = store.roots()
+        listed = search.distinct(listing.requests)
+        traces = _traces(store, studied := _some_of_each(listed))
+    selectors, fronts = find_fronts(traces, rules)
+    inner = [request for request in _requests_of(source, window, selectors) if _name(request) not in fronts]
+    rooted = [request for request in listed if request.counts(rules)]
     as_roots, in_all = _counts(rooted), _counts(inner)
     # An estimate from a sample cannot show that none is missed.
-    estimated = {_name(request) for request in inner if request.weight != request.tracer_weight}
+    estimated = {_name(request) for request in inner if request.weight != 1}
     anywhere = {name for name in in_all if in_all[name] > as_roots[name] or name in estimated}
     plain = _grouped(request for request in rooted if _name(request) not in anywhere and _name(request) not in fronts)
     roots = plain + _grouped((request for request in inner if _name(request) in anywhere), anywhere=True)
-    left_out = (each for each in listed if each.orphan and not rules.orphan_roots and _name(each) not in anywhere)
+    left_out = (each for each in listed if not each.counts(rules) and _name(each) not in anywhere)
     passed = _grouped(request for request in rooted if _name(request) in fronts)
     return Survey(
-        sorted(roots, key=_commonest_first),
+        commonest_first(roots),
         _grouped(left_out),
-        list(dict.fromkeys(warnings)),
-        [(root, fronts[root.selector.service, root.selector.operation or ""]) for root in passed],
+        listing.warnings,
+        [(root, fronts[root.root.service, root.root.operation or ""]) for root in passed],
         list(dict.fromkeys(filter(None, map(suggest_rewrite, (as_roots | in_all, _operations(traces, rules)))))),
-        suggest_keys(traces, rules, traces_by) if tags else (),
+        suggest_keys(traces, rules, decoded_by) if tags else (),
     )
 
 
+def _traces(store: Store, requests: Sequence[Request]) -> list[SpanBatch]:
+    return [each for each in (store.traces(requests) if requests else ()) if isinstance(each, SpanBatch)]
+
+
+def _requests_of(source: Source, window: Window, selectors: Sequence[RootSelector]) -> Iterable[Request]:
+    if not selectors:
+        return []
+    classes = [RequestClass(name=str(n), root=root, slo=LearnedSlo.of(99)) for n, root in enumerate(selectors)]
+    with source.open(Search(window, source.rules, classes)) as store:
+        return {each.key(source.rules): each for each in store.roots().requests if each.owner}.values()
+
+
 def _name(request: Request) -> Name:
-    return request.service, request.operation
+    return request.name.service, request.name.operation
 
 
 def _counts(requests: Iterable[Request]) -> Counter[Name]:
     weights: defaultdict[Name, float] = defaultdict(float)
     for request in requests:
-        weights[_name(request)] += request.weight
+        weights[_name(request)] += request.weight * request.tracer_weight
     return Counter({name: round(weight) for name, weight in weights.items()})
 
 
@@ -139,7 +133,7 @@ def _some_of_each(requests: Iterable[Request]) -> list[Request]:
         by_name[_name(request)].append(request)
     groups = sorted(by_name.values(), key=len, reverse=True)[:_STUDIED_ROOTS]
     wanted = [
-        min(len(group), _TRACES_OF_AN_ENDPOINT if names_an_endpoint(group[0].operation) else _TRACES_OF_OTHERS)
+        min(len(group), _TRACES_OF_AN_ENDPOINT if names_an_endpoint(group[0].name.operation) else _TRACES_OF_OTHERS)
         for group in groups
     ]
     share = min(1, _MOST_TRACES / max(1, sum(wanted)))
@@ -150,15 +144,11 @@ def _some_of_each(requests: Iterable[Request]) -> list[Request]:
     ]
 
 
-def _commonest_first(root: RootRpc) -> tuple[int, str]:
-    return -root.requests, root.name
-
-
-def _grouped(requests: Iterable[Request], *, anywhere: bool = False) -> list[RootRpc]:
+def _grouped(requests: Iterable[Request], *, anywhere: bool = False) -> list[Endpoint]:
     """A name such as `POST` that covers several routes is listed once for each."""
     by_name: defaultdict[tuple[str, str], defaultdict[str, list[Request]]] = defaultdict(lambda: defaultdict(list))
     for request in requests:
-        by_name[request.service, request.operation][request.route].append(request)
+        by_name[_name(request)][request.name.route].append(request)
     roots = []
     for (service, operation), by_route in by_name.items():
         routes = [route for route in by_route if route]
@@ -168,6 +158,5 @@ def _grouped(requests: Iterable[Request], *, anywhere: bool = False) -> list[Roo
         for route, group in groups.items():
             tags = {_ROUTE_TAG: route} if route else {}
             selector = RootSelector(service=service, operation=operation, tags=tags, anywhere=anywhere)
-            latency, weights = np.array([(request.latency_ms, request.weight) for request in group]).T
-            roots.append(RootRpc(selector, latency, weights, any(each.weight != each.tracer_weight for each in group)))
-    return sorted(roots, key=_commonest_first)
+            roots.append(Endpoint.of(" ".join((f"{service}:{operation}", *tags.values())), selector, group))
+    return commonest_first(roots)

@@ -1,0 +1,1 @@
+"""What `discover` and `check --connect` find out about a source."""
