@@ -16,24 +16,23 @@ from delagd.config.history import TrendSettings
 from delagd.config.loader import load_settings
 from delagd.config.settings import LoggingSettings, Settings
 from delagd.config.source import (
-    AuthSettings,
     ElasticsearchSettings,
     FilesSettings,
     ServerSettings,
     SourceSettings,
-    TlsSettings,
 )
 from delagd.daemon.logs import configure_logging
-from delagd.errors import DelagdError, InputError, RunError
+from delagd.errors import InputError, RunError
 from delagd.model.text import printable
 from delagd.model.window import Window
 from delagd.sources.cluster.client import Client
-from delagd.sources.cluster.indices import busy_window, span_indices
+from delagd.sources.cluster.indices import busy_window
 from delagd.sources.discovery.diagnosis import DATA_PREPPER_DELAY
 from delagd.sources.discovery.survey import ALL_TIME, Survey, as_yaml, flow_yaml, survey
 from delagd.sources.discovery.tag_keys import TagKey
 from delagd.sources.endpoints import Endpoint
 from delagd.sources.opening import source_of
+from delagd.sources.recognition import PASSWORD_VARIABLE, recognise
 
 _SLO_PERCENTILE = 95
 _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
@@ -42,14 +41,6 @@ _LONGEST_NAME = 60
 _MOST_NOTES = 8
 _FEWEST_REQUESTS = TrendSettings().min_requests
 _TOO_FEW = f"rare: patterns take {_FEWEST_REQUESTS} requests in a window; see schedule.window"
-_PASSWORD = "DELAGD_PASSWORD"
-_IN_PLACE_OF_KEYS = {
-    "source.auth": (
-        f"With --url, write https://USER@host:9200 and set {_PASSWORD}. "
-        "For an API key or a token, put `source` in a file and pass that as --config."
-    ),
-    "source.tls.ca_file": "With --url, that is --ca-file.",
-}
 
 
 @click.command("discover")
@@ -61,7 +52,9 @@ _IN_PLACE_OF_KEYS = {
     type=click.Path(path_type=Path, readable=False),
     help="A configuration; it needs only `source`.",
 )
-@click.option("--url", metavar="URL", help="A cluster, instead of --config: find its spans, and print `source` too.")
+@click.option(
+    "--url", metavar="URL", help="A cluster or Jaeger, instead of --config: find its spans, and print `source` too."
+)
 @click.option("--ca-file", metavar="FILE", type=click.Path(path_type=Path), help="With --url: a private authority.")
 @click.option("--from", "start", type=TIME, help="Default: an hour before --to. For files, their beginning.")
 @click.option("--to", "end", type=TIME, help="Default: now or, if the last hour is empty, the newest span.")
@@ -83,7 +76,7 @@ def command(
         raise click.UsageError("--ca-file goes with a --url that starts with https://")
     if url is not None and config_file is None:
         configure_logging(LoggingSettings())
-        settings = Settings(source=_locate(url, ca_file))
+        settings = Settings(source=recognise(url, ca_file))
     elif config_file is not None and url is None:
         settings = load_settings(config_file, need_classes=False)
         configure_logging(settings.logging)
@@ -101,35 +94,6 @@ def command(
     if not seen.roots:
         raise RunError(" ".join((f"no request was found {when}.", *seen.warnings)))
     click.echo("\n".join((*lines, *_listing(seen, when, top), *_notes(seen), *_classes_section(seen.roots[:top]))))
-
-
-def _locate(url: str, ca_file: Path | None) -> ElasticsearchSettings:
-    try:
-        settings = _addressed(url, TlsSettings(ca_file=ca_file and ca_file.absolute()))
-    except ValueError as error:
-        raise InputError(f"--url: {error}") from None
-    try:
-        with Client(settings) as client:
-            found = next(span_indices(client), None)
-    except DelagdError as error:
-        hints = (hint for key, hint in _IN_PLACE_OF_KEYS.items() if key in str(error))
-        error.args = ("\n".join((str(error), *hints)),)
-        raise
-    if found is None:
-        raise RunError(
-            f"no index with spans was found at {settings.public_urls[0]}; "
-            "if there is one, name it as source.index in a file and pass that as --config"
-        )
-    return msgspec.structs.replace(settings, index=found.pattern, format=found.format)
-
-
-def _addressed(url: str, tls: TlsSettings) -> ElasticsearchSettings:
-    """A user name alone takes its password from the environment, where no list of processes shows it."""
-    settings, address = ElasticsearchSettings(urls=(url,), tls=tls, retries=2), urlsplit(url)
-    if address.username and address.password is None:
-        auth = AuthSettings(username=unquote(address.username), password_env=_PASSWORD)
-        return msgspec.structs.replace(settings, urls=settings.public_urls, auth=auth)
-    return settings
 
 
 def _window(source: SourceSettings, start: datetime | None, end: datetime | None) -> Window:
@@ -151,7 +115,7 @@ def _source_section(source: ServerSettings) -> Iterator[str]:
     if isinstance(source, ElasticsearchSettings):
         yield from (f"  format: {source.format}", f"  index: {flow_yaml(source.index)}")
     if name := source.auth.username or unquote(urlsplit(source.urls[0]).username or ""):
-        auth = {"username": name, "password_env": _PASSWORD}
+        auth = {"username": name, "password_env": PASSWORD_VARIABLE}
         yield f"  auth: {flow_yaml(auth)}  # put the password in that environment variable"
     if source.tls.ca_file:
         yield f"  tls: {flow_yaml({'ca_file': str(source.tls.ca_file)})}"

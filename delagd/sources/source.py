@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from math import isclose
 
 from delagd.config.classes import RequestClass
 from delagd.config.sample import SampleSettings
@@ -51,19 +52,32 @@ class Source:
         with self.open(Search(window, self.rules)) as store:
             return store.count()
 
-    def read(self, window: Window, classes: Sequence[RequestClass], *, endpoints: bool = False) -> WindowReading:
-        """The requests that start in the window: all, or a weighted sample. Raises RunError if the store fails."""
-        search = Search(window, self.rules, classes, endpoints=endpoints, sample=self.sample)
+    def read(
+        self,
+        window: Window,
+        classes: Sequence[RequestClass],
+        *,
+        endpoints: bool = False,
+        beside: Sequence[RequestClass] = (),
+    ) -> WindowReading:
+        """The requests that start in the window: all, or a weighted sample. Raises RunError if the store fails.
+
+        The classes `beside` are not read, but keep their requests from automatic classes and from the endpoints.
+        """
+        endpoints_matter = endpoints or any(each.automatic for each in classes)
+        known = [*classes, *(beside if endpoints_matter else ())]
+        search = Search(window, self.rules, known, endpoints=endpoints, sample=self.sample)
         with self.open(search) as store:
             count, listing = store.count(), store.roots()
-            census = _Census(search, classes, listing)
+            census = _Census(search, known, listing)
             slos = {each.name: each.slo.ms for each in classes}
-            fetch = _Fetch(self.rules, choose(census.requests, slos, self.sample))
+            fetch = _Fetch(self.rules, choose({name: census.requests[name] for name in slos}, slos, self.sample))
             chosen = {each.name: Chosen(each.root, fetch.weights(each.name)) for each in classes}
             tables = build_classes(fetch.batches(store), self.rules, window, chosen)
-            readings = {
-                each.name: fetch.account(each.name, census.explain(each, tables[each.name])) for each in classes
-            }
+            readings = {}
+            for each in classes:
+                sampled = any(weight != 1 for weight in chosen[each.name].requests.values())
+                readings[each.name] = fetch.account(each.name, census.explain(each, tables[each.name], sampled))
             return WindowReading(
                 readings, census.endpoints() if endpoints else (), count, dict(store.cost), listing.gap
             )
@@ -104,11 +118,11 @@ class _Census:
             if service.strip() and (usable := [each for each in requests if each.counts(self._rules)])
         )
 
-    def explain(self, request_class: RequestClass, reading: Reading) -> Reading:
-        warnings = [*self._doubts(request_class, reading), *reading.warnings, *self._listing.warnings]
+    def explain(self, request_class: RequestClass, reading: Reading, sampled: bool) -> Reading:
+        warnings = [*self._doubts(request_class, reading, sampled), *reading.warnings, *self._listing.warnings]
         return replace(reading, warnings=warnings, gap=self._listing.gap)
 
-    def _doubts(self, request_class: RequestClass, reading: Reading) -> Iterator[str]:
+    def _doubts(self, request_class: RequestClass, reading: Reading, sampled: bool) -> Iterator[str]:
         """Without a word on these, the class could seem healthier than it is."""
         listed, root = self.requests[request_class.name], request_class.root
         usable = [each for each in listed if each.counts(self._rules)]
@@ -128,7 +142,9 @@ class _Census:
                 f"In the whole window about {_stored(orphans):,.0f} requests, {slow:,.0f} of them over the SLO, are "
                 "not counted since their parent was never stored; set spans.orphan_roots."
             )
-        if any(each.estimated for each in usable):
+        if root.span_tags and sampled and not isclose(reading.table.count(), _traffic(usable)):
+            yield "The store could not tell which requests have classes.root.span_tags, so the counts are estimates."
+        elif any(each.estimated for each in usable):
             yield "The counts are estimates: the store holds too many requests to list, and cannot count just these."
 
 
@@ -174,3 +190,7 @@ class _Fetch:
 
 def _stored(requests: Iterable[Request]) -> float:
     return sum(request.weight for request in requests)
+
+
+def _traffic(requests: Iterable[Request]) -> float:
+    return sum(request.weight * request.tracer_weight for request in requests)

@@ -1,5 +1,4 @@
 import json
-import os
 import re
 import ssl
 from dataclasses import replace
@@ -19,7 +18,7 @@ from tests.support import fronts
 from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.proxy import proxying, status
 from tests.support.reads import WINDOW, span
-from tests.support.servers import KINDS, MAPPINGS, span_store
+from tests.support.servers import MAPPINGS, span_store
 
 ODD_NAME = 'no: [x] # "\n\x1b[2Jslo: é'
 SPANS = [span(n, 1, ms=n + 0.5) for n in range(1, 101)] + [span(1, 2, 1, rpc="cart:get")]

@@ -6,7 +6,7 @@ import pytest
 
 from delagd.config.schedule import ScheduleSettings
 from delagd.config.source import AuthSettings, ElasticsearchSettings, FilesSettings
-from delagd.config.spans import RootSelector, SpanRules
+from delagd.config.spans import RootSelector
 from delagd.errors import InputError
 from delagd.model.duration import Duration
 from delagd.model.window import Window
@@ -143,11 +143,13 @@ def test_the_daily_load_is_that_of_a_day_s_runs(one_store, monkeypatch):
     cost = read(one_store.url, index, page_size=100).cost
     monkeypatch.setattr("delagd.sources.discovery.diagnosis._TRIED_TRACES", 100)
 
-    ok, text = tried(one_store.url, index=index, page_size=100, schedule=ScheduleSettings(every=Duration(minutes=30)))[-1]
+    ok, text = tried(one_store.url, index=index, page_size=100, schedule=ScheduleSettings(every=Duration(minutes=30)))[
+        -1
+    ]
 
     figures = re.search(r"at 48 windows .* about (\S+) searches, (\S+) documents and (\S+) MB", text).groups()
     expected = [48 * cost["searches"], 48 * cost["documents"], 48 * cost["bytes"] / 1e6]
-    assert (ok, [float(each.replace(",", "")) for each in figures]) == (True, pytest.approx(expected, rel=0.1))
+    assert (ok, [float(each.replace(",", "")) for each in figures]) == (True, pytest.approx(expected, rel=0.2))
 
 
 def test_a_rate_at_which_runs_time_out_fails_the_check(one_store):

@@ -2,12 +2,10 @@ import json
 
 import pytest
 
-from delagd.config.source import FilesSettings
-from delagd.config.spans import SpanRules
-from delagd.errors import RunError
-from delagd.execution.base import InlineExecutor
-from delagd.sources.opening import source_of
 from delagd.config.settings import Settings
+from delagd.config.source import FilesSettings
+from delagd.errors import RunError
+from delagd.sources.opening import source_of
 from tests.support import documents as written
 from tests.support.reads import WINDOW, contents, documents, read, request_class
 

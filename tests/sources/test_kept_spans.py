@@ -4,13 +4,12 @@ from unittest.mock import patch
 
 import pytest
 
+from delagd.config.history import HistorySettings
+from delagd.config.settings import Settings
 from delagd.config.source import FilesSettings
 from delagd.config.spans import SpanRules
-from delagd.execution.base import InlineExecutor
 from delagd.formats import Reader
 from delagd.sources.opening import source_of
-from delagd.config.settings import Settings
-from delagd.config.history import HistorySettings
 from tests.support.reads import WINDOW, contents, documents, request_class
 
 

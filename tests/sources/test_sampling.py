@@ -14,7 +14,10 @@ NAME = Name("web", "GET /", "web:GET /", "GET /", "")
 
 def listed(owner, *facts):
     """Each fact is a latency, and then perhaps whether it failed, the tracer's weight and the listing's."""
-    return [Request(owner, NAME, "root", f"{n:x}", 1, n, *(*each, False)[: max(2, len(each))]) for n, each in enumerate(facts)]
+    return [
+        Request(owner, NAME, "root", f"{n:x}", 1, n, *(*each, False)[: max(2, len(each))])
+        for n, each in enumerate(facts)
+    ]
 
 
 def chosen(classes, slo=SLO, **budget):

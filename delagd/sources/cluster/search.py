@@ -14,7 +14,7 @@ from delagd.formats import Page, decode_page, normal_trace_id, source_fields
 from delagd.sources.cluster.client import Client, RefusedError, TransientError
 from delagd.sources.cluster.layouts import LAYOUTS
 from delagd.sources.cluster.queries import Query, all_of, shuffled
-from delagd.sources.cluster.replies import describe_body
+from delagd.sources.http.replies import describe_body
 from delagd.traces.batch import SpanBatch
 
 log = logging.getLogger(__name__)

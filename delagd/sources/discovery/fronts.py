@@ -84,7 +84,7 @@ def _started_by(roots: Sequence[_Span]) -> list[_Span]:
     """A click is shorter than the requests that it causes. Durations show that whatever the browser's clock says."""
     calls = [(root, hops) for root in roots if root.kind not in (Kind.SERVER, Kind.CONSUMER) and (hops := _hops(root))]
     outlasted = sum(max(hop.duration for hop in hops) > root.duration for root, hops in calls)
-    is_usual = outlasted > max(_MOST * len(calls), _NOTABLE * len(roots))
+    is_usual = outlasted > max(_MOST * len(calls), _NOTABLE * len(roots), min(1, len(roots) - 1))
     return [_past_proxies(hop) for _, hops in calls for hop in hops] if is_usual else []
 
 

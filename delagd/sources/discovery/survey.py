@@ -63,7 +63,7 @@ def flow_yaml(value: object) -> str:
 
 def survey(source: Source, window: Window, *, tags: bool = False) -> Survey:
     """With `tags`, it looks for keys that are worth adding."""
-    rules, search = source.rules, Search(window, source.rules, endpoints=True, every_tag=True)
+    rules, search = source.rules, Search(window, source.rules, endpoints=True, sample=source.sample, every_tag=True)
 
     def decoded_by(other_rules: SpanRules) -> list[SpanBatch]:
         with source.open(Search(window, other_rules, endpoints=True, every_tag=True)) as store:
@@ -102,7 +102,7 @@ def _requests_of(source: Source, window: Window, selectors: Sequence[RootSelecto
     if not selectors:
         return []
     classes = [RequestClass(name=str(n), root=root, slo=LearnedSlo.of(99)) for n, root in enumerate(selectors)]
-    with source.open(Search(window, source.rules, classes)) as store:
+    with source.open(Search(window, source.rules, classes, sample=source.sample)) as store:
         return {each.key(source.rules): each for each in store.roots().requests if each.owner}.values()
 
 

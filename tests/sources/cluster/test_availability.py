@@ -3,10 +3,9 @@
 import pytest
 
 from delagd.config.source import ElasticsearchSettings
-from delagd.config.spans import SpanRules
 from delagd.errors import RunError
 from tests.support.proxy import status
-from tests.support.reads import START_US, WINDOW, checks, read, request_class, span, trace_numbers
+from tests.support.reads import START_US, checks, read, span, trace_numbers
 from tests.support.servers import MAPPINGS
 
 DAY_US = 86_400 * 10**6

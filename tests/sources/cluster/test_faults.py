@@ -204,7 +204,7 @@ def test_a_class_that_the_cluster_holds_but_cannot_find_by_name_fails_the_read(l
 
     proxy.inject(unindexed)
 
-    with pytest.raises(RunError, match="holds requests of the class, but a search by their names finds none"):
+    with pytest.raises(RunError, match="holds requests of a class, but a search by their names finds none"):
         read(proxy.url, loaded[1])
 
 

@@ -48,7 +48,7 @@ def test_fields_are_filtered_only_where_that_saves_much(one_store, proxy, logged
 
     reading = read(proxy.url, index, page_size=50)
 
-    assert {each.json["_source"] is True for each in fetches(proxy)[2:]} == {not logged}
+    assert {each.json["_source"] is True for each in fetches(proxy)[3:]} == {not logged}
     assert contents(reading) == contents(read(one_store.url, index))
 
 

@@ -5,7 +5,7 @@ from datetime import timedelta
 import numpy as np
 import pytest
 
-from delagd.config.source import ElasticsearchSettings
+from delagd.config.sample import SampleSettings
 from delagd.config.spans import Limits, Rewrite, RootSelector, SpanRules
 from delagd.errors import RunError
 from delagd.model.duration import Duration
@@ -14,7 +14,18 @@ from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.system import Call
 from delagd.sources.discovery.survey import survey
 from tests.support.proxy import proxying, status
-from tests.support.reads import END_US, START_US, WINDOW, contents, documents, read, source, span, trace_numbers, traffic
+from tests.support.reads import (
+    END_US,
+    START_US,
+    WINDOW,
+    contents,
+    documents,
+    read,
+    source,
+    span,
+    trace_numbers,
+    traffic,
+)
 from tests.support.servers import span_store
 
 
@@ -52,7 +63,7 @@ def test_more_than_ten_thousand_roots_with_one_start_are_each_listed_once():
     with span_store() as store:
         index = store.load("jaeger", [span(trace, 1, ms=trace) for trace in range(1, 10_051)])
 
-        (root,) = survey(source(store.url, index), WINDOW).roots
+        (root,) = survey(source(store.url, index, sample=SampleSettings(per_class=5000)), WINDOW).roots
 
     assert sorted(root.latency) == list(range(1, 10_051))
 
