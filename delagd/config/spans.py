@@ -127,6 +127,8 @@ class Limits(Section, frozen=True, kw_only=True):
     roots: Annotated[int, Meta(ge=1, le=100_000)] = 1_000
     attribute_values: Annotated[int, Meta(ge=1, le=100_000)] = 1_000
     unpacked_gib: Annotated[float, Meta(gt=0, le=1_000_000)] = 64.0
+    packing_ratio: Annotated[int, Meta(ge=1)] = 800
+    """Spans hold random ids, so real files stay far below it. Gzip reaches 1,030 on a run of one byte."""
 
 
 class SpanRules(Section, frozen=True, kw_only=True):

@@ -5,6 +5,7 @@ of files; `tables` holds both kinds of CSV. `reader` picks among them for a file
 """
 
 from delagd.formats.decoders.ids import normal_trace_id
+from delagd.formats.decoders.tags import apm_fields
 from delagd.formats.exports import Contents, Export, check_export, decode_exports
 from delagd.formats.files import list_files, read_files
 from delagd.formats.jaeger_api import decode_jaeger_answer
@@ -23,6 +24,7 @@ __all__ = [
     "Reader",
     "Remarks",
     "StoreFormat",
+    "apm_fields",
     "check_export",
     "decode_exports",
     "decode_jaeger_answer",

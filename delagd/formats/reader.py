@@ -27,7 +27,7 @@ SUFFIXES = {
     *(".gz", ".zst", ".zstd", ".xz", ".bz2", ".zip", ".tar", ".tgz"),
 }
 
-_PARTIAL = "A saved answer reports a time-out, failed shards or errors, so spans may be missing."
+_PARTIAL = "A saved answer reports a time-out, failed shards, errors or a partial trace, so spans may be missing."
 _EMPTY = "is empty"
 _NAMED_FILES = 3
 _TELLING_BYTES = 1 << 20
@@ -86,7 +86,7 @@ class Reader:
         """Why the first file held no spans that was passed over in silence."""
         self._unreadable: str | None = None
         """The same, for the first that seemed to hold some."""
-        self._largest_gib = rules.limits.unpacked_gib
+        self._limits = rules.limits
         self._ignored = ignored
         self._progress = progress
 
@@ -118,7 +118,7 @@ class Reader:
         name = "standard input" if path == STDIN else printable(str(path))
         where, empty = name, True
         try:
-            for member in streams.members(path, self._largest_gib, self._progress):
+            for member in streams.members(path, self._limits, self._progress):
                 where, empty = ": ".join([name, *map(printable, member.names)]), False
                 yield from self._member(member, where, named)
                 where = name
@@ -161,7 +161,8 @@ class Reader:
         if streams.is_protobuf(head):
             return self._json(self._protobuf(blocks), where, warn)
         named_as_lines = any(suffix in where.lower().rpartition("/")[2] for suffix in (".jsonl", ".ndjson"))
-        text = streams.whole_json_lines(streams.as_text(blocks), warn, named_as_lines=named_as_lines)
+        text = streams.without_long_blanks(streams.as_text(blocks))
+        text = streams.whole_json_lines(text, warn, named_as_lines=named_as_lines)
         head, text = streams.peek(text, _TELLING_BYTES)
         while len(head) >= _TELLING_BYTES and head.isspace():
             head, text = streams.peek((block for block in text if block.strip()), _TELLING_BYTES)

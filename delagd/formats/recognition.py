@@ -141,6 +141,7 @@ class Collector:
     def _opened(self, content: Raw, keys: Any) -> list[Raw]:
         """Notes what an answer says that it lacks."""
         gave_up = b"true" in (bytes(keys.timed_out), bytes(keys.terminated_early))
+        gave_up |= bool(keys.trace) and bytes(keys.status).upper() in (b'"PARTIAL"', b"1")  # Tempo, by name or number
         self.partial_answers += bool(gave_up or _FAILED_SHARDS.search(keys.shards) or _filled(keys.errors))
         if not keys.hits or memoryview(content)[0] != _ARRAY or _PLAIN_LIST.fullmatch(content):
             hits = []

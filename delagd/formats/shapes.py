@@ -19,7 +19,7 @@ _TELLING_KEYS = (
     *("span", "transaction", "trace.id", "scopeSpans", "instrumentationLibrarySpans", "context", "SpanContext"),
     *("serviceName", "spanName", "@timestamp", "startTime", "endTime"),
     *("durationInNanos", "resourceMetrics", "resourceLogs", "index", "create", "errors", "timed_out", "_shards"),
-    *("total", "terminated_early"),
+    *("total", "terminated_early", "status"),
 )
 _FIELDS = {"source": "_source", "shards": "_shards", "trace_id": "trace.id", "at_timestamp": "@timestamp"}
 Keys = msgspec.defstruct(

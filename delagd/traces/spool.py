@@ -36,7 +36,7 @@ class Spool:
     def add(self, spans: Spans) -> None:
         if self._waiting_spans >= _RUN_SPANS:
             run = self._sorted_run()
-            with _disk_errors():
+            with temporary_file_errors():
                 self._runs.append((self._file.tell(), len(run)))
                 self._file.write(run.view(np.uint8).data)
         self._waiting.append(spans)
@@ -77,16 +77,16 @@ class Spool:
 
     def _read(self, offset: int, first: int, end: int) -> Spans:
         size = self._record.itemsize
-        with _disk_errors():
+        with temporary_file_errors():
             self._file.seek(offset + int(first) * size)
             return np.frombuffer(self._file.read(int(end - first) * size), self._record)
 
 
 @contextmanager
-def _disk_errors() -> Iterator[None]:
+def temporary_file_errors() -> Iterator[None]:
     try:
         yield
     except OSError as error:
         raise RunError(
-            f"cannot keep spans in a temporary file: {error.strerror}; set TMPDIR to a writable folder with room"
+            f"cannot write a temporary file: {error.strerror}; set TMPDIR to a writable folder with room"
         ) from None

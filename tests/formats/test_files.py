@@ -16,7 +16,7 @@ from delagd.formats.streams import splitting, unpacking
 from delagd.model.window import Window
 from tests.formats.packed import tar_of, zip_of, zstd
 from tests.formats.saved import FORMS, REQUEST, TIMES, json_lines, read_one
-from tests.support.documents import NINE, jaeger, jaeger_api, page, read, row
+from tests.support.documents import NINE, jaeger, jaeger_api, otlp, page, read, row
 from tests.traces.naive import table_rows
 
 RULES = SpanRules()
@@ -149,8 +149,9 @@ def test_the_pages_of_a_search_are_whole_together(tmp_path):
         page(map(jaeger, REQUEST), timed_out=True),
         page(map(jaeger, REQUEST), _shards={"total": 5, "successful": 4, "failed": 1}),
         json.dumps(jaeger_api(REQUEST) | {"errors": [{"msg": "trace not found"}]}),
+        json.dumps({"trace": otlp(REQUEST), "status": "PARTIAL", "message": "trace exceeds maximum size"}),
     ],
-    ids=["timed out", "failed shards", "errors"],
+    ids=["timed out", "failed shards", "errors", "tempo"],
 )
 def test_a_saved_answer_that_is_partial_is_not_taken_for_whole(tmp_path, content):
     (warning,) = read_one(tmp_path, content).warnings

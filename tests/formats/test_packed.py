@@ -15,7 +15,7 @@ from opentelemetry.proto.trace.v1.trace_pb2 import TracesData
 from delagd.config.spans import Limits, SpanRules
 from delagd.errors import InputError
 from delagd.formats.files import read_files
-from delagd.formats.streams import STDIN, read_text, splitting, unpacking
+from delagd.formats.streams import STDIN, splitting, unpacking
 from tests.formats.packed import framed, protobuf, tar_of, zip_of, zstd
 from tests.formats.saved import FORMS, REQUEST, TIMES, read_one
 from tests.support.documents import otlp, read, row
@@ -150,11 +150,6 @@ def test_a_folder_is_searched_for_each_kind_and_for_rotated_files(tmp_path):
         (tmp_path / name).write_bytes(pack(content))
     (reading,) = read_files([tmp_path], SpanRules()).values()
     assert (row(reading.table), reading.warnings) == (TIMES, [])
-
-
-def test_the_text_of_an_archive_is_that_of_its_files(tmp_path):
-    (path := tmp_path / "saved").write_bytes(zip_of({"a": "\u00e9".encode("utf-16"), "b": b"b"}))
-    assert b"".join(read_text(path, 1, int)).decode() == "\u00e9b"
 
 
 class TestLimits:

@@ -13,7 +13,7 @@ from delagd.formats.decoders.batching import coded, make_batch, numbers
 from delagd.formats.decoders.conventions import HOST, QUEUE, STATEMENT, TRACE_STATE
 from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
 from delagd.formats.decoders.moments import moments
-from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, apm_fields, distinct_json, flattened
+from delagd.formats.decoders.tags import ELASTIC_NAMES, NULL, TagColumns, Wanted, apm_fields, distinct_json, flattened
 from delagd.model.table import Floats
 from delagd.traces.batch import SpanBatch
 
@@ -150,7 +150,7 @@ def decode(documents: Sequence[Document], wanted: Wanted) -> SpanBatch:
 
 
 def _weights(works: Sequence[_Work]) -> Floats | None:
-    """The server works this count out of the trace state, which it does not store."""
+    """The server works this count out of `ot=p:` in the trace state, never `ot=th:`, and stores neither."""
     counts = [work.representative_count for work in works]
     if set(counts) <= {None, 0, 1}:
         return None
@@ -183,6 +183,8 @@ def _tags(documents: Sequence[Document], wanted: Wanted) -> TagColumns:
     for field, name in zip(tagged.__struct_fields__, tagged.__struct_encode_fields__, strict=True):
         if field not in Document.__struct_fields__:
             tags.add_raw_objects(list(map(attrgetter(field), documents)), f"{name}.")
+    for key in ELASTIC_NAMES.keys() & wanted.keys:  # a field that is wanted under several names was read under one
+        tags.fill(key, tags[wanted.keys[wanted.places[ELASTIC_NAMES[key]]]])
     for key in {"transaction.type", "transaction.result", "span.type", "span.subtype"}.intersection(wanted.keys):
         owner, _, field = key.partition(".")
         tags[key] = coded([getattr(getattr(document, owner), field, None) for document in documents])

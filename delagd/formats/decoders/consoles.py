@@ -137,8 +137,19 @@ class NodeSpan(msgspec.Struct, rename="camel"):
             status=self.status.code if self.status else None,
             trace_state=self.trace_state,
             tags=_object(self.attributes),
-            resource=_object(_object(self.resource).get("attributes")),
+            resource=_node_resource(_object(self.resource)),
         )
+
+
+def _node_resource(resource: dict[str, Any]) -> dict[str, Any]:
+    """A program that writes the SDK's own object gets its private fields, which differ by version."""
+    for key in ("attributes", "_attributes", "_syncAttributes", "_rawAttributes"):
+        found = resource.get(key)
+        if isinstance(found, list):  # of pairs, of which the first counts
+            found = {str(pair[0]): pair[1] for pair in found[::-1] if isinstance(pair, list) and len(pair) == 2}
+        if found:
+            return _object(found)
+    return resource
 
 
 def _object(value: Any) -> dict[str, Any]:

@@ -29,10 +29,13 @@ _ALWAYS = (
     *DEFAULT_ATTRIBUTES["route"],
     *DEFAULT_ATTRIBUTES["status"],
 )
-_ELASTIC_NAMES = {
+ELASTIC_NAMES = {
     "k8s.pod.name": "kubernetes.pod.name",
     "k8s.node.name": "kubernetes.node.name",
     "hostname": "host.hostname",
+    "service.instance.id": "service.node.name",
+    "deployment.environment.name": "service.environment",
+    "deployment.environment": "service.environment",
 }
 _STORED_PREFIX = re.compile(r"^(?:numeric_)?labels\.")
 _ONLY_LABELS = ("app.", "grpc.", "istio.", "otel.", "pod.", "rpc.")
@@ -62,7 +65,7 @@ class Wanted:
 def apm_fields(key: str) -> list[str]:
     """Where Elastic APM may keep a tag: it has fields for some, and makes labels of the rest."""
     label = key.replace(".", "_")
-    field = _ELASTIC_NAMES.get(key, key)
+    field = ELASTIC_NAMES.get(key, key)
     own = [field] if "." in field and not field.startswith(_ONLY_LABELS) else []
     return [*own, f"labels.{label}", f"numeric_labels.{label}"]
 

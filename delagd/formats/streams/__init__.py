@@ -1,9 +1,9 @@
 """From a file to pieces of its content that fit in memory. Knows nothing of spans."""
 
-from delagd.formats.streams.blocks import CutShortError, NoSpansError, TooLargeError, Warn, peek
+from delagd.formats.streams.blocks import CutShortError, NoSpansError, TooLargeError, Warn, peek, without_long_blanks
 from delagd.formats.streams.frames import is_protobuf, protobuf_items
 from delagd.formats.streams.lines import text_lines, whole_json_lines
-from delagd.formats.streams.text import as_text, read_text
+from delagd.formats.streams.text import as_text
 from delagd.formats.streams.unpacking import STDIN, Member, members
 
 __all__ = [
@@ -18,7 +18,7 @@ __all__ = [
     "members",
     "peek",
     "protobuf_items",
-    "read_text",
     "text_lines",
     "whole_json_lines",
+    "without_long_blanks",
 ]

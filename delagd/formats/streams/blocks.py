@@ -3,10 +3,14 @@
 from collections.abc import Callable, Iterable, Iterator
 from itertools import chain
 
+import numpy as np
+
 from delagd.errors import InputError
 
 HEAD_BYTES = 4096
 """Enough to tell any kind of file by."""
+BLANK = b" \t\r\n\0"
+_LONG_BYTES = 1 << 16
 
 Warn = Callable[[str], object]
 """Takes the rest of a sentence that starts with the file's name."""
@@ -40,8 +44,18 @@ def peek(blocks: Iterable[bytes], size: int = HEAD_BYTES) -> tuple[bytes, Iterat
 
 
 def count_lines(text: bytes) -> int:
-    """Five times as fast as `bytes.count`, which would take a tenth of a whole read."""
-    return len(text) - len(text.replace(b"\n", b""))
+    """Many times as fast as `bytes.count`, which would take a tenth of a whole read."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord("\n")))
+
+
+def without_long_blanks(blocks: Iterable[bytes]) -> Iterator[bytes]:
+    """Keeps just the start of a stretch of blank blocks, which later stages would hold on to in search of its end."""
+    after_blank = False
+    for block in blocks:
+        blank = len(block) >= _LONG_BYTES and block[:1] in BLANK and not block.translate(None, BLANK)
+        if not (blank and after_blank):
+            yield block
+        after_blank = blank
 
 
 def raising(error: Exception) -> Iterator[bytes]:

@@ -7,13 +7,12 @@ from itertools import chain
 import msgspec
 
 from delagd.errors import InputError
-from delagd.formats.streams import splitting
-from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, Warn, peek
+from delagd.formats.streams.blocks import BLANK, HEAD_BYTES, CutShortError, Warn, peek
 
 LONGEST_LINE_MIB = 16
 
 _VALUE = msgspec.json.Decoder(msgspec.Raw)
-_BLANK = b" \t\r\n\0"
+_LONGEST_CUT_LINE = 32 << 20
 
 
 def text_lines(blocks: Iterable[bytes]) -> Iterator[str]:
@@ -56,7 +55,7 @@ def _two_lines(blocks: Iterable[bytes]) -> tuple[bytes, bytes, Iterator[bytes]]:
         second, ended, _ = rest.lstrip().partition(b"\n")
         if ended or len(head) < size or len(head) > 2 * LONGEST_LINE_MIB << 20:
             within_reach = bool(rest) or len(head) < size
-            return first.rstrip() if within_reach else b"", second.rstrip(_BLANK), blocks
+            return first.rstrip() if within_reach else b"", second.rstrip(BLANK), blocks
         size = 2 * len(head)
 
 
@@ -105,16 +104,19 @@ def _without_cut_end(blocks: Iterable[bytes], warn: Warn) -> Iterator[bytes]:
     cut, size = False, 0
     try:
         for block in blocks:
-            end = block.rfind(b"\n", 0, len(block.rstrip(_BLANK))) + 1
-            begins_line = not end and bool(held) and held[-1].endswith(b"\n") and bool(block.strip(_BLANK))
-            if end or begins_line or size > splitting.LARGEST_DOCUMENT_MIB << 20:
+            end = block.rfind(b"\n", 0, len(block.rstrip(BLANK))) + 1
+            begins_line = not end and bool(held) and held[-1].endswith(b"\n") and bool(block.strip(BLANK))
+            if size > _LONGEST_CUT_LINE:
+                yield from held
+                held, size = [], 0
+            if end or begins_line:
                 yield b"".join([*held, memoryview(block)[:end]])
                 held, size = [], 0
             held.append(block[end:])
             size += len(held[-1])
     except CutShortError:
         cut = True
-    last = b"".join(held).rstrip(_BLANK)
+    last = b"".join(held).rstrip(BLANK)
     if _is_cut(last.lstrip()):
         cut, last = True, b""
     if cut:

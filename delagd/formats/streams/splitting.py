@@ -19,6 +19,9 @@ TEXT_BYTES = 2 << 20
 LARGEST_DOCUMENT_MIB = 256
 DEEPEST_ENVELOPE = 8
 
+_SCAN_BYTES = 1 << 18
+_DEEPEST = 100_000
+"""Far past what the decoder takes, which refuses the rest."""
 _KEY = re.compile(rb'"(\w+)"\s*:\s*$')
 _CLOSERS = bytes.maketrans(b"[{", b"]}")
 _QUOTE, _BRACE, _CLOSING_BRACE = b'"{}'
@@ -32,16 +35,18 @@ class Text(NamedTuple):
 
 def split_json(blocks: Iterable[bytes], envelopes: Collection[str], size: int = TEXT_BYTES) -> Iterator[Text]:
     """`envelopes` are the keys under which documents may be listed. Broken JSON is passed on as it is."""
-    buffer, line, enough = bytearray(), 1, size
+    buffer, line, enough, brackets = bytearray(), 1, size, _Brackets()
     for block in blocks:
         buffer += block
         if len(buffer) < enough:
             continue
-        if (parts := _cut(buffer, envelopes)) is not None:
+        if (parts := _cut(buffer, brackets, envelopes)) is not None:
             head, buffer = parts
             yield Text(head, line)
             line += count_lines(head)
-            enough = size
+            enough, brackets = size, _Brackets()
+        elif brackets.depth > _DEEPEST:
+            raise InputError(f"the JSON from line {line} on is nested too deeply")
         elif len(buffer) > LARGEST_DOCUMENT_MIB << 20:
             raise InputError(f"the document that starts on line {line} is larger than {LARGEST_DOCUMENT_MIB} MiB")
         else:
@@ -49,19 +54,19 @@ def split_json(blocks: Iterable[bytes], envelopes: Collection[str], size: int = 
     yield Text(bytes(buffer), line)
 
 
-def _cut(buffer: bytearray, envelopes: Collection[str]) -> tuple[bytes, bytearray] | None:
+def _cut(buffer: bytearray, brackets: "_Brackets", envelopes: Collection[str]) -> tuple[bytes, bytearray] | None:
     # Only at the top level can a value follow another without a comma, so JSON lines need no scan.
     lines_end = max(buffer.rfind(ending, -TEXT_BYTES // 16) for ending in (b"}\n{", b"}\r\n{")) + 1
     if lines_end:
         return bytes(memoryview(buffer)[:lines_end]), buffer[lines_end:]
-    places, depths, opening = _brackets(buffer)
+    brackets.scan(buffer)
     best: tuple[bytes, bytes, int] | None = None
-    reopen, close, since = b"", b"", 0
+    reopen, close, place = b"", b"", 0
     for depth in range(1, DEEPEST_ENVELOPE + 1):
-        items = np.flatnonzero(opening[since:] & (depths[since:] == depth)) + since
-        if not len(items):
+        items = [at for at, level, opens in brackets.last if at >= place and opens and level == depth]
+        if not items:
             break
-        since, place = int(items[-1]), int(places[items[-1]])
+        place = items[-1]
         if close.startswith(b"}"):
             key = _KEY.search(buffer, max(0, place - 256), place)
             if key is None or key[1].decode() not in envelopes:
@@ -69,7 +74,7 @@ def _cut(buffer: bytearray, envelopes: Collection[str]) -> tuple[bytes, bytearra
             reopen += b'"%b":' % key[1]
         elif len(items) > 1:
             best = reopen, close, place
-        if depths[since:].min() < depth:
+        if any(at > place and level < depth for at, level, _ in brackets.last):
             break
         bracket = bytes(buffer[place : place + 1])
         reopen, close = reopen + bracket, bracket.translate(_CLOSERS) + close
@@ -83,18 +88,39 @@ def _cut(buffer: bytearray, envelopes: Collection[str]) -> tuple[bytes, bytearra
     return head, bytearray(reopen) + buffer[place:]
 
 
-def _brackets(buffer: bytearray) -> tuple[Integers, Integers, Mask]:
-    """The brackets outside strings: their places, the depth after each, and which of them open."""
-    found, inside = [], 0
-    plain = buffer.replace(b"\\\\", b"__").replace(b'\\"', b"__") if b"\\" in buffer else buffer
-    for first in range(0, len(plain), TEXT_BYTES):
-        block = np.frombuffer(bytes(plain[first : first + TEXT_BYTES]), np.uint8)
-        folded = block | 0x20  # makes braces of square brackets
-        places = np.flatnonzero((folded == _BRACE) | (folded == _CLOSING_BRACE) | (block == _QUOTE))
-        quotes = block[places] == _QUOTE
-        quoted = np.logical_xor.accumulate(quotes) ^ bool(inside)
-        places = places[~(quotes | quoted)]
-        found.append((places + first, folded[places] == _BRACE))
-        inside ^= int(np.count_nonzero(quotes)) & 1
-    opening = np.concatenate([part for _, part in found])
-    return np.concatenate([part for part, _ in found]), np.cumsum(np.where(opening, 1, -1)), opening
+class _Brackets:
+    """Of the brackets outside strings, the few that decide on a cut: at each depth the last that open and close."""
+
+    def __init__(self) -> None:
+        self.last: list[tuple[int, int, bool]] = []
+        """In order: the place, the depth after it, and whether it opens."""
+        self.depth = 0
+        self._scanned, self._in_string = 0, False
+
+    def scan(self, buffer: bytearray) -> None:
+        """Goes on where it left off, so the buffer may only have grown."""
+        while text := _without_escapes(bytes(memoryview(buffer)[self._scanned : self._scanned + _SCAN_BYTES])):
+            block = np.frombuffer(text, np.uint8)
+            folded = block | 0x20  # makes braces of square brackets
+            places = np.flatnonzero((folded == _BRACE) | (folded == _CLOSING_BRACE) | (block == _QUOTE))
+            quotes = block[places] == _QUOTE
+            quoted = np.logical_xor.accumulate(quotes) ^ self._in_string
+            self._in_string ^= bool(np.count_nonzero(quotes) & 1)
+            if len(places := places[~(quotes | quoted)]):
+                self._note(places, folded[places] == _BRACE)
+            self._scanned += len(text)
+
+    def _note(self, places: Integers, opening: Mask) -> None:
+        depths = np.cumsum(opening.view(np.int8) * 2 - 1, dtype=np.int32) + self.depth
+        self.depth = int(depths[-1])
+        kinds = (depths.clip(-1, DEEPEST_ENVELOPE + 1).astype(np.int8) * 2 + 2 + opening).tobytes()
+        found = set()
+        for kind in range(2, 2 * DEEPEST_ENVELOPE + 4):
+            last = kinds.rfind(kind)
+            found |= {last, kinds.rfind(kind, 0, max(last, 0))}
+        self.last += [(int(places[n]) + self._scanned, int(depths[n]), bool(opening[n])) for n in sorted(found - {-1})]
+
+
+def _without_escapes(text: bytes) -> bytes:
+    """Of the same length, but that an escape which is cut in two is left for the next time."""
+    return text.replace(b"\\\\", b"__").replace(b'\\"', b"__").removesuffix(b"\\") if b"\\" in text else text

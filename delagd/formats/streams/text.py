@@ -1,13 +1,12 @@
 """The one place where a file's bytes become text: without a byte-order mark, and in UTF-8."""
 
 import codecs
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from itertools import chain
-from pathlib import Path
 
 from delagd.errors import InputError
 from delagd.formats.streams.blocks import CutShortError, NoSpansError, count_lines, peek
-from delagd.formats.streams.unpacking import WORKBOOK, members
+from delagd.formats.streams.unpacking import WORKBOOK
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -31,11 +30,6 @@ _NOT_TEXT = "is neither text nor OTLP protobuf; delagd does not read Thrift, or 
 _ENDS_OF_CHARACTERS = bytes(range(0x80, 0xC0))
 _HOLE = bytes(8)
 """More zeros than any text starts with."""
-
-
-def read_text(path: Path, largest_gib: float, progress: Callable[[int], object]) -> Iterator[bytes]:
-    """The text of each of `members`, one after another."""
-    return chain.from_iterable(as_text(member.blocks) for member in members(path, largest_gib, progress))
 
 
 def as_text(blocks: Iterable[bytes]) -> Iterator[bytes]:

@@ -9,17 +9,20 @@ import sys
 import tarfile
 import zipfile
 import zlib
-from collections import Counter
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 from typing import IO, Any, NamedTuple
 
+from delagd.config.spans import Limits
 from delagd.errors import InputError
 from delagd.formats.streams import splitting
-from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, NoSpansError, TooLargeError, raising
+from delagd.formats.streams.blocks import HEAD_BYTES, CutShortError, NoSpansError, raising
 from delagd.formats.streams.frames import ZSTD, frames, is_framed
+from delagd.formats.streams.growth import Growth
 
 if sys.version_info >= (3, 14):
     from compression import zstd as zstd
@@ -35,6 +38,7 @@ LARGEST_HELD_ZIP_MIB = 256
 """A zip's index is at its end, so one that comes from a pipe or from another archive is held in memory."""
 
 _BLOCK_BYTES = 1 << 20
+_SIP_BYTES = 1 << 12
 _LONGEST_TAR_HEADER = 1 << 20
 _ZSTD_PREFACE = b"\x50\x2a\x4d\x18"  # a frame to be skipped, which pzstd writes first
 _PACKINGS: dict[tuple[bytes, ...], tuple[str, Callable[[Any], Any]]] = {
@@ -62,12 +66,13 @@ class Member(NamedTuple):
     """Whether each block is one whole message of the Collector's."""
 
 
-def members(path: Path, largest_gib: float, progress: Callable[[int], object]) -> Iterator[Member]:
+def members(path: Path, limits: Limits, progress: Callable[[int], object]) -> Iterator[Member]:
     """Errors do not name the file. `progress` is told of each number of bytes read from it."""
     with ExitStack() as stack:
         with _blaming(None):
             file = sys.stdin.buffer if path == STDIN else stack.enter_context(path.open("rb"))
-        yield from _Unpacker(largest_gib).open(file, progress)
+            size = 0 if path == STDIN else path.stat().st_size
+        yield from _Unpacker(Growth(limits, size)).open(file, progress)
 
 
 @contextmanager
@@ -114,6 +119,10 @@ class _Stream:
         self._place += len(block := b"".join(parts))
         return block
 
+    def sip(self, size: int = _SIP_BYTES) -> bytes:
+        """For what unpacks. It may read little ahead, as what was read vouches for what comes out."""
+        return self.read(min(size, _SIP_BYTES))
+
     def blocks(self) -> Iterator[bytes]:
         return iter(partial(self.read, _BLOCK_BYTES), b"")
 
@@ -149,50 +158,64 @@ class _TarStream:
 
 
 class _Unpacker:
-    def __init__(self, largest_gib: float) -> None:
-        self._largest_gib = largest_gib
-        self._sizes: Counter[int | None] = Counter()
-        """Of each layer, and under None of the innermost content. Each has the limit, so that no byte counts twice."""
+    def __init__(self, growth: Growth) -> None:
+        self._growth = growth
 
     def open(self, file: IO[bytes], progress: Callable[[int], object]) -> Iterator[Member]:
         def count(size: int) -> None:
             progress(size)
-            self._count(0, size)
+            self._growth.add(0, size)
 
         stream = _Stream(file.read, None, count)
         if not (stream.head.startswith(_ZIP) and file.seekable()):
             return self._unpack(stream, (), 1)
         return self._zip_file(file, file.seek(0, io.SEEK_END) - len(stream.head), progress)
 
-    def _count(self, layer: int | None, size: int) -> None:
-        self._sizes[layer] += size
-        if self._sizes[layer] > self._largest_gib * 2**30:
-            raise TooLargeError(f"holds more than {self._largest_gib:g} GiB unpacked (spans.limits.unpacked_gib)")
-
     def _inner(self, file: Any, packing: str, names: tuple[str, ...], layer: int) -> Iterator[Member]:
         if layer > MOST_LAYERS:
             raise InputError(f"is packed more than {MOST_LAYERS} times over")
-        return self._unpack(_Stream(file.read1, packing, partial(self._count, layer)), names, layer + 1)
+        return self._unpack(_Stream(file.read1, packing, partial(self._growth.add, layer)), names, layer + 1)
 
     def _unpack(self, stream: _Stream, names: tuple[str, ...], layer: int) -> Iterator[Member]:
         """`layer` is that of whatever is packed in the stream."""
         packed = next((each for magic, each in _PACKINGS.items() if stream.head.startswith(magic)), None)
         if packed:
-            with packed[1](stream) as file:
+            with packed[1](SimpleNamespace(read=stream.sip)) as file:
                 yield from self._inner(file, packed[0], names, layer)
         elif stream.head.startswith(_ZIP):
             yield from self._zip(_held(stream), names, layer, int)
         elif stream.head[257:263] in (b"ustar\0", b"ustar ") and b"\0" in stream.head[:257]:
             yield from self._tar(stream, names, layer)
         elif is_framed(stream.head):
-            yield Member(names, self._counted(map(_message, frames(stream.blocks()))), framed=True)
+            messages = map(partial(self._message, layer), frames(iter(stream.sip, b"")))
+            yield Member(names, self._counted(messages), framed=True)
         else:
             yield Member(names, self._counted(stream.blocks()))
 
     def _counted(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        for block in blocks:
-            self._count(None, len(block))
-            yield block
+        """Holds blocks back while the file seems to be past a limit, since decoding takes far longer than unpacking."""
+        held: deque[bytes] = deque()
+        try:
+            for block in blocks:
+                self._growth.add_content(len(block))
+                held.append(block)
+                while held and not self._growth.seems_too_large:
+                    yield held.popleft()
+        except CutShortError:
+            yield from held
+            raise
+        yield from held
+
+    def _message(self, layer: int, frame: bytes) -> bytes:
+        if not frame.startswith(ZSTD):
+            return frame
+        message = io.BytesIO()
+        with _blaming("a file of the Collector's with a message"), zstd.open(io.BytesIO(frame)) as file:
+            while block := file.read1(_BLOCK_BYTES):
+                self._growth.add(layer, message.write(block))
+                if message.tell() > splitting.LARGEST_DOCUMENT_MIB << 20:
+                    raise InputError(f"holds a message that is larger than {splitting.LARGEST_DOCUMENT_MIB} MiB")
+        return message.getvalue()
 
     def _zip_file(self, file: IO[bytes], unread: int, progress: Callable[[int], object]) -> Iterator[Member]:
         def advance(size: int) -> None:
@@ -200,6 +223,7 @@ class _Unpacker:
             progress(size := min(size, unread))
             unread -= size
 
+        self._growth.add(0, unread)
         yield from self._zip(file, (), 1, advance)
         advance(unread)
 
@@ -210,6 +234,7 @@ class _Unpacker:
             if _OF_A_WORKBOOK.intersection(archive.namelist()):
                 yield Member(names, raising(NoSpansError(WORKBOOK)))
                 return
+            self._growth.expect(layer, sum(entry.file_size for entry in archive.infolist()))
             for entry in archive.infolist():
                 if not entry.is_dir() and not _is_hidden(entry.filename):
                     if entry.flag_bits & _ZIP_ENCRYPTED:
@@ -233,19 +258,6 @@ class _Unpacker:
             # Reading on to the end also checks the sum of whatever the archive is packed in.
             if watched.last != bytes(tarfile.BLOCKSIZE) or any(block.strip(b"\0") for block in stream.blocks()):
                 raise tarfile.ReadError
-
-
-def _message(frame: bytes) -> bytes:
-    if not frame.startswith(ZSTD):
-        return frame
-    largest = splitting.LARGEST_DOCUMENT_MIB
-    with _blaming("a file of the Collector's with a message"), zstd.open(io.BytesIO(frame)) as file:
-        message = bytearray()
-        while len(message) <= largest << 20 and (block := file.read1(_BLOCK_BYTES)):
-            message += block
-    if len(message) > largest << 20:
-        raise InputError(f"holds a message that is larger than {largest} MiB")
-    return bytes(message)
 
 
 def _held(stream: _Stream) -> IO[bytes]:

@@ -4,20 +4,26 @@ import csv
 import re
 from collections.abc import Collection, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import chain, islice
+from tempfile import SpooledTemporaryFile
+from typing import IO
 
 import numpy as np
 
 from delagd.errors import InputError
 from delagd.formats.streams import text_lines
+from delagd.formats.streams.blocks import count_lines
 from delagd.formats.tables.cells import ENDLESS_MS, Number, milliseconds, original, other_mark
 from delagd.formats.tables.csv_header import Header, find_header
 from delagd.model.table import Floats, Mask
 from delagd.traces.batch import number
+from delagd.traces.spool import temporary_file_errors
 
 MOST_CELLS = 100_000_000
 
 _STRETCH_CELLS = 200_000
+_MEMORY_BYTES, _BLOCK_BYTES = 64 << 20, 1 << 20
 _NUMERIC = re.compile(r"\W*\d")
 _SUMMARIES = frozenset(("total", "totals", "grand total", "subtotal", "sum", "average", "mean", "median"))
 
@@ -36,16 +42,19 @@ class Sheet:
 
 def read_sheet(blocks: Iterable[bytes], ignored: Collection[str]) -> Sheet:
     """`ignored` is in lower case."""
-    lines = text_lines(blocks)
     try:
-        header = find_header(lines, ignored)
-        stretch_lines = 1 + _STRETCH_CELLS // len(header.names)
-        stretch = list(islice(lines, stretch_lines))
-        wordy = _wordy(header, stretch)
-        body = _Body(header := replace(header, numeric=[place for place in header.numeric if place not in wordy]))
-        while stretch:
-            body.add(stretch, lines)
+        with SpooledTemporaryFile(_MEMORY_BYTES) as spool:
+            lines = text_lines(text := _Text(blocks))
+            header = find_header(lines, ignored)
+            stretch_lines = 1 + _STRETCH_CELLS // len(header.names)
             stretch = list(islice(lines, stretch_lines))
+            wordy = _wordy(header, stretch)
+            header = replace(header, numeric=[place for place in header.numeric if place not in wordy])
+            text.count_rest(spool, header)
+            body = _Body(header)
+            while stretch:
+                body.add(stretch, lines)
+                stretch = list(islice(lines, stretch_lines))
     except csv.Error as error:
         raise InputError(f"is not a well-formed CSV table: {error}") from None
     latency, *times = body.columns()
@@ -54,6 +63,27 @@ def read_sheet(blocks: Iterable[bytes], ignored: Collection[str]) -> Sheet:
     notes = [f"Left out the column {header.names[place]!r}, which holds text." for place in sorted(wordy)]
     notes += [f"Left out the row {label!r}, which sums up the others." for label in body.summaries]
     return Sheet(header.names, latency, dict(zip(rpcs, times, strict=True)), trace_ids, roots, notes)
+
+
+class _Text(Iterator[bytes]):
+    """Counts a table's lines before they are parsed: refusing one that is too large would otherwise take a gigabyte."""
+
+    def __init__(self, blocks: Iterable[bytes]) -> None:
+        self._blocks, self._lines = iter(blocks), 0
+
+    def __next__(self) -> bytes:
+        block = next(self._blocks)
+        self._lines += count_lines(block) or block.count(b"\r")
+        return block
+
+    def count_rest(self, spool: IO[bytes], header: Header) -> None:
+        for block in chain([b""], self):
+            if (self._lines - header.line) * len(header.numeric) > MOST_CELLS:
+                raise InputError(f"has more than {MOST_CELLS:,} cells")
+            with temporary_file_errors():
+                spool.write(block)
+        spool.seek(0)
+        self._blocks = iter(partial(spool.read, _BLOCK_BYTES), b"")
 
 
 def _wordy(header: Header, lines: list[str]) -> set[int]:
@@ -94,8 +124,6 @@ class _Body:
         """Takes more lines from `following` if a quoted cell goes on."""
         if not self._add_clean(lines):
             self._add_any(lines, following)
-        if (self._line - self._header.line) * len(self._header.numeric) > MOST_CELLS:
-            raise InputError(f"has more than {MOST_CELLS:,} cells")
 
     def columns(self) -> list[Floats]:
         if len(self._proofs) > 1:

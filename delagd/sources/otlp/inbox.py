@@ -168,7 +168,7 @@ class Inbox:
         self._execute = connection.execute
 
     def parts(self, first: float, last: float) -> dict[int, str]:
-        """Those that may hold a span which starts between two Unix times, each with a stamp that changes as it grows."""
+        """Those that may hold a span which starts between two Unix times, each with a stamp of its content."""
         query = "SELECT id, arrived || ' ' || exports FROM parts WHERE last_start >= ? AND first_start <= ?"
         return dict(self._execute(query, (first, last)))
 
