@@ -73,6 +73,7 @@ spans:                            # see docs/spans.md
     roots: 1000                   # distinct root RPCs, when no class narrows them
     attribute_values: 1000        # the commonest of one tag in one service
     unpacked_gib: 64              # of one compressed file
+    packing_ratio: 800            # how many times its size one may unpack to
 
 schedule:
   #~ every: 1h                    # windows end on multiples of this, in UTC; 1h unless `cron` is given
