@@ -76,6 +76,8 @@ def jaeger(folder, store=None):
             yield server
         finally:
             process.kill()
+            if store:
+                store.call("DELETE", f"/_template/{store.prefix}jaeger-*")
 
 
 def _is_ready(server):

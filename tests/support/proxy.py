@@ -145,7 +145,7 @@ class _Handler(BaseHTTPRequestHandler):
             self.server.proxy.closing.wait()
             return
         body, extra = reply.body, {}
-        if "gzip" in headers.get("accept-encoding", ""):
+        if "gzip" in headers.get("accept-encoding", "") and "content-encoding" not in reply.headers:
             body, extra = gzip.compress(body, 1), {"content-encoding": "gzip"}
         with suppress(ConnectionError):
             self.send_response(reply.status)

@@ -77,3 +77,12 @@ def test_an_account_that_may_not_list_indices_is_told_so_unless_a_wildcard_does_
     assert trace_numbers(read(proxy.url, alias.replace("read", "2*"))) == [1]
     with pytest.raises(RunError, match=f"the index {oldest} is closed .* indices:admin/resolve/index"):
         read(proxy.url, alias)
+
+
+def test_an_alias_whose_filter_may_not_be_seen_is_not_bypassed(one_store, proxy):
+    alias, (oldest, *_) = aliased(one_store, "daily", filter={"term": {"process.serviceName": "another team's"}})
+    close(one_store, oldest)
+    proxy.inject(status(403), when=lambda request: request.path.startswith("/_alias"))
+
+    with pytest.raises(RunError, match=f"the index {oldest} is closed .* view_index_metadata"):
+        read(proxy.url, alias)

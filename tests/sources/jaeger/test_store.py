@@ -1,0 +1,261 @@
+"""Reading through a real Jaeger, on its memory and on OpenSearch."""
+
+import gzip
+import json
+import re
+from base64 import b64decode
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta
+from urllib.parse import parse_qs, urlsplit
+
+import pytest
+
+from delagd.config.classes import AutomaticClass, RequestClass
+from delagd.config.settings import Settings
+from delagd.config.source import ElasticsearchSettings, FilesSettings, JaegerSettings
+from delagd.config.spans import RootSelector
+from delagd.errors import RunError
+from delagd.model.duration import Duration
+from delagd.model.window import Window
+from delagd.sources.opening import source_of
+from tests.support import documents
+from tests.support import proxy as faults
+from tests.support.jaeger import jaeger
+from tests.support.needs import shared_data
+from tests.support.proxy import Reply, proxying
+from tests.support.reads import SLO_MS, START_US, WINDOW, contents, request_class
+from tests.support.servers import span_store
+
+HOME = request_class()
+RARE = request_class(RootSelector(service="web", operation="POST /pay"), "rare")
+REQUESTS, SLOW, RARE_REQUESTS = 3000, 30, 12
+
+
+def request(number, start_us, name="GET /", ms=20, service="web"):
+    trace = 1 << 64 | number
+    root = documents.Span(1, 0, service, name, start_us, ms * 1000, "server", trace)
+    return [root, documents.Span(2, 1, "cart", "get", start_us + 1000, ms * 500, "server", trace)]
+
+
+def hour_of_traffic():
+    """Twice as busy in its second half. One request lies on each side of either end of the window."""
+    starts = [n * 1_800_000 for n in range(1000)] + [1_800_000_000 + n * 900_000 for n in range(1999)]
+    starts += [3_599_999_999, -1, 3_600_000_000]
+    slow = range(7, REQUESTS, REQUESTS // SLOW)
+    spans = [request(n, START_US + start, ms=300 if n in slow else 20) for n, start in enumerate(starts)]
+    spans += [request(5000 + n, START_US + n * 291_000_000, "POST /pay") for n in range(RARE_REQUESTS)]
+    spans += [request(6000 + n, START_US + n * 10**8, "nightly", service="cart") for n in range(5)]
+    return [each for trace in spans for each in trace]
+
+
+@pytest.fixture(scope="module")
+def in_memory(tmp_path_factory):
+    with jaeger(tmp_path_factory.mktemp("jaeger")) as server:
+        server.load(list(map(documents.zipkin, hour_of_traffic())))
+        yield server
+
+
+@pytest.fixture
+def proxy(in_memory):
+    with proxying(in_memory.url) as started:
+        yield started
+
+
+def source(url, **settings):
+    return source_of(Settings(source=JaegerSettings(urls=(url,), **settings)))
+
+
+def asked(request, name):
+    return parse_qs(urlsplit(request.path).query).get(f"query.{name}", [None])[0]
+
+
+def is_search(request):
+    return request.path.startswith("/api/v3/traces")
+
+
+def totals(reading):
+    table = reading.table
+    return table.count(), table.count(table.latency > SLO_MS)
+
+
+def in_the_new_form(request, forward):
+    """As Jaeger 2 answers: all traces in one object, ids in hex, and HTTP 404 for none."""
+    lines = forward().body.decode().splitlines()
+    if not lines:
+        return Reply(404, b'{"error":{"httpCode":404,"message":"No traces found"}}\n')
+    merged = json.dumps(
+        {"result": {"resourceSpans": [each for line in lines for each in json.loads(line)["result"]["resourceSpans"]]}}
+    )
+    merged = merged.replace('"parentSpanId": "AAAAAAAAAAA=", ', "").replace("instrumentationLibrary", "scope")
+    return Reply(200, re.sub(r'(?<=Id": ")[^"]+', lambda match: b64decode(match[0]).hex(), merged).encode())
+
+
+def test_a_window_of_many_pages_is_read_whole_in_either_form(in_memory, proxy):
+    proxy.inject(in_the_new_form, when=is_search)
+    nobody = request_class(RootSelector(service="nobody"), "nobody")
+
+    old, new = (source(url).read(WINDOW, [HOME, RARE, nobody]).readings for url in (in_memory.url, proxy.url))
+
+    assert totals(old["home"]) == pytest.approx((REQUESTS, SLOW))
+    assert (len(old["rare"].table), len(new["nobody"].table)) == (RARE_REQUESTS, 0)
+    assert not [warning for warning in old["home"].warnings if "estimates" in warning]
+    assert [contents(new[name]) for name in new] == [contents(old[name]) for name in old]
+    assert {asked(each, "raw_traces") for each in proxy.requests if is_search(each)} == {"true"}
+
+
+def test_every_endpoint_is_listed_once_though_its_traces_come_with_each_service(in_memory):
+    endpoints = source(in_memory.url).read(WINDOW, [], endpoints=True).endpoints
+
+    expected = [("web:GET /", REQUESTS), ("web:POST /pay", RARE_REQUESTS), ("cart:nightly", 5)]
+    assert [(each.name, each.requests) for each in endpoints] == expected
+
+
+def test_past_the_budget_counts_are_estimates_but_slow_requests_and_a_rare_class_are_all_found(proxy):
+    readings = source(proxy.url, max_traces=1000, page_size=100).read(WINDOW, [HOME, RARE]).readings
+
+    assert totals(readings["home"]) == (pytest.approx(REQUESTS, rel=0.1), pytest.approx(SLOW))
+    assert totals(readings["rare"]) == (RARE_REQUESTS, 0)
+    assert "Counts are estimates" in " ".join(readings["home"].warnings)
+    assert sum(each.reply.body.count(b"\n") for each in proxy.requests) < 1500
+
+
+def test_the_slow_requests_of_an_automatic_class_are_all_found_too(in_memory):
+    automatic = AutomaticClass(name="web:GET /", root=HOME.root, slo=HOME.slo)
+
+    reading = source(in_memory.url, max_traces=2000, page_size=100).read_class(WINDOW, automatic)
+
+    assert totals(reading) == (pytest.approx(REQUESTS, rel=0.1), pytest.approx(SLOW))
+    assert "Counts are estimates" in " ".join(reading.warnings)
+
+
+def test_a_burst_in_a_long_window_is_counted_exactly(in_memory):
+    week = Window(WINDOW.start - timedelta(days=3), WINDOW.end + timedelta(days=4))
+
+    assert totals(source(in_memory.url).read_class(week, HOME)) == pytest.approx((REQUESTS + 2, SLOW))
+
+
+def test_a_server_that_passes_over_the_limit_is_not_taken_to_have_no_more(proxy):
+    def with_its_default(request, forward):
+        request.path = re.sub(r"num_traces=\d+", "num_traces=100", request.path)
+        return forward()
+
+    proxy.inject(with_its_default, when=is_search)
+
+    assert totals(source(proxy.url).read_class(WINDOW, HOME)) == pytest.approx((REQUESTS, SLOW))
+
+
+def test_a_storage_that_searches_durations_by_the_hour_still_gives_an_estimate(proxy):
+    def as_cassandra(request, forward):
+        whole = "start_time_min=2026-03-07T23:00:00Z&query.start_time_max=2026-03-08T00:00:00Z&query.num"
+        request.path = re.sub(r"start_time_min=.*query\.num", whole, request.path)
+        return forward()
+
+    proxy.inject(as_cassandra, when=lambda request: asked(request, "duration_min"))
+    all_slow = RequestClass(name="home", root=HOME.root, slo=Duration(milliseconds=1))
+    rare = RequestClass(name="rare", root=RootSelector(service="web"), slo=Duration(milliseconds=250))
+
+    readings = source(proxy.url, max_traces=1000, page_size=20).read(WINDOW, [all_slow, rare]).readings
+
+    assert proxy.injected > 1
+    assert readings["home"].table.count() == pytest.approx(REQUESTS, rel=0.1)
+
+
+def test_an_answer_that_is_full_of_spans_is_not_whole(tmp_path):
+    """Cassandra stops after three matching spans for each trace that was asked for."""
+
+    def as_cassandra(request, forward):
+        return Reply(200, b"".join(forward().body.splitlines(True)[: 3 * int(asked(request, "num_traces")) // 10]))
+
+    roots = [request(n, START_US + n * 10**7)[0] for n in range(80)]
+    spans = roots + [replace(root, id=n, parent=1, name="step", kind=None) for root in roots for n in range(2, 11)]
+    with jaeger(tmp_path) as server, proxying(server.url) as proxy:
+        server.load(list(map(documents.zipkin, spans)))
+        proxy.inject(as_cassandra, when=is_search)
+
+        assert totals(source(proxy.url, page_size=100).read_class(WINDOW, HOME)) == (80, 0)
+
+
+def test_requests_of_one_instant_are_all_read_and_late_ones_raise_the_count(tmp_path):
+    counts = []
+    with jaeger(tmp_path) as server:
+        for first, last in ((0, 10), (10, 30), (30, 150), (150, 600)):
+            spans = (each for n in range(first, last) for each in request(n, START_US + n * 997 % 3600 * 10**6))
+            server.load(list(map(documents.zipkin, spans)))
+            counts.append(source(server.url).count(WINDOW))
+        server.load([documents.zipkin(request(1000 + n, START_US + 5)[0]) for n in range(70)])
+
+        assert totals(source(server.url, page_size=20).read_class(WINDOW, HOME)) == (670, 0)
+    assert counts == sorted(set(counts))
+
+
+def broken_off(request, forward):
+    return Reply(200, forward().body + b'{"error":{"grpcCode":13,"httpCode":500,"message":"storage is gone"}}\n')
+
+
+FAULTS = {
+    "busy": (faults.status(503), "HTTP 503"),
+    "cut": (faults.cut, "the connection to .* failed"),
+    "login page": (faults.html(200), "an HTML page"),
+    "error after traces": (broken_off, "storage is gone"),
+}
+
+
+@pytest.mark.parametrize("name", FAULTS)
+def test_a_passing_fault_is_retried_and_a_lasting_one_fails_the_read(proxy, name):
+    fault, message = FAULTS[name]
+    minute = Window(WINDOW.start, WINDOW.start + timedelta(minutes=1))
+
+    def by_service(request):
+        return asked(request, "service_name") == "web"
+
+    proxy.inject(fault, when=by_service, times=2)
+    assert totals(source(proxy.url).read_class(minute, HOME)) == (34, 1)
+
+    proxy.inject(fault, when=by_service)
+    with pytest.raises(RunError, match=f"{message}.*tried 6 times"):
+        source(proxy.url).read_class(minute, HOME)
+
+
+def test_a_wrong_address_is_no_quiet_window(in_memory, proxy):
+    with pytest.raises(RunError, match=r"an HTML page.*with its base path"):
+        source(f"{in_memory.url}/elsewhere").read_class(WINDOW, HOME)
+
+    proxy.inject(lambda *_: Reply(404, b"404 page not found"), when=is_search)
+    with pytest.raises(RunError, match=r"HTTP 404.*/api/v3"):
+        source(proxy.url).read_class(WINDOW, HOME)
+
+
+def test_a_trace_that_jaeger_cut_short_gets_a_warning(proxy):
+    said = (
+        b'{"key":"@jaeger@warnings","value":{"stringValue":"trace has more than 2 spans, showing first 2 spans only"}},'
+    )
+    proxy.inject(lambda _, forward: Reply(200, forward().body.replace(b'"attributes":[', b'"attributes":[' + said, 1)))
+
+    minute = Window(WINDOW.start, WINDOW.start + timedelta(minutes=1))
+    assert "max_trace_size" in " ".join(source(proxy.url).read_class(minute, HOME).warnings)
+
+
+def test_the_same_spans_give_the_same_answer_from_a_file_the_cluster_and_jaeger(tmp_path):
+    """Two minutes of the shop, in which calls fail and are retried, with work that nobody waits for added."""
+    window = Window(datetime(2026, 12, 24, 18, 17, tzinfo=UTC), datetime(2026, 12, 24, 18, 19, tzinfo=UTC))
+    lines = gzip.decompress(shared_data("live/08-retries.jsonl.gz").read_bytes()).splitlines()
+    spans = [each for each in map(json.loads, lines) if each["startTime"] < (window.end.timestamp() + 10) * 10**6]
+    root = next(each for each in spans if not each["references"] and each["startTime"] > window.start.timestamp() * 1e6)
+    following = [{"refType": "FOLLOWS_FROM", "traceID": root["traceID"], "spanID": root["spanID"]}]
+    spans.append(root | {"spanID": "f" * 16, "operationName": "mail", "references": following, "duration": 10**7})
+    (tmp_path / "spans.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in spans))
+    checkout = request_class(RootSelector(service="gateway", operation="POST /checkout/{cart_id}"), "checkout")
+    classes = [checkout, request_class(RootSelector(service="gateway"), "all")]
+
+    def answer(settings):
+        read = source_of(Settings(source=settings)).read(window, classes, endpoints=True)
+        tables = {name: contents(reading) for name, reading in read.readings.items()}
+        return tables, [(each.name, each.requests) for each in read.endpoints]
+
+    with span_store() as store, jaeger(tmp_path, store) as server:
+        cluster = ElasticsearchSettings(urls=(store.url,), index=store.load("jaeger", spans))
+        from_files = answer(FilesSettings(paths=(tmp_path / "spans.jsonl",)))
+
+        assert len(from_files[0]["checkout"][1]) > 300
+        assert answer(JaegerSettings(urls=(server.url,))) == from_files
+        assert answer(cluster) == from_files
