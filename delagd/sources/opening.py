@@ -5,11 +5,12 @@ from functools import partial
 from msgspec.structs import replace
 
 from delagd.config.settings import Settings
-from delagd.config.source import ElasticsearchSettings, FilesSettings, SourceSettings
+from delagd.config.source import ElasticsearchSettings, FilesSettings, JaegerSettings, SourceSettings
 from delagd.config.spans import SpanRules
 from delagd.sources import base
 from delagd.sources.cluster.store import open_cluster
 from delagd.sources.files import open_files
+from delagd.sources.jaeger.store import open_jaeger
 from delagd.sources.source import Source
 
 
@@ -19,6 +20,8 @@ def source_of(settings: Settings, keep: bool = False) -> Source:
     if isinstance(source, FilesSettings):
         kept = settings.history.path.with_name(f"{settings.history.path.name}.spans")
         return Source(partial(open_files, source, kept if keep else None), rules, sample)
+    if isinstance(source, JaegerSettings):
+        return Source(partial(open_jaeger, source), rules, sample)
     assert isinstance(source, ElasticsearchSettings)
     sample = replace(sample, per_class=min(sample.per_class, source.max_requests))
     return Source(partial(open_cluster, source), rules, sample)

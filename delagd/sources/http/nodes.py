@@ -46,7 +46,7 @@ class _LimitedPool:
     def urlopen(self, *arguments: Any, **options: Any) -> _Reply:
         reply = self._pool.urlopen(*arguments, **options, preload_content=False)
         blocks, size = [], 0
-        for block in reply.stream(_BLOCK):
+        while block := reply.read(_BLOCK, decode_content=True):
             blocks.append(block)
             size += len(block)
             if size > LARGEST_REPLY:

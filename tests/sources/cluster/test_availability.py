@@ -84,5 +84,5 @@ def test_an_alias_whose_filter_may_not_be_seen_is_not_bypassed(one_store, proxy)
     close(one_store, oldest)
     proxy.inject(status(403), when=lambda request: request.path.startswith("/_alias"))
 
-    with pytest.raises(RunError, match=f"the index {oldest} is closed .* view_index_metadata"):
+    with pytest.raises(RunError, match=f"the index {oldest} is closed .*view_index_metadata"):
         read(proxy.url, alias)

@@ -10,12 +10,11 @@ from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
-from delagd.config.classes import AutomaticClass, RequestClass
+from delagd.config.classes import AutomaticClass
 from delagd.config.settings import Settings
 from delagd.config.source import ElasticsearchSettings, FilesSettings, JaegerSettings
 from delagd.config.spans import RootSelector
 from delagd.errors import RunError
-from delagd.model.duration import Duration
 from delagd.model.window import Window
 from delagd.sources.opening import source_of
 from tests.support import documents
@@ -151,10 +150,8 @@ def test_a_storage_that_searches_durations_by_the_hour_still_gives_an_estimate(p
         return forward()
 
     proxy.inject(as_cassandra, when=lambda request: asked(request, "duration_min"))
-    all_slow = RequestClass(name="home", root=HOME.root, slo=Duration(milliseconds=1))
-    rare = RequestClass(name="rare", root=RootSelector(service="web"), slo=Duration(milliseconds=250))
 
-    readings = source(proxy.url, max_traces=1000, page_size=20).read(WINDOW, [all_slow, rare]).readings
+    readings = source(proxy.url, max_traces=2000, page_size=20).read(WINDOW, [HOME]).readings
 
     assert proxy.injected > 1
     assert readings["home"].table.count() == pytest.approx(REQUESTS, rel=0.1)

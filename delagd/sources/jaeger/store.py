@@ -1,0 +1,139 @@
+"""One window of Jaeger, as a store. Its answers hold whole traces, so listing the requests fetches them too."""
+
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cached_property
+
+import numpy as np
+
+from delagd.config.source import JaegerSettings
+from delagd.sources.jaeger.api import JaegerApi, Query, Stretch
+from delagd.sources.jaeger.sweep import Question, UnnarrowedError, sweep
+from delagd.sources.kept.packing import select
+from delagd.sources.requests import Request, Search
+from delagd.sources.scanning import requests_of_traces
+from delagd.sources.store import Listing
+from delagd.traces.batch import SpanBatch
+from delagd.traces.roots import trace_key
+
+_CLOSER_LOOKS = 40
+"""The most searches by endpoint that improve on a sample of all traffic."""
+_COUNTED_SERVICES = 10
+_COUNTED_TRACES = 40
+_COUNT_STEP = 8
+_ESTIMATED = (
+    "Jaeger holds more traces than source.max_traces lets one run read, so only stretches of the window were read. "
+    "Counts are estimates, and a rare endpoint that no listed class names may be missed."
+)
+_CUT = "Jaeger cut some traces short at its max_trace_size, so their last spans are missing."
+
+
+@contextmanager
+def open_jaeger(settings: JaegerSettings, search: Search) -> Iterator["JaegerStore"]:
+    with JaegerApi(settings, search.rules, search.decoding) as api:
+        yield JaegerStore(api, search)
+
+
+class JaegerStore:
+    def __init__(self, api: JaegerApi, search: Search) -> None:
+        self._api, self._search = api, search
+        self._services = api.services()  # at once, so that a wrong address cannot pass for a quiet window
+        self._window = Stretch.covering(search.window)
+        self._answers: list[SpanBatch] = []
+        self._answer_with: dict[str, int] = {}
+        """A trace comes with many answers, and is taken from one."""
+
+    @property
+    def cost(self) -> Mapping[str, int]:
+        return self._api.cost
+
+    def count(self) -> int:
+        return sum(map(self._rough_count, self._everything[:_COUNTED_SERVICES]))
+
+    def roots(self) -> Listing:
+        budget = self._api.settings.max_traces
+        requests, sampled = self._requests(self._wanted(), budget)
+        looks = [
+            look for look in dict.fromkeys(self._closer_looks(requests)) if sampled & {Query(), Query(look.service)}
+        ]
+        looks = sorted(looks[:_CLOSER_LOOKS], key=lambda look: look.at_least_ms)
+        for done, look in enumerate(looks):
+            share = max(0, budget - self._api.traces_received) // (len(looks) - done)
+            others = [each for each in requests if not _meets(each, look)]
+            if len(requests) - len(others) <= share / 2:  # or the sample has as many as the look would give
+                with suppress(UnnarrowedError):
+                    requests = others + self._requests([look], share)[0]
+        return Listing(requests, [_ESTIMATED] * bool(sampled) + [_CUT] * self._api.cuts_traces)
+
+    def traces(self, requests: Sequence[Request]) -> Iterator[SpanBatch]:
+        rules = self._search.rules
+        wanted = {trace_key(request.trace_id, rules) for request in requests}
+        for number, batch in enumerate(self._answers):
+            taken = [
+                self._answer_with.get(each) == number and trace_key(each, rules) in wanted for each in batch.trace.texts
+            ]
+            if any(taken):
+                yield select(batch, np.array(taken)[batch.trace.codes])
+
+    @cached_property
+    def _everything(self) -> list[Query]:
+        """Service by service, each trace comes once for every service that it passes through."""
+        if not self._services or self._api.searches_all_services(self._window):
+            return [Query()]
+        return list(map(Query, self._services))
+
+    def _wanted(self) -> list[Query]:
+        listed = [Query(each.root.service) for each in self._search.classes]
+        if not self._search.all_roots:
+            return list(dict.fromkeys(listed))
+        # Jaeger's list of services lacks those that it has not heard from for some days.
+        return self._everything if Query() in self._everything else list(dict.fromkeys(self._everything + listed))
+
+    def _closer_looks(self, sample: Sequence[Request]) -> Iterator[Query]:
+        """A listed class may be too rare to show in the sample, and so may the slow requests of any class."""
+        for each in self._search.classes:
+            if each.root.operation:
+                yield Query(each.root.service, each.root.operation)
+            if each.slo.ms >= 1:
+                yield Query(each.root.service, each.root.operation, int(each.slo.ms))
+        automatic = (each for each in sample if each.owner is None)
+        slow = Counter(Query(each.name.service, each.name.stored, int(self._search.slo_ms(each))) for each in automatic)
+        yield from (query for query, _ in slow.most_common() if query.at_least_ms)
+
+    def _requests(self, queries: Sequence[Query], budget: int) -> tuple[list[Request], set[Query]]:
+        """Those whose own span meets a query, and the queries for which some time was passed over."""
+        found: dict[Query, list[Request]] = {query: [] for query in queries}
+        sampled = set()
+        for question, spans in sweep(self._api, queries, self._window, budget):
+            found[question.query] += self._requests_in(question, spans)
+            if question.weight != 1:
+                sampled.add(question.query)
+        for request in (request for query in sampled for request in found[query]):
+            request.estimated = True
+        return [request for requests in found.values() for request in requests], sampled
+
+    def _requests_in(self, question: Question, spans: SpanBatch) -> list[Request]:
+        first, end = question.stretch
+        found = requests_of_traces(self._search, lambda: [spans], question.weight)
+        own = [each for each in found if first * 1000 <= each.start_us < end * 1000 and _meets(each, question.query)]
+        if own:
+            number = len(self._answers)
+            self._answers.append(spans)
+            self._answer_with |= {each.trace_id: number for each in own}
+            for trace in spans.trace.texts:
+                self._answer_with.setdefault(trace, number)
+        return own
+
+    def _rough_count(self, query: Query) -> int:
+        """From ever shorter ends of the window, where late spans land. More traces never make it smaller."""
+        stretch, scale, least = self._window, 1, 0
+        while (answer := self._api.find(query, stretch, _COUNTED_TRACES)).full and stretch.length >= _COUNT_STEP:
+            least = scale * _COUNTED_TRACES
+            stretch, scale = stretch.part(_COUNT_STEP - 1, _COUNT_STEP), scale * _COUNT_STEP
+        return max(least, scale * answer.traces)
+
+
+def _meets(request: Request, query: Query) -> bool:
+    named = query.service in (None, request.name.service) and query.operation in (None, request.name.stored)
+    return named and request.latency_ms >= query.at_least_ms
