@@ -3,7 +3,7 @@
 # A line that starts with "#~" is a key that is unset by default, with an example. docs/configuration.md has the rules.
 
 source:
-  type: elasticsearch             # also for OpenSearch; or `files`, which takes only `paths`
+  type: elasticsearch             # also for OpenSearch; or `jaeger`, or `files`, which takes only `paths`
   #~ paths: [traces/*.json]       # with `type: files`: files, folders or patterns, looked up again at each run
   urls: [http://localhost:9200]   # nodes of one cluster
   format: jaeger                  # who wrote the spans: jaeger, zipkin, otel, apm, data_prepper or ss4o
@@ -16,6 +16,7 @@ source:
     #~ api_key_file: secrets/api-key
     #~ bearer_token_env: ES_TOKEN
     #~ bearer_token_file: secrets/token
+    #~ aws: {region: eu-west-1, service: es}   # signs requests; needs the extra `aws`
   tls:                            # for https:// URLs
     #~ ca_file: tls/ca.pem        # a private certificate authority
     #~ cert_file: tls/client.pem  # a client certificate
@@ -27,6 +28,7 @@ source:
   max_requests: 100000            # caps sample.per_class; above its default, more roots are listed
   trace_margin: 24h               # how far outside the window a request's other spans may start
   #~ max_documents_per_second: 5000  # slows each run down to this
+#~   max_traces: 20000            # with `type: jaeger`: past this many in a window, counts are estimates
 
 classes:                          # example; `delagd discover` suggests yours
   - name: home                    # becomes the label request_class
