@@ -4,12 +4,12 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from delagd.analysis.arrays import detect
+    from delagd.causes.arrays import detect
     from delagd.model.results import Pattern, Result
 
 __all__ = ["Pattern", "Result", "detect"]
 
-_HOMES = {"detect": "delagd.analysis.arrays", "Pattern": "delagd.model.results", "Result": "delagd.model.results"}
+_HOMES = {"detect": "delagd.causes.arrays", "Pattern": "delagd.model.results", "Result": "delagd.model.results"}
 
 
 def __getattr__(name: str) -> object:

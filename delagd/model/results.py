@@ -15,7 +15,7 @@ Location = Literal["callee", "network", "root", "calls", "unknown"]
 ChangeKind = Literal["level", "tail", "calls", "new_call", "unhidden", "share", "failures"]
 Outcome = Literal["worse", "same", "undecided"]
 NoticeKind = Literal["telemetry", "sampling", "traffic"]
-Mechanism = Literal["timeout", "retries", "more_calls", "rare_call", "queueing", "way_back", "pause"]
+Mechanism = Literal["timeout", "retries", "more_calls", "rare_call", "queueing", "way_back", "pause", "pool"]
 
 
 class Histogram(msgspec.Struct, frozen=True):
@@ -76,7 +76,7 @@ class Timeline(msgspec.Struct, frozen=True):
 
 
 class Change(msgspec.Struct, frozen=True, kw_only=True):
-    """A site that takes longer than in the baseline, whether or not the SLO is missed."""
+    """A place that costs more or fails more than in the baseline, whether or not the SLO is missed."""
 
     service: str
     """The service at fault."""
@@ -85,7 +85,7 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
     location: Location
     baseline_ms: float
     now_ms: float
-    """Typical time in a request that reaches the site; for a `tail`, in the requests that it strikes."""
+    """Its typical time in the requests that it strikes, and what that would have been in the baseline."""
     kind: ChangeKind = "level"
     callee: str | None = None
     target: str | None = None
@@ -95,6 +95,10 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
     """Mean number of calls in a request that makes any."""
     share: float = 1.0
     """Of all requests, those that it strikes."""
+    baseline_share: float = 0.0
+    """For a `share` or for `failures`, the same in the baseline."""
+    whole: bool = False
+    """It is spread over the service, and `rpc` is where requests enter that."""
     strength: float = 1.0
     """How many times the least change that counts."""
     violations: int = 0

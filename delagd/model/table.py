@@ -1,5 +1,6 @@
 """The request table: one row a request, and what each RPC did in it."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Literal, NamedTuple
@@ -24,6 +25,7 @@ SiteMeasure = Literal["calls", "time", "self_time", "critical_time", "longest", 
 TargetKind = Literal["", "database", "host", "queue"]
 
 CLIENT_SUFFIX = " [client]"
+_CONNECTING = re.compile(r"(?i)^[^/]*?(\bconnect|(get|acquire|borrow|open)[ _.]?conn(ection)?|pool[ _.:](acquire|get|wait))$")
 
 
 class Site(NamedTuple):
@@ -35,6 +37,16 @@ class Site(NamedTuple):
     target: str = ""
     """For a call that is not traced further, its statement, host or queue, where the spans tell."""
     target_kind: TargetKind = ""
+
+    @property
+    def key(self) -> str:
+        """What it is stored and known by."""
+        return "|".join((self.rpc, self.callee, self.target))
+
+    @property
+    def takes_a_connection(self) -> bool:
+        """By its span's name, it gets a connection from a pool, or opens one."""
+        return not self.callee and bool(_CONNECTING.search(self.rpc.removesuffix(CLIENT_SUFFIX)))
 
 
 class Attribute(NamedTuple):

@@ -30,3 +30,5 @@ class Trail:
     """Of the struck, those that missed the SLO or failed, and otherwise would not have."""
     added_ms: Floats
     """For the struck, how much longer than usual the service took."""
+    usual: float = 0.0
+    """The best estimate of the share that would be struck anyway, for totals."""

@@ -34,6 +34,21 @@ def percent(share: float) -> str:
     return decimal(100 * share, 2 if share < 0.01 else 1 if share < 0.1 or share > 0.99 else 0) + "%"
 
 
+def brief(value: float) -> str:
+    """For a sentence: two digits, or the whole number."""
+    return f"{value:,.0f}" if value >= 9.95 else f"{round(value, 3):.2g}"
+
+
+def brief_percent(share: float) -> str:
+    return f"{brief(100 * share)}%"
+
+
+def duration(milliseconds: float) -> str:
+    if milliseconds >= 120_000:
+        return f"{brief(milliseconds / 60_000)} min"
+    return f"{brief(milliseconds / 1000)} s" if milliseconds >= 999.5 else f"{brief(milliseconds)} ms"
+
+
 def score(value: float) -> str:
     return f"{value:.2f}"
 

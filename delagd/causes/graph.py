@@ -1,0 +1,163 @@
+"""Reads a table by site: who calls whom, and what each site and service did in each request."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from functools import cached_property
+
+import numpy as np
+
+from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
+
+
+class SiteTree:
+    """Each site under the one that calls it most often."""
+
+    def __init__(self, callers: Mapping[Site, Site | None]) -> None:
+        self.callers = callers
+        self._callees: dict[Site | None, list[Site]] = defaultdict(list)
+        for site, caller in callers.items():
+            if caller != site:
+                self._callees[caller].append(site)
+
+    def callees(self, site: Site | None) -> list[Site]:
+        return self._callees.get(site, [])
+
+    def beneath(self, site: Site) -> list[Site]:
+        """Itself first. Calls may go round in circles."""
+        found = [site]
+        for each in found:
+            found += [callee for callee in self.callees(each) if callee != site]
+        return found
+
+    def above(self, site: Site) -> Iterator[Site]:
+        """Its caller first."""
+        seen = {site}
+        while (caller := self.callers.get(site)) is not None and caller not in seen:
+            seen.add(site := caller)
+            yield caller
+
+
+def service_of(rpc: str, services: Mapping[str, str]) -> str:
+    return services.get(rpc) or rpc.partition(":")[0]
+
+
+class CallGraph:
+    """A site that a request did not reach has NaN for its rates."""
+
+    def __init__(self, table: RequestTable) -> None:
+        self.table = table
+        self.tree = SiteTree(table.sites)
+        self.root = Site(table.root)
+        self._callers: dict[str, list[str]] = defaultdict(list)
+        self._callees: dict[str, list[str]] = defaultdict(list)
+        for caller, callee in sorted(table.edges, key=lambda edge: (-table.edges[edge], edge)):
+            if caller != callee:
+                self._callers[callee].append(caller)
+                self._callees[caller].append(callee)
+
+    def callees(self, rpc: str) -> list[str]:
+        """The most frequent first."""
+        return self._callees.get(rpc, [])
+
+    def service(self, rpc: str) -> str:
+        return service_of(rpc, self.table.services)
+
+    def own_measure(self, rpc: str) -> Measure:
+        """With nothing beneath it, an RPC's time is its self time, and is the plainer word."""
+        return "self_time" if self.table.self_time and (rpc == self.table.root or self.callees(rpc)) else "time"
+
+    @cached_property
+    def critical(self) -> set[str]:
+        """The RPCs that some request's latency waited for, themselves or through what they called."""
+        if not self.table.critical_time:
+            return set(self.table.time)
+        found = {rpc for rpc, values in self.table.critical_time.items() if not (values <= 0).all()}
+        waiting = list(found)
+        while waiting:
+            callers = set(self._callers[waiting.pop()][:1]) - found
+            found |= callers
+            waiting += callers
+        return found
+
+    @cached_property
+    def awaited(self) -> list[Site]:
+        """The sites that requests wait for."""
+        table = self.table
+        return [site for site in table.sites if site.rpc == table.root or site.rpc in (table.awaited or table.time)]
+
+    @cached_property
+    def by_service(self) -> dict[str, list[Site]]:
+        """The awaited sites of each service. A link is its callee's."""
+        found = defaultdict(list)
+        for site in self.awaited:
+            found[self.service(site.callee or site.rpc)].append(site)
+        return dict(found)
+
+    def calls(self, site: Site) -> Floats:
+        calls = self.table.at(site, "calls")
+        return np.maximum(calls, 1.0) if site == self.root else calls
+
+    def own_time(self, site: Site) -> Floats:
+        return self._less_backoff(site, self.table.at(site, "self_time"))
+
+    def critical_time(self, site: Site) -> Floats:
+        critical = self._less_backoff(site, self.table.at(site, "critical_time"))
+        return critical + self.table.at(site, "backoff") if site in self._backoffs else critical
+
+    def whole_time(self, site: Site) -> Floats:
+        """With all that lies beneath it."""
+        return self.table.latency if site == self.root else self.table.at(site, "time") + self.table.at(site, "backoff")
+
+    @property
+    def _backoffs(self) -> Mapping[Site, Floats]:
+        return self.table.site_columns.get("backoff", {})
+
+    def _less_backoff(self, site: Site, time: Floats) -> Floats:
+        """A pause before a retry belongs to the call that failed, not to the code that waits."""
+        for callee in self.tree.callees(site):
+            if callee in self._backoffs:
+                time = np.maximum(time - self._backoffs[callee], 0.0)
+        return time
+
+    def troubled(self, site: Site) -> Floats:
+        """Its calls that failed or were given up on."""
+        return np.maximum(self.table.at(site, "failed"), self.table.at(site, "cut_off"))
+
+    def time_a_call(self, site: Site) -> Floats:
+        return ratio(self.own_time(site), self.calls(site))
+
+    def fan_out(self, site: Site) -> Floats:
+        """Its calls for each of its caller's, so that what lies beneath a repeated call does not seem repeated."""
+        calls = self.calls(site)
+        return ratio(calls, np.maximum(self.calls(self.table.sites.get(site) or self.root), calls > 0))
+
+    def time_a_visit(self, service: str) -> Floats:
+        """The service's own time, for each call into it."""
+        sites = self.by_service[service]
+        entries = [site for site in sites if self.table.sites[site] not in sites] or sites[:1]
+        return ratio(self.total(map(self.own_time, sites)), self.total(map(self.calls, entries)))
+
+    def total(self, columns: Iterator[Floats]) -> Floats:
+        return sum(columns, np.zeros(len(self.table)))
+
+    @cached_property
+    def failed(self) -> Mask:
+        return self.table.at(self.root, "failed") > 0
+
+    @cached_property
+    def origins(self) -> dict[Site, Mask]:
+        """Where each failed request's failure began: at the deepest failed site to which only failed links lead."""
+        if not self.failed.any():
+            return {}
+        sites = self.tree.beneath(self.root)
+        origin, leads_to = np.full(len(self.table), -1), {self.root: self.failed}
+        for place, site in enumerate(sites):
+            rows, failed = leads_to[self.table.sites.get(site) or self.root], self.troubled(site) > 0
+            leads_to[site] = rows & failed if site.callee else rows
+            origin[rows & failed] = place
+        return {sites[place]: origin == place for place in np.unique(origin[self.failed]).tolist()}
+
+
+def ratio(part: Floats, whole: Floats) -> Floats:
+    quotient: Floats = np.divide(part, whole, out=np.full(len(part), np.nan), where=whole > 0)
+    return quotient

@@ -1,0 +1,98 @@
+"""What differs from the baseline and is no service's fault: the spans, the sampler, or the mix of requests."""
+
+from collections import defaultdict
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from delagd.causes import numbers
+from delagd.causes.balance import Balance
+from delagd.causes.baseline import Baseline
+from delagd.causes.evidence import evidence, find_shift, smoothed
+from delagd.causes.profile import LATENCY, Column, Profile
+from delagd.causes.signs import Search, Sign
+from delagd.model.results import Notice
+from delagd.model.table import Site
+from delagd.report import notes
+
+
+def telemetry(
+    search: Search, balance: Balance, names: Mapping[str, str], moved: Iterable[Sign], signs: Collection[Sign]
+) -> Iterator[Notice]:
+    """One for each service whose spans changed, unless a new call that is a change stands for that."""
+    now, before = search.now, search.before
+    found: dict[str, str] = {}
+    for old, new in names.items():
+        found.setdefault(now.service(new), notes.renamed(old, new))
+    told = {balance.anchor(sign.site) for sign in signs if sign.kind == "new_call"}
+    lost = [site for site in balance.missing if _is_lost(now, before, site, balance.anchor(site))]
+    for site in sorted(lost, key=lambda each: -before.at(each).own_ms):
+        if balance.anchor(site) not in told:
+            told.add(balance.anchor(site))
+            service = before.owner(site)
+            found.setdefault(service, notes.spans_lost(site, 1 - now.at(site).share / before.at(site).share))
+    for site, here in now.sites.items() if before.complete else ():
+        is_new = site not in before.callers and balance.anchor(site) not in told
+        if is_new and evidence(here.share, now.rows, smoothed(0, before.rows), before.rows) > numbers.PROOF:
+            told.add(balance.anchor(site))
+            found.setdefault(now.owner(site), notes.spans_added(site))
+    for sign in moved:
+        if balance.anchor(sign.site) not in told and sign.strength >= 1:
+            found.setdefault(now.service(sign.site.rpc), notes.time_moved(sign.site))
+    return (Notice("telemetry", service, summary) for service, summary in found.items())
+
+
+def _is_lost(now: Profile, before: Profile, site: Site, anchor: Site) -> bool:
+    """It is no news that a call which only some requests made is made less often, or not by a caller that fails."""
+    if now.at(anchor).troubled > before.at(anchor).troubled + numbers.FLOOR:
+        return False
+    return site not in now.callers or before.at(site).share >= (1 - numbers.FLOOR) * before.at(anchor).share
+
+
+def sampling(search: Search) -> Notice | None:
+    """The quick requests thin out, and those beyond any latency come no oftener than they did."""
+    now, before = search.now, search.before
+    if not now.seconds or not before.seconds:
+        return None
+    kept = (now.requests / now.seconds) / (before.requests / before.seconds)
+    if kept * numbers.UNSTEADY > 1 or not (shift := find_shift(now.spreads[LATENCY], search.baseline, LATENCY, 0, 0)):
+        return None
+    slow = [float(each.spreads[LATENCY].share_from(shift.cut)) for each in (now, before)]
+    if not slow[1] / 2 <= kept * slow[0] <= numbers.UNSTEADY * slow[1]:
+        return None
+    # As it would be with the missing requests put back, all of them quick.
+    restored = now.histograms[[now.columns.index(LATENCY)]].copy()
+    restored[0, :, 0] += restored[0].sum(axis=1) * (1 / kept - 1)
+    if Search(replace(now, columns=[LATENCY], histograms=restored), search.baseline).in_latency():
+        return None
+    return Notice("sampling", None, notes.thinned_out(kept * (1 - slow[0]) / (1 - slow[1]), shift.cut))
+
+
+def traffic(search: Search) -> tuple[Notice, float] | None:
+    """Each value of some tag is as quick as ever, and the slow ones have become commoner. With what that costs."""
+    now, before = search.now, search.before
+    tags = defaultdict(list)
+    for column in now.columns:
+        if column.measure == "tag" and column in before.spreads:
+            tags[column.site.rpc, column.site.callee].append(column)
+    loss_ms = now.spreads[LATENCY].mean - before.spreads[LATENCY].mean
+    for (service, key), columns in tags.items():
+        gains = {
+            each: (now.share(each) - before.share(each)) * (before.spreads[each].mean - before.spreads[LATENCY].mean)
+            for each in columns
+        }
+        if sum(map(now.share, columns)) < numbers.MOST or sum(gains.values()) < loss_ms / 2:
+            continue
+        if not Search(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency():
+            grown = max(columns, key=lambda each: gains[each] * (now.share(each) > before.share(each)))
+            summary = notes.other_traffic(key, grown.site.target, before.share(grown), now.share(grown))
+            return Notice("traffic", service, summary), sum(gains.values())
+    return None
+
+
+def _mixed(profile: Profile, like: Profile, columns: Iterable[Column]) -> Profile:
+    """Its latency, had these values been as common as in the other."""
+    parts = [(profile.spreads[each], like.spreads[each].total) for each in columns]
+    latency = np.sum([(spread.counts * total / spread.total, spread.witnesses) for spread, total in parts], axis=0)
+    return replace(profile, columns=[LATENCY], histograms=latency[None])

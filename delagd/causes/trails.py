@@ -1,0 +1,82 @@
+"""Follows each service through a window, so that evidence can add up over classes and windows."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from delagd.causes import numbers
+from delagd.causes.changed import ChangedWindow
+from delagd.causes.effects import Effect, failed_in
+from delagd.causes.evidence import at_most, smoothed
+from delagd.causes.graph import CallGraph
+from delagd.causes.profile import LATENCY, Column, values_of
+from delagd.model.table import Floats, Mask, Site
+from delagd.model.trails import Trail, Trouble
+
+_USUAL_LEVEL = 0.97
+"""Where no change tells better, a request is struck if it is clearly slower than this share of the baseline."""
+
+
+class Tracker:
+    def __init__(self, graph: CallGraph, slo_ms: float, changed: ChangedWindow) -> None:
+        self._graph = graph
+        self._table = table = graph.table
+        self._slo_ms = slo_ms
+        self._changed = changed
+        self._before = changed.baseline.whole
+        self._start = np.zeros(len(table)) if table.start is None else table.start
+        self._weights = np.ones(len(table)) if table.weights is None else table.weights
+
+    def trails(self) -> Iterator[Trail]:
+        for service in (*self._graph.by_service, None):
+            effects = [each for each in self._changed.effects if each.sign.service == service]
+            column = LATENCY if service is None else Column("service", Site(service))
+            values = values_of(self._graph, column)
+            reached = ~np.isnan(values)
+            if slowing := [each for each in effects if each.sign.kind != "failures"]:
+                yield self._named(service, slowing, reached)
+            elif column in self._before.spreads:
+                yield self._unnamed(service, column, values)
+            if service is not None:
+                yield self._failures(service, reached, named=len(slowing) < len(effects))
+
+    def _named(self, service: str | None, effects: Sequence[Effect], reached: Mask) -> Trail:
+        struck = np.any([each.beyond for each in effects], axis=0)
+        rows = (reached | struck) & ~self._graph.failed
+        reach = self._table.count(rows) / (self._table.count(~self._graph.failed) or 1)
+        usual = 1 - float(np.prod([1 - min(1.0, each.sign.usual_share / (reach or 1)) for each in effects]))
+        harmed, added = self._changed.made_to_violate(effects), self._changed.excess(effects)
+        return self._trail(service, "slowdown", True, usual, rows, struck | harmed, harmed, added)
+
+    def _unnamed(self, service: str | None, column: Column, values: Floats) -> Trail:
+        before, latency = self._before.spreads[column], self._table.latency
+        high, floor = float(before.quantile(_USUAL_LEVEL)), numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median
+        cut = max(high + floor, high * (1 + numbers.WIDE_FLOOR))
+        struck, added = values >= cut, np.nan_to_num(values - before.median)
+        harmed = struck & (latency > self._slo_ms) & (latency - added <= self._slo_ms)
+        rows, usual = ~np.isnan(values) & ~self._graph.failed, float(before.share_from(cut))
+        return self._trail(service, "slowdown", False, usual, rows, struck, harmed, added, 1 - _USUAL_LEVEL)
+
+    def _failures(self, service: str, reached: Mask, *, named: bool) -> Trail:
+        before, struck = self._before, failed_in(self._graph, service)
+        usual = before.failed_in(service) / before.requests / (before.share(Column("service", Site(service))) or 1)
+        none = np.zeros(len(struck))
+        return self._trail(service, "failures", named, min(usual, 1.0), reached | struck, struck, struck, none)
+
+    def _trail(
+        self,
+        service: str | None,
+        kind: Trouble,
+        named: bool,
+        usual: float,
+        rows: Mask,
+        struck: Mask,
+        harmed: Mask,
+        added: Floats,
+        least_chance: float = 0.0,
+    ) -> Trail:
+        reach = self._before.share(Column("service", Site(service or ""))) or 1
+        chance = max(least_chance, float(at_most(smoothed(usual, reach * self._before.rows))))
+        start = self._start[rows]
+        columns = (start + self._table.latency[rows] / 1000, self._weights[rows], struck[rows], harmed[rows])
+        return Trail(service, kind, named, chance, start, *columns, np.where(struck, added, 0.0)[rows], usual)
