@@ -146,5 +146,5 @@ class Balance:
                 continue
             if longer := self._longer(caller):
                 usual_ms = sum(before.at(each).critical_ms for each in beneath)
-                figures = {"share": here.share, "usual_share": 0.0, "usual_ms": usual_ms, "added_ms": added_ms}
-                yield replace(longer, site=site, kind="unhidden", **figures)
+                figures = here.share, longer.usual_share, usual_ms, added_ms
+                yield Sign(longer.column, site, "unhidden", longer.evidence, longer.cut, *figures)

@@ -96,7 +96,7 @@ class ChangedWindow:
         hits = matching_rows(cause.predicates, self._table) & self._violating
         groups = [each for each in self.groups if broad or any(effect.is_partial for effect in each)]
         group = max(groups, key=lambda each: float(self.excess(each)[hits].sum()), default=None)
-        struck = group and np.any([each.struck for each in group], axis=0) & (self._undone <= self._slo_ms)
+        struck = np.any([each.struck for each in group or ()], axis=0) & (self._undone <= self._slo_ms)
         if not group or 2 * self._table.count(hits & struck) <= self._table.count(hits):
             return cause
         # Without a call tree, one change may be a part of several causes.

@@ -37,8 +37,7 @@ def evidence(share: ArrayLike, size: ArrayLike, usual: ArrayLike, usual_size: Ar
 
 def smoothed(share: ArrayLike, size: ArrayLike, unseen: ArrayLike = 1.0) -> Floats:
     """Allows for one more request than was seen, so that nothing is impossible."""
-    allowed: Floats = (np.multiply(share, size) + unseen) / np.add(size, 1)
-    return allowed
+    return np.asarray(np.add(np.multiply(share, size), unseen) / np.add(size, 1))
 
 
 def at_most(share: ArrayLike) -> Floats:
@@ -62,7 +61,7 @@ def find_shift(now: Spread, baseline: Baseline, column: Column, least: float, dr
     shares, sizes = now.share_from(cuts), now.sample_size(cuts)
     if (shares <= (expected := before.share_from(allowed(cuts)))).all():
         return None
-    level, quick_and_middle = 0.0, [numbers.LITTLE, 0.5]
+    level, quick_and_middle = 0.0, np.array([numbers.LITTLE, 0.5])
     if (allowed(now.quantile(quick_and_middle)) > before.quantile(quick_and_middle)).all():
         level = float(evidence(shares, sizes, *_usual(before, windows, allowed(cuts)))[shares >= 0.5].max())
     # Tails are unsteady, and a delay in only some of the requests must be larger to matter.

@@ -138,4 +138,5 @@ def _histogram(spread: list[list[float]], requests: float, rows: float) -> Float
         np.exp(np.interp(everywhere, buckets, np.log(each[first]), right=-np.inf))
         for each in (shares * requests, witnesses)
     ]
-    return np.maximum(-np.diff(at_least), 0.0)
+    histogram: Floats = np.maximum(-np.diff(at_least), 0.0)
+    return histogram

@@ -327,7 +327,7 @@ class _Sample:
         return [names[each] for each in kept], np.stack([counts, witnesses], axis=1, dtype=np.float32)[kept]
 
 
-def _count(buckets: NDArray[np.intp], weights: Floats | None) -> Floats:
+def _count(buckets: NDArray[np.intp], weights: Floats | None) -> NDArray[np.intp] | Floats:
     """A histogram for each row."""
     width = len(VALUES) - UNKNOWN
     places = buckets - UNKNOWN + width * np.arange(len(buckets))[:, None]

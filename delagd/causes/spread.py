@@ -17,7 +17,7 @@ UNKNOWN = -1
 def bucket_of(values: Floats) -> NDArray[np.intp]:
     with np.errstate(divide="ignore", invalid="ignore"):
         places = np.rint((np.log2(values) - _LOWEST_POWER) * _PER_DOUBLING) + 1
-    return np.nan_to_num(np.clip(places, 0, len(VALUES) - 1), nan=UNKNOWN).astype(np.intp)
+    return np.where(np.isnan(places), UNKNOWN, np.clip(places, 0, len(VALUES) - 1)).astype(np.intp)
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,7 +54,7 @@ class Spread:
     def median(self) -> float:
         return float(self.quantile(0.5))
 
-    def quantile(self, levels: ArrayLike) -> Floats:
+    def quantile(self, levels: float | Floats) -> Floats:
         edges = np.append(0.0, np.cumsum(self.counts[self.buckets]) / self.total)
         position = np.minimum(np.interp(levels, edges, np.arange(len(edges))), np.nextafter(len(self.buckets), 0))
         within, place = np.modf(position)
