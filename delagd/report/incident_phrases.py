@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from delagd.model.incidents import Incident
+from delagd.model.incidents import Incident, Stage
 from delagd.report.figures import counted, listed
 
 _NAMED_CLASSES = 3
@@ -23,7 +23,7 @@ def instant(time: datetime) -> str:
     return f"{utc.day} {utc:%b %H:%M:%S} UTC"
 
 
-def harm(incident: Incident) -> str:
+def harm(incident: Incident | Stage) -> str:
     """What its violations did."""
     return "missed the SLO or failed" if incident.kind == "failures" else "missed the SLO"
 

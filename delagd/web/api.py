@@ -2,20 +2,26 @@
 
 from collections.abc import Sequence
 from typing import Any
+from urllib.parse import unquote
 
 import msgspec
 from flask import Blueprint, Response, abort, request
-from werkzeug.exceptions import HTTPException, NotFound, ServiceUnavailable
+from werkzeug.exceptions import HTTPException, ServiceUnavailable
 
+from delagd.config.classes import RequestClass
+from delagd.daemon.status import ClassView, Status
 from delagd.errors import RunError
 from delagd.history.export import history_document
-from delagd.history.views import STATES, PatternView, Run
+from delagd.history.incidents import read_incidents, read_record
+from delagd.history.views import STATES, PatternView
+from delagd.model.incidents import Incident, Record
 from delagd.model.results import suspects
-from delagd.runtime.status import ClassView, Status
-from delagd.web.class_health import at_work, standing, status_of
+from delagd.web.class_health import Health, at_work, check
+from delagd.web.standing import no_answer, standing, status_of
 
 PREFIX = "/api"
 
+_PATHS = ("incidents", "incidents/{id}", "classes", "classes/{name}", "patterns", "patterns/{id}")
 _DEFAULT_WINDOWS = 48
 _MOST_WINDOWS = 10_000
 
@@ -26,21 +32,47 @@ def blueprint(status: Status) -> Blueprint:
     @api.get("/", strict_slashes=False)
     def index() -> Response:
         _allow()
-        return _json(
-            {"paths": [f"{PREFIX}/v1/{path}" for path in ("classes", "classes/{name}", "patterns", "patterns/{id}")]}
-        )
+        return _json({"paths": [f"{PREFIX}/v1/{path}" for path in _PATHS]})
+
+    @api.get("/incidents")
+    def incidents() -> Response:
+        _allow("state", "service", "class")
+        states = set(request.args.getlist("state") or ("open", "over"))
+        if not states <= {"open", "over"}:
+            abort(400, "state must be open or over.")
+        services, classes = set(request.args.getlist("service")), set(request.args.getlist("class"))
+        found = [
+            each
+            for each in all_incidents(status)
+            if ("over" if each.end else "open") in states
+            and (not services or each.service in services)
+            and (not classes or not classes.isdisjoint(each.classes))
+        ]
+        return _json({"incidents": found})
+
+    @api.get("/incidents/<incident_id>")
+    def one_incident(incident_id: str) -> Response:
+        _allow()
+        record = msgspec.to_builtins(found_record(status, incident_id))
+        return _json(record.pop("incident") | record)
 
     @api.get("/classes")
     def classes() -> Response:
         _allow("windows")
-        views = status.classes(observations=_windows())
-        found = suspects(run.result for run in current_runs(views).values())
-        return _json({"suspects": found, "classes": [_class(view) for view in views]})
+        watched = status.watched()
+        views = status.classes(watched, observations=_windows())
+        # A result that may no longer hold accuses nobody.
+        found = suspects(view.last_run.result for view in views if view.last_run and not no_answer(view))
+        documents = [_class(view, each.health) for view, each in zip(views, check(status, watched), strict=True)]
+        left_out = status.left_out and status.left_out._asdict()
+        return _json({"suspects": found, "classes": documents, "left_out": left_out})
 
-    @api.get("/classes/<path:name>")
-    def one_class(name: str) -> Response:
+    @api.get("/classes/<path:_name>", merge_slashes=False)
+    def one_class(_name: str) -> Response:
         _allow("windows")
-        return _json(_class(_named(status.classes(observations=_windows()), name)))
+        # The server decodes a path but for %2F, and so a name with a slash looks like one with those three characters.
+        named = found_classes(status, [unquote(raw_path().partition("/classes/")[2])])
+        return _json(_class(status.classes(named, observations=_windows())[0], check(status, named)[0].health))
 
     @api.get("/patterns")
     def patterns() -> Response:
@@ -48,8 +80,7 @@ def blueprint(status: Status) -> Blueprint:
         states = request.args.getlist("state") or STATES
         if not set(states) <= set(STATES):
             abort(400, f"state must be one of {', '.join(STATES)}.")
-        views = status.classes(observations=_windows())
-        views = [_named(views, name) for name in dict.fromkeys(request.args.getlist("class"))] or views
+        views = status.classes(found_classes(status, request.args.getlist("class")) or None, observations=_windows())
         return _json({"patterns": [_pattern(each) for view in views for each in view.patterns if each.state in states]})
 
     @api.get("/patterns/<pattern_id>")
@@ -67,14 +98,34 @@ def blueprint(status: Status) -> Blueprint:
 def found_pattern(status: Status, pattern_id: str) -> tuple[ClassView, PatternView]:
     found = status.pattern(pattern_id)
     if found is None:
-        abort(404, f"There is no pattern {pattern_id}. It may have passed retention, or its class may have changed.")
+        abort(404, f"There is no cause {pattern_id}. It may have passed retention, or its class may have changed.")
     return found
 
 
-def current_runs(views: Sequence[ClassView]) -> dict[str, Run]:
-    """By class. A result that may no longer hold accuses nobody."""
-    outdated = ("failing", "stale", "too_little_traffic")
-    return {view.settings.name: view.last_run for view in views if view.last_run and standing(view) not in outdated}
+def found_record(status: Status, incident_id: str) -> Record:
+    with status.history.reading() as connection:
+        record = read_record(connection, incident_id)
+    if record is None:
+        abort(404, f"There is no incident {incident_id}.")
+    return record
+
+
+def found_classes(status: Status, names: Sequence[str]) -> list[RequestClass]:
+    watched = {each.name: each for each in status.watched()}
+    for name in names:
+        if name not in watched:
+            abort(404, f"There is no class {name}.")
+    return [watched[name] for name in dict.fromkeys(names)]
+
+
+def all_incidents(status: Status) -> list[Incident]:
+    with status.history.reading() as connection:
+        return read_incidents(connection)
+
+
+def raw_path() -> str:
+    """As the client wrote it."""
+    return str(request.environ["REQUEST_URI"]).partition("?")[0].encode("latin-1").decode(errors="replace")
 
 
 def error_response(error: HTTPException) -> Response:
@@ -100,20 +151,17 @@ def _windows() -> int:
     return windows
 
 
-def _named(views: list[ClassView], name: str) -> ClassView:
-    for view in views:
-        if view.settings.name == name:
-            return view
-    raise NotFound(f"There is no class {name}.")
-
-
-def _class(view: ClassView) -> dict[str, Any]:
+def _class(view: ClassView, health: Health) -> dict[str, Any]:
     return {
         "name": view.settings.name,
         "root": view.settings.root,
-        "slo_ms": view.settings.slo.ms,
+        "slo_ms": view.settings.slo.ms or None,
+        "slo_percentile": view.settings.slo_percentile,
+        "automatic": view.settings.automatic,
         "objective": float(view.settings.objective) if view.settings.objective else None,
         "labels": view.settings.labels,
+        "health": health,
+        "overdue": view.overdue,
         "status": status_of(view),
         "standing": standing(view),
         "stale": view.stale,

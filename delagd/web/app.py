@@ -2,7 +2,7 @@
 
 from flask import Flask, Response, request
 
-from delagd.runtime.status import Status
+from delagd.daemon.status import Status
 from delagd.web import api, pages
 from delagd.web.auth import PasswordChecker
 from delagd.web.metrics import MetricsPage

@@ -75,7 +75,9 @@ groups:
 
       # The classes that DelagdIncident speaks for. No other alert on their requests begins meanwhile.
       - record: delagd:class:in_incident
-        expr: delagd_incident_class_violations and on (job, instance, incident_id) delagd_incident_alerting == 1
+        expr: |
+          delagd_incident_class_violations
+          and on (job, instance, incident_id) max_over_time(delagd_incident_alerting[1d]) == 1
 
       # Each open pattern once, under the service that it is laid to now.
       - record: delagd:pattern:open
