@@ -7,11 +7,11 @@ import click
 
 from delagd.config.settings import LoggingSettings
 from delagd.config.web import Address, WebSettings
+from delagd.daemon.clock import utc_now
 from delagd.daemon.logs import configure_logging
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.demo.stage import Stage
 from delagd.demo.summary import directions, summary
-from delagd.runtime.clock import utc_now
 from delagd.service import Daemon
 
 
@@ -27,7 +27,7 @@ from delagd.service import Daemon
 @click.option("--spans", is_flag=True, help="Print the latest window's spans and exit: a file to try `analyze` on.")
 @click.option("--healthy-spans", is_flag=True, help="As --spans, from before the slowdowns: a file for --baseline.")
 def command(listen: str, once: bool, spans: bool, healthy_spans: bool = False) -> None:
-    """Try delagd on a simulated shop, with days of history.
+    """Try delagd on a simulated shop, with a past incident and an open one.
 
     It needs no other server, and leaves no file behind.
     """

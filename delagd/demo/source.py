@@ -8,7 +8,7 @@ import msgspec
 
 from delagd.config.classes import RequestClass
 from delagd.config.spans import SpanRules
-from delagd.demo.story import ENDPOINTS, WINDOW
+from delagd.demo.story import ENDPOINTS, REQUESTS_A_MINUTE
 from delagd.execution.base import Executor
 from delagd.formats import decode_page
 from delagd.model.table import Reading
@@ -19,12 +19,13 @@ from delagd.sources.base import Enough
 from delagd.traces.build import build_readings
 
 _DRAWN_AT = datetime(2026, 1, 1, tzinfo=UTC)
+_MINUTE = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
 class SimulatedSource:
     present: datetime
-    """The end of the story's window 0."""
+    """The story's minute 0."""
 
     def read(
         self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
@@ -38,24 +39,23 @@ class SimulatedSource:
 
     def documents(self, name: str, window: Window) -> Iterator[bytes]:
         """Encoded one by one: holding them all as objects would keep the garbage collector busy for as long again."""
-        place = self._place(window)
-        releases = dict(each.release for each in ENDPOINTS[name].slowdowns if each.release and each.at(place).share)
-        for document in jaeger_documents(self._traffic(name, window)):
-            if version := releases.get(document["process"]["serviceName"]):
-                for tag in document["process"]["tags"]:
-                    if tag["key"] == "service.version":
-                        tag["value"] = version
-            yield msgspec.json.encode(document)
+        for minute in range((window.start - self.present) // _MINUTE, (window.end - self.present) // _MINUTE):
+            slowdowns = ENDPOINTS[name].slowdowns
+            releases = dict(each.release for each in slowdowns if each.release and each.at(minute).share)
+            for document in jaeger_documents(self._traffic(name, minute)):
+                if version := releases.get(document["process"]["serviceName"]):
+                    for tag in document["process"]["tags"]:
+                        if tag["key"] == "service.version":
+                            tag["value"] = version
+                yield msgspec.json.encode(document)
 
-    def _place(self, window: Window) -> int:
-        return (window.end - self.present) // WINDOW
-
-    def _traffic(self, name: str, window: Window) -> Traffic:
-        """Drawn by the window's place in the story, not by its date, so that every demo tells the same one."""
-        endpoint, place = ENDPOINTS[name], self._place(window)
-        faults = [slowdown.at(place) for slowdown in endpoint.slowdowns]
-        start = _DRAWN_AT + place * WINDOW
-        traffic = simulate(endpoint.system, endpoint.requests, faults=faults, start=start, length=WINDOW)
-        shift = (window.start - start) // timedelta(microseconds=1)
+    def _traffic(self, name: str, minute: int) -> Traffic:
+        """Drawn by the minute's place in the story, not by its date, so that every demo tells the same one."""
+        faults = [slowdown.at(minute) for slowdown in ENDPOINTS[name].slowdowns]
+        start, seed = _DRAWN_AT + minute * _MINUTE, list(ENDPOINTS).index(name)
+        traffic = simulate(
+            ENDPOINTS[name].system, REQUESTS_A_MINUTE, faults=faults, seed=seed, start=start, length=_MINUTE
+        )
+        shift = (self.present - _DRAWN_AT) // timedelta(microseconds=1)
         groups = [replace(group, start=group.start + shift, end=group.end + shift) for group in traffic.groups]
         return replace(traffic, groups=groups)

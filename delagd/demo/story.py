@@ -1,11 +1,10 @@
 """The demo's shop, and what goes wrong in it when.
 
-Time is counted in windows from the latest one when the demo starts, which is 0. In that window a release slows every
-request of two classes, one slowdown grows, one shrinks, one has always been there and one has been gone for a while.
-After `CYCLE` windows it all happens again.
+Time is counted in minutes from the end of the latest window when the demo starts. An hour ago one of stock's pods was
+slow for a while. A few minutes ago a release made catalog slow for two classes, and still does. Two slow paths have
+always been there. After `_CYCLE` minutes it all happens again.
 """
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from delagd.config.classes import RequestClass
@@ -14,23 +13,23 @@ from delagd.model.duration import Duration
 from delagd.simulation.shop import SHOP, SHOP_SLO_MS
 from delagd.simulation.system import Call, Fault
 
-WINDOW = Duration(hours=3)
-FIRST = -15
-CYCLE = 24
+WINDOW = Duration(minutes=5)
+FIRST_MINUTE = -90
+REQUESTS_A_MINUTE = 40
+_CYCLE = 180
+_ALWAYS = range(FIRST_MINUTE, FIRST_MINUTE + _CYCLE)
 
 
 @dataclass(frozen=True)
 class Slowdown:
     fault: Fault
-    shares: Mapping[int, float]
-    """The fault's share from each of these windows on."""
+    minutes: range = _ALWAYS
     release: tuple[str, str] | None = None
     """The service and the version that all its pods run while the fault lasts."""
 
-    def at(self, window: int) -> Fault:
-        in_cycle = (window - FIRST) % CYCLE + FIRST
-        share = next((share for start, share in reversed(list(self.shares.items())) if start <= in_cycle), 0)
-        return replace(self.fault, share=share)
+    def at(self, minute: int) -> Fault:
+        lasts = (minute - FIRST_MINUTE) % _CYCLE + FIRST_MINUTE in self.minutes
+        return self.fault if lasts else replace(self.fault, share=0)
 
 
 @dataclass(frozen=True)
@@ -38,8 +37,6 @@ class Endpoint:
     system: Call
     slo_ms: float
     team: str
-    requests: int
-    """In one window."""
     slowdowns: tuple[Slowdown, ...]
 
     def request_class(self, name: str) -> RequestClass:
@@ -60,34 +57,13 @@ _CHECKOUT = Call(
 _SEARCH = Call(
     "web", "GET /search", 12, (Call("search", "query", 45), Call("catalog", "list", 20), Call("web", "render", 15))
 )
-_RELEASE = Slowdown(Fault({"catalog:list": 110}, 0, independent=True), {0: 1, 5: 0}, release=("catalog", "2.4"))
+_RELEASE = Slowdown(Fault({"catalog:list": 140}, 1, independent=True), range(-13, 45), release=("catalog", "2.4"))
+_SLOW_POD = Slowdown(Fault({"stock:reserve": 320}, 1, pod=2), range(-58, -37))
 
 ENDPOINTS = {
-    "home": Endpoint(
-        SHOP,
-        SHOP_SLO_MS,
-        "storefront",
-        requests=300,
-        slowdowns=(
-            Slowdown(Fault({"pricing:quote": 180}, 0), {FIRST: 0.05}),
-            _RELEASE,
-        ),
-    ),
+    "home": Endpoint(SHOP, SHOP_SLO_MS, "storefront", (Slowdown(Fault({"pricing:quote": 180}, 0.05)), _RELEASE)),
     "checkout": Endpoint(
-        _CHECKOUT,
-        400,
-        "payments",
-        requests=400,
-        slowdowns=(
-            Slowdown(Fault({"payment:charge": 450}, 0, "network"), {-12: 0.05, 0: 0.22, 2: 0.05, 4: 0}),
-            Slowdown(Fault({"stock:reserve": 320}, 0, version="2.3"), {-6: 0.95, 0: 0.3, 1: 0}),
-        ),
+        _CHECKOUT, 400, "payments", (Slowdown(Fault({"payment:charge": 450}, 0.05, "network")), _SLOW_POD)
     ),
-    "search": Endpoint(
-        _SEARCH,
-        300,
-        "discovery",
-        requests=400,
-        slowdowns=(Slowdown(Fault({"search:query": 350}, 0, pod=2), {-11: 1, -6: 0}), _RELEASE),
-    ),
+    "search": Endpoint(_SEARCH, 240, "discovery", (_RELEASE,)),
 }

@@ -4,15 +4,19 @@ import textwrap
 from collections.abc import Iterator, Sequence
 from datetime import datetime
 
+from delagd.demo.story import ENDPOINTS, FIRST_MINUTE, REQUESTS_A_MINUTE
 from delagd.model.incidents import Incident
 from delagd.report import incident_phrases
-from delagd.report.figures import length
+from delagd.report.figures import counted, length
 
 _WIDTH = 100
 
 
-def summary(incidents: Sequence[Incident], requests: int, now: datetime) -> str:
-    lines = [f"delagd analysed {requests:,} requests to a simulated shop, and found:"]
+def summary(incidents: Sequence[Incident], now: datetime) -> str:
+    requests = -FIRST_MINUTE * REQUESTS_A_MINUTE * len(ENDPOINTS)
+    lines = [
+        f"delagd analysed {requests:,} requests to a simulated shop, and found {counted(len(incidents), 'incident')}."
+    ]
     for incident in incidents:
         lines += ["", *_incident(incident, now)]
     return "\n".join(lines)

@@ -155,7 +155,7 @@ class TimelineChart:
 class IncidentChart:
     """Some fields of an incident's series over its whole time, on one scale. Counts are drawn per minute."""
 
-    def __init__(self, record: Record, fields: Sequence[str], now: datetime) -> None:
+    def __init__(self, record: Record, fields: Sequence[str]) -> None:
         incident, self._step = record.incident, timedelta(seconds=record.step_seconds)
         self._starts = [point.start for point in record.series]
         self._values = {
@@ -166,7 +166,7 @@ class IncidentChart:
             for field in fields
         }
         start = min([incident.start, *self._starts])
-        end = max([incident.end or now, *(each + self._step for each in self._starts)])
+        end = max([incident.end or incident.last_struck, *(each + self._step for each in self._starts)])
         margin = (end - start) / 25
         self.axis = TimeAxis(start - margin, end + margin)
         highest = max((value for values in self._values.values() for value in values), default=0)

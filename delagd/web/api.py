@@ -98,7 +98,7 @@ def blueprint(status: Status) -> Blueprint:
 def found_pattern(status: Status, pattern_id: str) -> tuple[ClassView, PatternView]:
     found = status.pattern(pattern_id)
     if found is None:
-        abort(404, f"There is no cause {pattern_id}. It may have passed retention, or its class may have changed.")
+        abort(404, f"There is no pattern {pattern_id}. It may have passed retention, or its class may have changed.")
     return found
 
 

@@ -4,6 +4,7 @@ from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
+from msgspec.structs import replace
 
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
@@ -43,6 +44,9 @@ class Site:
             Runner(self.status, source).run_window(
                 request_class, Timetable(settings.schedule).latest(self.now), perform
             )
+
+    def configure(self, **sections):
+        self.status.settings = replace(self.status.settings, **sections)
 
     def first_pattern(self):
         return self.status.classes()[0].patterns[0].id

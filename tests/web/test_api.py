@@ -1,5 +1,11 @@
+import json
+from urllib.parse import quote
+from urllib.request import urlopen
+
 import pytest
 
+from delagd.web.server import serving
+from tests.support.records import record, store
 from tests.support.results import HOSTILE
 from tests.support.site import Outage, Requests, site_in
 
@@ -51,6 +57,27 @@ def test_a_list_has_the_windows_asked_for_and_one_pattern_has_all(site):
     assert whole["explanation"]["avoidable_violations"] == 80
 
 
+def test_the_real_server_tells_a_slash_from_the_three_characters_that_stand_for_it(tmp_path):
+    names = ["web:GET /a", "web:GET %2Fa", "/a//b/", "é/classes/?"]
+    with site_in(tmp_path, *names) as site, serving(site.app, site.status.settings.web) as url:
+        for name, written in [*((each, quote(each, safe="")) for each in names), (names[0], quote(names[0]))]:
+            with urlopen(f"{url}/api/v1/classes/{written}?windows=1", timeout=60) as reply:
+                assert json.load(reply)["name"] == name
+
+
+def test_incidents_are_listed_open_first_filtered_and_given_in_full(tmp_path):
+    with site_in(tmp_path) as site:
+        store(site.status, record("old", "stock", tolls={"cart": 999}, over=True), record("new"))
+        queries = ("", "state=over", "service=cart", "class=cart&class=other", "state=open&service=stock")
+        lists = [site.get(f"/api/v1/incidents?{query}").json["incidents"] for query in queries]
+        whole = site.get("/api/v1/incidents/new").json
+    assert [[each["id"] for each in found] for found in lists] == [["new", "old"], ["old"], ["new"], ["old"], []]
+    promised = {"service": "cart", "kind": "slowdown", "start": "2026-03-07T09:20:37Z", "end": None, "alerted": True}
+    assert (promised | {"classes": ["home"], "requests": 512, "violations": 465}).items() <= lists[0][0].items()
+    assert {key: whole[key] for key in lists[0][0]} == lists[0][0]
+    assert (len(whole["series"]), whole["worst"]["class"]) == (30, "home")
+
+
 @pytest.mark.parametrize("path", ["/api/v1", "/api/v1/"])
 def test_the_index_lists_the_paths(site, path):
     assert "/api/v1/patterns/{id}" in site.get(path).json["paths"]
@@ -63,6 +90,8 @@ def test_the_index_lists_the_paths(site, path):
         ("GET", "/api/v1/patterns/%00%ff", 404, "no pattern"),
         ("GET", "/api/v1/classes/nope", 404, "no class nope"),
         ("GET", "/api/v1/patterns?class=nope", 404, "no class nope"),
+        ("GET", "/api/v1/incidents/nope", 404, "no incident nope"),
+        ("GET", "/api/v1/incidents?state=new", 400, "open or over"),
         ("GET", "/api/v2/classes", 404, "not found"),
         ("GET", "/api/v1/patterns?state=bad", 400, "new, regressed"),
         ("GET", "/api/v1/patterns?stat=new", 400, "Unknown parameter stat"),

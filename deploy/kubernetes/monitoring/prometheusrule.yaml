@@ -64,7 +64,9 @@ spec:
             )
 
         - record: delagd:class:in_incident
-          expr: delagd_incident_class_violations and on (job, instance, incident_id) delagd_incident_alerting == 1
+          expr: |
+            delagd_incident_class_violations
+            and on (job, instance, incident_id) max_over_time(delagd_incident_alerting[1d]) == 1
 
         - record: delagd:pattern:open
           expr: |
