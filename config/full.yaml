@@ -1,10 +1,9 @@
 # Every key of delagd. A value shown is the default, unless its comment says "example".
-# Only `source` and `classes` are required. Relative paths start at this file's folder.
+# It needs `source`, and either `classes` or `auto_classes`. Relative paths start at this file's folder.
 # A line that starts with "#~" is a key that is unset by default, with an example. docs/configuration.md has the rules.
 
 source:
-  type: elasticsearch             # also for OpenSearch; or `jaeger`, or `files`, which takes only `paths`
-  #~ paths: [traces/*.json]       # with `type: files`: files, folders or patterns, looked up again at each run
+  type: elasticsearch             # also for OpenSearch; the other types follow this section
   urls: [http://localhost:9200]   # nodes of one cluster
   format: jaeger                  # who wrote the spans: jaeger, zipkin, otel, apm, data_prepper or ss4o
   #~ index: jaeger-span-*         # names, aliases or patterns, with commas between; the default follows `format`
@@ -28,7 +27,26 @@ source:
   max_requests: 100000            # caps sample.per_class; above its default, more roots are listed
   trace_margin: 24h               # how far outside the window a request's other spans may start
   #~ max_documents_per_second: 5000  # slows each run down to this
-#~   max_traces: 20000            # with `type: jaeger`: past this many in a window, counts are estimates
+
+#~ source:
+#~   type: jaeger                 # it also takes auth, tls, timeout, retries and max_documents_per_second
+#~   urls: [http://localhost:16686]
+#~   page_size: 500               # traces in one answer
+#~   max_traces: 20000            # with more in a window, counts are estimates
+
+#~ source:
+#~   type: otlp
+#~   listen: "127.0.0.1:4318"
+#~   tls: {cert_file: tls/server.pem, key_file: tls/server.key}   # example
+#~   basic_auth_users: {}         # as under `web`
+#~   path: delagd.db.otlp         # beside the history
+#~   keep: 24h
+#~   max_disk_mib: 2048
+#~   max_body_mib: 20             # of one request, also once unpacked
+
+#~ source:
+#~   type: files
+#~   paths: [traces/*.json]       # example; files, folders or patterns, looked up again at each run
 
 classes:                          # example; `delagd discover` suggests yours
   - name: home                    # becomes the label request_class

@@ -1,9 +1,8 @@
 # From the repository's root:
 #   docker build -f deploy/Dockerfile -t delagd:0.3.0 .
-#   docker build -f deploy/Dockerfile -t delagd:0.3.0-dask --build-arg EXTRAS='[dask]' .
-# EXTRAS='[aws]' adds the signing of requests for AWS.
+#   docker build -f deploy/Dockerfile -t delagd:0.3.0-dask --build-arg EXTRAS='[aws,dask]' .
 FROM python:3.13-slim AS build
-ARG EXTRAS=""
+ARG EXTRAS="[aws]"
 COPY . /src
 # The environment gets no pip of its own. The libraries' tests are dead weight, but numpy.testing needs NumPy's.
 RUN python -m venv --without-pip /opt/delagd \

@@ -49,7 +49,15 @@ def test_the_short_example_watches_every_endpoint_each_minute():
 
 
 def test_the_full_example_has_every_key():
-    assert KEYS - paths_in(yaml.safe_load(FULL.replace("#~ ", ""))) == set()
+    assert KEYS - paths_in([yaml.safe_load(section) for section in FULL.replace("#~ ", "").split("\n\n")[1:]]) == set()
+
+
+@pytest.mark.parametrize("section", re.findall(r"\n\n(#~ .*?)(?=\n\n)", FULL, re.DOTALL), ids=lambda text: text[3:15])
+def test_each_unset_section_of_the_full_example_is_valid(tmp_path, section):
+    values = yaml.safe_load(FULL) | yaml.safe_load(section.replace("#~ ", ""))
+    (tmp_path / "delagd.yaml").write_text(yaml.safe_dump(values))
+    (tmp_path / "unset.yaml").write_text(FULL)
+    assert load_settings(tmp_path / "delagd.yaml") != load_settings(tmp_path / "unset.yaml")
 
 
 @pytest.mark.parametrize("key", re.findall(r"^ +#~ ((?:- {)?\w+):", FULL, re.MULTILINE))
@@ -61,10 +69,6 @@ def test_each_unset_key_of_the_full_example_is_valid_with_those_that_it_needs(tm
     )
     if key == "operation_pattern":
         text = text.replace("      operation: GET /\n", "")
-    if key == "paths":
-        text = re.sub(
-            r"source:.*?(  paths:.*?\n).*?\n\n", r"source:\n  type: files\n\1", text, count=1, flags=re.DOTALL
-        )
     (tmp_path / "delagd.yaml").write_text(text)
     (tmp_path / "unset.yaml").write_text(FULL.replace("http://localhost", "https://localhost"))
     assert load_settings(tmp_path / "delagd.yaml") != load_settings(tmp_path / "unset.yaml")

@@ -63,6 +63,8 @@ sections:
     also:
       - if: {required: [tls], properties: {tls: {type: object, anyOf: [required: [ca_file], required: [cert_file]]}}}
         then: {required: [urls], properties: {urls: {contains: {pattern: "(?i)^https:"}}}}
+  OtlpSettings:
+    properties: {basic_auth_users: *users, keep: *nonzero}
   AuthSettings:
     properties:
       password_env: &variable {type: [string, boolean], pattern: "^[A-Za-z_][A-Za-z0-9_]*$"}

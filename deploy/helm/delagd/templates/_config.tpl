@@ -64,6 +64,9 @@ values.yaml into a section that it does not fit.
 {{/* A checksum of the keys that the daemon reads only at its start rolls the Pod when one of them changes. */}}
 {{- define "delagd.podAnnotations" -}}
 {{- $config := include "delagd.config" . | fromYaml }}
+{{- if ne $config.source.type "otlp" }}
+{{- $config = omit $config "source" }}
+{{- end }}
 {{- $fixed := list }}
 {{- range .Files.Get "files/restart-keys.txt" | trim | splitList "\n" }}
 {{- $value := $config }}
