@@ -4,7 +4,7 @@ import re
 
 import msgspec
 
-from benchmarks.ingest_pages import SPANS_PER_REQUEST, SYSTEM
+from benchmarks.ingest import SPANS_PER_REQUEST, SYSTEM
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.traffic import simulate
 

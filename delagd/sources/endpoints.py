@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import islice
+from statistics import median
 from typing import Literal
 
 import numpy as np
@@ -18,9 +20,11 @@ Operation = tuple[str, str]
 
 _HEALTH_CHECK = re.compile(
     r"""
-    (?:.*[\s/:])? [_-]* (?: health(?:z|y|[_-]?checks?)? | live(?:z|ness) | read(?:yz?|iness) | (?:is[_-]?)?alive
-        | startupz | ping | heartbeat | metrics ) _* /?
-    | .*/(?:healthz?|actuator)/.* | .*grpc\.health\.v1\.Health\b.* | (?:GET|HEAD)\ /(?:up|status|live)
+    (?:.*[\s/:])? [_-]* (?: health(?:z|y|[_-]?checks?)? | live(?:z|ness) | read(?:yz|iness) | (?:is[_-]?)?alive
+        | startupz | ping | heartbeat ) _* /?
+    | (?:\w+\ )? (?:/(?:-|q|api|internal))? /(?: up | live | ready | status | metrics ) /?
+    | .*/(?:healthz?|actuator)/.* | .*grpc\.health\.v1\.Health\b.*
+    | (?:.*[\s:.])? health(?:check)?(?:controller)?[.\#]\w+
     """,
     re.IGNORECASE | re.VERBOSE,
 )
@@ -36,9 +40,13 @@ _STREAM = re.compile(
 _STREAM_MS = 60_000
 """Where most requests stay open this long, their duration is the client's choice."""
 _SEGMENT = re.compile(r"(?<=/)[^/\s?]+")
-_SIBLINGS = 20
-"""So many values in one place of a path are ids, if most of them come only once."""
+_METHOD_OF_A_SERVICE = re.compile(r"\w\.[A-Z]\w*/\w+(?: \[client\])?$")
+"""As gRPC names them. They are written in code, however many they are."""
+_FEW_SIBLINGS = 15
+"""So many values in one place of a path are ids if most are new and come only once."""
 _MOSTLY = 2 / 3
+_MANY_SIBLINGS, _WELL_USED = 250, 10
+"""So many are ids unless most are well used: nobody writes that many endpoints under one prefix."""
 _STANDS_OUT = 5
 """A value that comes so many times as often as its siblings is an endpoint beside them, as in `/users/me`."""
 
@@ -90,8 +98,12 @@ def by_endpoint(
     for name, operation in operations.items():
         seen[operation] += len(by_name[name])
         spellings[operation] += 1
-    routed = {operation for name, operation in operations.items() if name.route and name.route in name.operation}
-    folded = _fold_siblings(seen, spellings, known, {*known, *routed}) if fold else {}
+    written = {
+        operation
+        for name, operation in operations.items()
+        if (name.route and name.route in name.operation) or _METHOD_OF_A_SERVICE.search(name.operation)
+    }
+    folded = _fold_siblings(seen, spellings, known, written) if fold else {}
     endpoints: defaultdict[Operation, list[Request]] = defaultdict(list)
     for name, operation in operations.items():
         endpoints[folded.get(operation, operation)] += by_name[name]
@@ -99,29 +111,40 @@ def by_endpoint(
 
 
 def _fold_siblings(
-    seen: Counter[Operation], spellings: Counter[Operation], known: Collection[Operation], fixed: Collection[Operation]
+    seen: Counter[Operation],
+    spellings: Counter[Operation],
+    known: Collection[Operation],
+    written: Collection[Operation],
 ) -> dict[Operation, Operation]:
     """Finds the ids that spelling does not give away. `spellings` counts the stored names behind each operation."""
-    folded = {operation: operation for operation in seen if operation not in fixed}
-    with_ids = {start for each in (*known, *seen) for start, value in _segments(each) if value == PLACEHOLDER}
-    for depth in range(max((each[1].count("/") for each in folded), default=0)):
+    names = {each: each for each in (*seen, *known) if each not in written}
+    for depth in range(max((each[1].count("/") for each in names), default=0)):
         places: defaultdict[Operation, defaultdict[str, list[Operation]]] = defaultdict(lambda: defaultdict(list))
-        for operation, current in folded.items():
-            for start, value in list(_segments(current))[depth : depth + 1]:
+        for operation, name in names.items():
+            for start, value in islice(_segments(name), depth, depth + 1):
                 places[start][value].append(operation)
-        for start, values in places.items():
+        for (service, prefix), values in places.items():
             values.pop(PLACEHOLDER, None)
             counts = {value: sum(seen[each] for each in members) for value, members in values.items()}
-            many = len(counts) >= _SIBLINGS and list(counts.values()).count(1) >= _MOSTLY * len(counts)
-            for value, members in values.items():
-                for operation in members:
-                    service, text = folded[operation]
-                    template = service, start[1] + PLACEHOLDER + text[len(start[1]) + len(value) :]
-                    usual = seen[template] / spellings[template] if template in seen else 1
-                    beside_ids = start in with_ids and (template in known or spellings[template] >= _SIBLINGS)
-                    if (many or beside_ids) and counts[value] < _STANDS_OUT * usual:
-                        folded[operation] = template
-    return folded
+            new = [value for value, members in values.items() if not any(each in known for each in members)]
+            are_ids = _are_ids(counts, new)
+            typical = median(counts[value] for value in new) if are_ids else 1
+            for value in new:
+                for operation in values[value]:
+                    template = service, prefix + PLACEHOLDER + names[operation][1][len(prefix) + len(value) :]
+                    beside_ids = template in known or spellings[template] >= _FEW_SIBLINGS
+                    usual = max(typical, seen[template] / max(1, spellings[template]))
+                    if (are_ids or beside_ids) and counts[value] < _STANDS_OUT * usual:
+                        names[operation] = template
+    return names
+
+
+def _are_ids(counts: Mapping[str, int], new: Sequence[str]) -> bool:
+    """`counts` has the known values too. The more of those there are, the fewer new ones it takes."""
+    if len(new) >= _MANY_SIBLINGS and median(counts[value] for value in new) <= _WELL_USED:
+        return True
+    once = sum(counts[value] == 1 for value in new)
+    return once * len(counts) >= _FEW_SIBLINGS**2 and once >= _MOSTLY * sum(map(bool, counts.values()))
 
 
 def _segments(operation: Operation) -> Iterator[tuple[Operation, str]]:

@@ -1,7 +1,7 @@
 """A store made of anything that can go through all the traces of a window, such as files."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import NDArray
@@ -35,7 +35,7 @@ class ScannedStore:
         for batch in self.batches():
             rows = np.array([trace_key(each, rules) in wanted for each in batch.trace.texts])[batch.trace.codes]
             if rows.any() or batch.malformed:
-                yield select(batch, rows)
+                yield replace(select(batch, rows), tag_keys=batch.tag_keys)
 
 
 def requests_of_traces(search: Search, batches: Callable[[], Iterable[SpanBatch]], weight: float = 1) -> list[Request]:

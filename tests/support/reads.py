@@ -1,5 +1,6 @@
 """Small traffic for the tests of sources, and ways to read it and to compare what was read."""
 
+import json
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from delagd.config.classes import RequestClass
 from delagd.config.sample import SampleSettings
 from delagd.config.settings import Settings
-from delagd.config.source import ElasticsearchSettings
+from delagd.config.source import ElasticsearchSettings, FilesSettings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.duration import Duration
 from delagd.model.window import Window
@@ -54,6 +55,12 @@ def source(url, index, *, rules=None, sample=None, **settings):
 
 def read(url, index, root=HOME_ROOT, *, window=WINDOW, **options):
     return source(url, index, **options).read_class(window, request_class(root))
+
+
+def from_files(folder, stored, *, rules=None, sample=None):
+    (path := folder / "spans.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in stored))
+    sections = {"spans": rules or SpanRules(), "sample": sample or SampleSettings()}
+    return source_of(Settings(source=FilesSettings(paths=(path,)), **sections))
 
 
 def checks(settings, classes=None, window=WINDOW, **sections):

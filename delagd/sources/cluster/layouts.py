@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from delagd.config.spans import SpanRules
-from delagd.formats import StoreFormat
+from delagd.formats import StoreFormat, apm_fields
 from delagd.model.window import Window
 from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, exists, nested, none_of, terms
 from delagd.traces.roots import trace_key
@@ -124,7 +124,7 @@ def _otel_tagged(key: str, values: Sequence[str]) -> Query:
 
 
 def _apm_tagged(key: str, values: Sequence[str]) -> Query:
-    return any_of(terms(key, values), terms(f"labels.{key.replace('.', '_')}", values))
+    return any_of(*(terms(field, values) for field in apm_fields(key) if not field.startswith("numeric_")))
 
 
 def _opensearch_tagged(key: str, values: Sequence[str]) -> Query:

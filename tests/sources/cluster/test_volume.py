@@ -1,35 +1,132 @@
-"""Above `max_requests`, a sample stands for the whole traffic."""
+"""Busy classes are drawn from and quiet ones listed whole, in few searches for them all."""
 
+import json
+
+import numpy as np
 import pytest
 
-from delagd.config.spans import RootSelector, SpanRules
-from tests.support.reads import START_US, read, span
+from delagd.config.classes import AutomaticClass
+from delagd.config.sample import SampleSettings
+from delagd.config.spans import Rewrite, RootSelector, SpanRules
+from delagd.model.table import Site
+from delagd.sources.cluster.queries import all_of, any_of, terms
+from tests.support import documents as written
+from tests.support.opensearch_documents import OPENSEARCH
+from tests.support.proxy import proxying, status
+from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, read, request_class, source, span
 from tests.support.servers import span_store
+
+SMALL = SampleSettings(per_class=60)
+FAILED = {"tags": [{"key": "error", "type": "bool", "value": "true"}]}
+
+
+def at(number):
+    return START_US + number * 37 % 3600 * 10**6
+
+
+def counts(table):
+    failed = table.at(Site(table.root), "failed") > 0
+    return pytest.approx([table.count(), table.count(table.latency > SLO_MS), table.count(failed)])
+
+
+def home(number):
+    """Of 4,000, 5 are slow and 3 others fail at once."""
+    failure = FAILED if number in (7, 1900, 3333) else {}
+    return span(number, 1, start=at(number), ms=500 if number % 800 == 0 else 1 + number % 90, **failure)
 
 
 @pytest.fixture(scope="module")
 def busy():
-    """A service with 1,200 requests of one name, 30 of another, and 1,100 that began in a browser."""
-    spans = [span(n, 1, rpc="web:GET /health", start=START_US + n * 10**6) for n in range(1, 1201)]
-    spans += [span(n, 1, rpc=f"web:GET /a/{n}", start=START_US + n * 10**6) for n in range(2001, 2031)]
-    spans += [span(n, 1, 9, rpc="edge:GET /", start=START_US + n % 3600 * 10**6) for n in range(3001, 4101)]
+    """Beside the home page, 30 requests whose names differ, 1,100 that began in a browser, and a rare route."""
+    spans = [home(n) for n in range(1, 4001)]
+    spans += [span(n, 1, rpc=f"web:GET /a/{n}", start=at(n)) for n in range(4001, 4031)]
+    spans += [span(n, 1, 9, rpc="edge:GET /", start=at(n)) for n in range(5001, 6101)]
+    routes = {n: {"http@route": "/pay" if n % 400 == 0 else "/cart"} for n in range(7001, 9001)}
+    spans += [span(n, 1, rpc="api:POST", start=at(n), tag=route) for n, route in routes.items()]
     with span_store() as store:
         yield store.url, store.load("jaeger", spans)
 
 
+def test_a_draw_from_a_busy_class_has_exact_counts_and_every_rare_slow_or_failed_request(busy):
+    reading = read(*busy, sample=SMALL)
+
+    table = reading.table
+    assert counts(table) == [4000, 5, 3]
+    assert (len(table), np.count_nonzero(table.weights == 1), reading.warnings) == (60, 8, [])
+    assert np.average(table.latency, weights=table.weights) == pytest.approx(46, rel=0.2)
+    assert reading.cost["documents"] < 700
+    assert read(*busy, sample=SMALL).table.trace_ids == table.trace_ids
+
+
+def test_a_cluster_that_cannot_search_for_failures_still_counts_the_violations(busy):
+    with proxying(busy[0]) as proxy:
+        proxy.inject(status(400, "expensive queries are forbidden"), when=lambda request: '"nested"' in request.text)
+        table = read(proxy.url, busy[1], sample=SMALL).table
+
+    assert (table.count(), table.count(table.latency > SLO_MS)) == pytest.approx((4000, 5))
+
+
+@pytest.mark.parametrize("stored", ["jaeger_v2", "zipkin", "otel", "apm", "data_prepper"])
+def test_each_writer_s_failures_are_found_in_a_draw(one_store, stored):
+    format, write = (written.STORED | OPENSEARCH)[stored]
+    spans = [
+        written.Span(1, 0, "web", "GET /", at(n), 9000, kind="server", trace=n, error=n % 500 == 0)
+        for n in range(1, 1101)
+    ]
+    documents = [write(each) for each in spans]
+    for document in documents if stored == "zipkin" else ():
+        document["_q"] = list(document.get("tags", ()))
+
+    reading = read(one_store.url, one_store.load(format, documents), format=format, sample=SMALL)
+
+    assert (counts(reading.table), reading.cost["documents"] < 700) == ([1100, 0, 2], True)
+
+
+@pytest.mark.parametrize("automatic", [False, True])
+def test_quiet_classes_beside_busy_ones_are_read_whole(busy, automatic):
+    rare = request_class(RootSelector(service="web", operation="GET /a/{id}"), "rare")
+    classes = [request_class(), rare]
+    if automatic:
+        classes = [AutomaticClass(name=each.name, root=each.root, slo=each.slo) for each in classes]
+    classes.append(request_class(RootSelector(service="api", tags={"http.route": "/pay"}), "pay"))
+
+    result = source(*busy, sample=SMALL).read(WINDOW, classes)
+
+    tables = {name: each.table for name, each in result.readings.items()}
+    assert counts(tables["home"]) == [4000, 5, 3]
+    assert [(len(tables[name]), tables[name].weights) for name in ("rare", "pay")] == [(30, None), (5, None)]
+    assert result.cost["documents"] < 3500
+
+
 def test_a_rare_class_of_a_busy_service_is_read_whole_though_no_query_can_name_it(busy):
-    table = read(*busy, RootSelector(service="web", operation_pattern="GET /a/.*"), max_requests=40).table
+    reading = read(*busy, RootSelector(service="web", operation_pattern="GET /a/.*"))
 
-    assert (len(table), table.weights) == (30, None)
+    assert (len(reading.table), reading.table.weights, reading.cost["documents"] < 700) == (30, None, True)
 
 
-def test_leaving_out_a_name_that_is_mapped_as_text_keeps_the_names_that_contain_it():
-    spans = [span(n, 1, rpc="web:get", start=START_US + n * 10**6) for n in range(1, 1101)]
-    spans += [span(n, 1, rpc="web:get /cart", start=START_US + n * 10**6) for n in range(2001, 2004)]
-    with span_store() as store:
-        index = store.load("jaeger", spans, template=False)
+def test_past_what_is_listed_the_counts_are_called_estimates(busy, monkeypatch):
+    monkeypatch.setattr("delagd.sources.cluster.roots._MOST_LISTED", 0)
 
-        table = read(store.url, index, RootSelector(service="web", operation_pattern="get /.*"), max_requests=40).table
+    reading = read(
+        *busy, RootSelector(service="api", tag_patterns={"http.route": "/c.*"}), max_requests=1500, page_size=400
+    )
+
+    assert reading.table.count() == pytest.approx(1995, rel=0.01)
+    assert "The counts are estimates" in reading.warnings[0]
+
+
+def test_copies_of_a_busy_class_s_roots_count_once(one_store):
+    index = one_store.load("jaeger", [span(n, 1, start=at(n)) for n in range(1, 601)] * 2)
+
+    assert read(one_store.url, index, sample=SampleSettings(per_class=200)).table.count() == pytest.approx(600)
+
+
+def test_leaving_out_a_name_that_is_mapped_as_text_keeps_the_names_that_contain_it(one_store):
+    spans = [span(n, 1, rpc="web:get", start=at(n)) for n in range(1, 1101)]
+    spans += [span(n, 1, rpc="web:get /cart", start=at(n)) for n in range(2001, 2004)]
+    index = one_store.load("jaeger", spans, template=False)
+
+    table = read(one_store.url, index, RootSelector(service="web", operation_pattern="get /.*")).table
 
     assert (len(table), table.weights) == (3, None)
 
@@ -39,6 +136,48 @@ def test_orphans_that_were_not_all_fetched_are_counted_for_the_whole_window(busy
 
 
 def test_orphans_are_sampled_like_any_roots_once_they_count_as_such(busy):
-    table = read(*busy, RootSelector(service="edge"), rules=SpanRules(orphan_roots=True), max_requests=50).table
+    table = read(*busy, RootSelector(service="edge"), rules=SpanRules(orphan_roots=True), sample=SMALL).table
 
-    assert (len(table), table.count()) == (50, pytest.approx(1100))
+    assert (len(table), table.count()) == (60, pytest.approx(1100))
+
+
+def test_a_rule_for_other_names_adds_nothing_to_a_class_s_cost(busy):
+    rules = SpanRules(rewrite=(Rewrite(pattern="^GET /users/.*", replacement="GET /users/{name}"),))
+
+    assert read(*busy, rules=rules, sample=SMALL).cost == read(*busy, sample=SMALL).cost
+
+
+def test_the_searches_do_not_grow_with_the_classes(one_store):
+    spans = [span(n, 1, rpc=f"s{n % 7}:GET /p{n % 700}", start=at(n)) for n in range(1, 1401)]
+    classes = [request_class(RootSelector(service=f"s{n % 7}", operation=f"GET /p{n}"), f"p{n}") for n in range(700)]
+
+    result = source(one_store.url, one_store.load("jaeger", spans)).read(WINDOW, classes)
+
+    assert {len(each.table) for each in result.readings.values()} == {2}
+    assert result.cost["searches"] <= 12
+
+
+def test_a_class_whose_traces_cannot_be_fetched_fails_alone(one_store, proxy):
+    index = one_store.load("jaeger", [span(1, 1), span(2, 1, rpc="api:pay")])
+
+    def forget(request, forward):
+        request.text = request.text.replace(f'"{2:032x}"', '"none"')
+        return forward()
+
+    proxy.inject(forget)
+    classes = [request_class(HOME_ROOT), request_class(RootSelector(service="api"), "pay")]
+    readings = source(proxy.url, index).read(WINDOW, classes).readings
+
+    assert len(readings["home"].table) == 1
+    assert "contradicts itself" in str(readings["pay"])
+
+
+def test_no_filter_holds_terms_that_a_server_could_rewrite(one_store):
+    """OpenSearch 3.3 can split a short list in a filter into conditions that must all hold, beside a long list."""
+    index = one_store.load("jaeger", [span(n, n) for n in range(1, 21)])
+    long, short = terms("traceID", (f"{n:032x}" for n in range(1, 21))), terms("spanID", (f"{n:016x}" for n in (1, 2)))
+
+    query = all_of(long, any_of(short))
+
+    assert '"filter": [{"terms"' not in json.dumps(query)
+    assert one_store.call("POST", f"/{index}/_count", {"query": query})["count"] == 2
