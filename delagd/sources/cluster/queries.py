@@ -13,7 +13,7 @@ _MOST_WORDS = 50
 def all_of(*clauses: Query) -> Query:
     if not clauses:
         return {"match_all": {}}
-    # With query rewriting on, OpenSearch 3.3 turns "any of these terms" in a filter into "all of them", and merges
+    # With query rewriting on, OpenSearch from 3.3 turns "any of these terms" in a filter into "all of them", and merges
     # filters on one field into "either". It does not look inside a `constant_score`.
     guarded = [{"constant_score": {"filter": clause}} if "terms" in clause else clause for clause in clauses]
     return clauses[0] if len(clauses) == 1 else {"bool": {"filter": guarded}}

@@ -69,8 +69,9 @@ def test_a_cluster_that_cannot_search_for_failures_still_counts_the_violations(b
 @pytest.mark.parametrize("stored", ["jaeger_v2", "zipkin", "otel", "apm", "data_prepper"])
 def test_each_writer_s_failures_are_found_in_a_draw(one_store, stored):
     format, write = (written.STORED | OPENSEARCH)[stored]
+    failure = {"error": True} if stored == "jaeger_v2" else {"error": "true"}
     spans = [
-        written.Span(1, 0, "web", "GET /", at(n), 9000, kind="server", trace=n, error=n % 500 == 0)
+        written.Span(1, 0, "web", "GET /", at(n), 9000, kind="server", trace=n, tags={} if n % 500 else failure)
         for n in range(1, 1101)
     ]
     documents = [write(each) for each in spans]
