@@ -11,7 +11,6 @@ from delagd.history.incidents import open_incidents
 from delagd.history.views import PatternView
 from delagd.model.incidents import Incident
 from delagd.report.figures import counted
-from delagd.report.incident_phrases import title
 from delagd.report.phrases import cautions
 
 Health = Literal[
@@ -135,7 +134,7 @@ def headline(classes: Sequence[Checked], incidents: Sequence[Incident]) -> Headl
 
     unanswered = named(*_NO_ANSWER) and f"No current answer for {named(*_NO_ANSWER)}"
     if incidents:
-        words = title(incidents[0]) if len(incidents) == 1 else counted(len(incidents), "open incident")
+        words = counted(len(incidents), "open incident")
         return Headline(words, doubt=unanswered and f"{unanswered}, so what follows may be out of date.")
     if all(each.health == "waiting" for each in classes):
         return Headline("Waiting for the first run" if classes else "No endpoint is watched yet")

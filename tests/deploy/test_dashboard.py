@@ -39,11 +39,11 @@ def test_every_query_of_the_dashboard_finds_data_with_the_labels_that_it_shows(t
     expect(RULES, incident_pages(), checks, tmp_path)
 
 
-def test_no_two_panels_overlap_and_the_changes_come_first():
+def test_no_two_panels_overlap_and_the_incidents_come_first():
     places = [panel["gridPos"] for panel in DASHBOARD["panels"]]
     cells = [(at["x"] + x, at["y"] + y) for at in places for x in range(at["w"]) for y in range(at["h"])]
     assert len(cells) == len(set(cells))
     assert (
-        "delagd_change_"
+        "delagd_incident_"
         in DASHBOARD["panels"][places.index(min(places, key=itemgetter("y", "x")))]["targets"][0]["expr"]
     )

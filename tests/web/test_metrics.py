@@ -179,4 +179,4 @@ def test_each_family_is_in_one_place_in_either_format_and_compressed_on_request(
 
 def test_the_reference_lists_exactly_the_metrics():
     reference = (Path(__file__).parents[2] / "docs/metrics.md").read_text()
-    assert set(re.findall(r"^\| `delagd_(\w+)`", reference, re.MULTILINE)) == HELP.keys()
+    assert set(re.findall(r"`delagd_(\w+)`", reference)) == HELP.keys()
