@@ -1,25 +1,66 @@
-"""A class's stored baseline: reading it, keeping it true when windows come out of order, and accepting a change."""
+"""A class's stored blocks: reading those that a window needs, storing what it taught, and accepting a change."""
 
 import dataclasses
 import sqlite3
 from datetime import datetime, timedelta
+from functools import lru_cache
 
 import msgspec
 from msgspec.structs import replace
 
-from delagd.changes import Baseline, find_changes, summarize
+from delagd.causes import Baseline, summarize, unpack
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
+from delagd.history.blocks import Block, References, references
 from delagd.history.database import History, OutdatedSchemaError, snapshot
-from delagd.history.profiles import doubt_after, first_unjudged, precedents, read_past, read_profile, store_verdict
+from delagd.history.learning import Learner, Lesson
+from delagd.history.patterns import mark_usual
+from delagd.history.profiles import first_unjudged, read_past, read_profile, store_verdict
 from delagd.history.reading import read_last_run
 from delagd.history.reruns import ask_for_rerun
 from delagd.history.rows import class_id, to_json, to_seconds
-from delagd.history.views import Run
-from delagd.model.results import Change, Pattern
+from delagd.model.results import Change
 from delagd.model.table import RequestTable
 from delagd.model.window import Window
 from delagd.tracking.verdicts import judge
+
+_OUTLINE = "start, until, outcome, requests, services, added_ms, founds, crept"
+
+
+def read_blocks(connection: sqlite3.Connection, owner: int | None) -> list[Block]:
+    rows = connection.execute(f"SELECT {_OUTLINE} FROM blocks WHERE class_id = ? ORDER BY start", (owner,))
+    return [
+        Block(start, end, outcome, count, _services(services), added_ms, bool(founds), bool(crept))
+        for start, end, outcome, count, services, added_ms, founds, crept in rows
+    ]
+
+
+@lru_cache(maxsize=256)
+def _services(text: str) -> frozenset[str]:
+    return msgspec.json.decode(text, type=frozenset[str])
+
+
+def read_references(
+    connection: sqlite3.Connection, owner: int | None, start: int, end: int, usual_after: timedelta
+) -> tuple[References, dict[int, bytes]]:
+    """With their packed profiles."""
+    chosen = references(read_blocks(connection, owner), start, end, usual_after.total_seconds())
+    starts = {each.start for each in (*chosen.recent, *chosen.oldest, *chosen.habitual, *chosen.growing, *chosen.later)}
+    query = f"SELECT start, profile FROM blocks WHERE class_id = ? AND start IN ({', '.join('?' * len(starts))})"
+    return chosen, dict(connection.execute(query, (owner, *starts)))
+
+
+def store_lesson(connection: sqlite3.Connection, owner: int, lesson: Lesson) -> None:
+    for start in lesson.dropped - lesson.written.keys():
+        connection.execute("DELETE FROM blocks WHERE class_id = ? AND start = ?", (owner, start))
+    for block, profile in lesson.written.values():
+        outline = (*block[:4], to_json(sorted(block.services)), *block[5:])
+        if profile is None:
+            update = f"UPDATE blocks SET ({_OUTLINE}) = (?, ?, ?, ?, ?, ?, ?, ?) WHERE class_id = ? AND start = ?"
+            connection.execute(update, (*outline, owner, block.start))
+        else:
+            insert = "INSERT OR REPLACE INTO blocks VALUES (?, ?, ?, ?, ?, ?, ?, ?, ?, ?)"
+            connection.execute(insert, (owner, *outline, profile))
 
 
 def stored_baseline(
@@ -27,16 +68,47 @@ def stored_baseline(
 ) -> Baseline | None:
     """What the daemon would judge the window against, if it has stored anything. Safe beside a running daemon.
 
-    Only with the window's table can it allow for a creep or a rush hour.
+    Only with the window's table can it allow for a rush hour.
     """
     if not settings.history.path.exists():
         return None
+    span = to_seconds(window.start), to_seconds(window.end)
     try:
         with snapshot(settings.history.path) as connection:
-            past = read_past(connection, class_id(connection, request_class), window, settings.baseline.usual_after)
+            owner = class_id(connection, request_class)
+            learner = Learner(*read_references(connection, owner, *span, settings.baseline.usual_after))
     except OutdatedSchemaError:
         return None
-    return past.baseline(past.references.recent) if table is None else judge(summarize(table), past)[0]
+    rush = None if table is None else learner.in_a_rush_hour(summarize(table))
+    return rush[0] if rush else learner.usual
+
+
+def accept(connection: sqlite3.Connection, owner: int) -> tuple[Change, ...] | None:
+    """Makes the class usual as it is in its newest window, and returns what had changed.
+
+    None if that window cannot tell: it has no requests, or there is none.
+    """
+    run = read_last_run(connection, owner)
+    if run is None or not run.result.requests:
+        return None
+    (profile,) = connection.execute("SELECT profile FROM marks WHERE class_id = ?", (owner,)).fetchone()
+    if profile is None or not (run.result.changes or run.result.comparison in ("worse", "undecided")):
+        return ()
+    span = to_seconds(run.window.start), to_seconds(run.window.end)
+    founding = Block(*span, "same", unpack(profile).rows, founds=True)
+    undecided = {each.start for each in read_blocks(connection, owner) if each.outcome == "undecided"}
+    store_lesson(connection, owner, Lesson({founding.start: (founding, profile)}, undecided))
+    # At once, so that alerts end without waiting for the next window.
+    at_work = connection.execute(
+        "SELECT public_id FROM patterns WHERE class_id = ? AND described_at = ?", (owner, span[1])
+    )
+    mark_usual(connection, [each for (each,) in at_work])
+    patterns = tuple(replace(each, changed=False) for each in run.result.patterns)
+    note = "What had changed was accepted as usual."
+    result = replace(run.result, changes=(), patterns=patterns, comparison="same", comparison_note=note)
+    shown = to_json(dataclasses.replace(run, result=result))
+    connection.execute("UPDATE classes SET last_run = ?, revision = random() WHERE id = ?", (shown, owner))
+    return run.result.changes
 
 
 def judge_next(history: History, request_class: RequestClass, before: datetime, usual_after: timedelta) -> bool:
@@ -54,44 +126,3 @@ def judge_next(history: History, request_class: RequestClass, before: datetime, 
             if store_verdict(connection, owner, window.end, verdict):
                 ask_for_rerun(connection, owner, window.end)
     return True
-
-
-def accept(connection: sqlite3.Connection, request_class: RequestClass) -> tuple[Change, ...] | None:
-    """Makes the class usual as it is in its newest window, and returns what had changed.
-
-    None if that window cannot tell: it has too little traffic, or there is none.
-    """
-    owner = class_id(connection, request_class)
-    run = read_last_run(connection, owner)
-    if run is None or not run.enough_traffic:
-        return None
-    if run.result.changes:
-        since, until = _alike_since(connection, owner, run.window.end), run.window.end
-        insert = "INSERT OR REPLACE INTO acceptances VALUES (?, ?, ?)"
-        connection.execute(insert, (owner, to_seconds(until), to_seconds(since)))
-        doubt_after(connection, owner, until)
-        _show_as_usual(connection, owner, run)
-    return run.result.changes
-
-
-def _alike_since(connection: sqlite3.Connection, owner: int | None, end: datetime) -> datetime:
-    """The first of the changed windows in a row that were as slow as this one: a change may have come in steps."""
-    newest, since = read_profile(connection, owner, end), end
-    for then, changed in reversed(precedents(connection, owner, end)):
-        if changed is None:
-            continue
-        if not changed or find_changes(newest, Baseline([read_profile(connection, owner, then)])):
-            break
-        since = then
-    return since
-
-
-def _show_as_usual(connection: sqlite3.Connection, owner: int | None, run: Run) -> None:
-    """At once, so that alerts end without waiting for the next window."""
-    query = "SELECT id, pattern FROM patterns WHERE class_id = ? AND described_at = ?"
-    for row_id, text in connection.execute(query, (owner, to_seconds(run.window.end))).fetchall():
-        pattern = replace(msgspec.json.decode(text, type=Pattern), changed=False)
-        connection.execute("UPDATE patterns SET pattern = ? WHERE id = ?", (to_json(pattern), row_id))
-    patterns = tuple(replace(each, changed=False) for each in run.result.patterns)
-    shown = dataclasses.replace(run, result=replace(run.result, changes=(), patterns=patterns))
-    connection.execute("UPDATE classes SET last_run = ?, revision = random() WHERE id = ?", (to_json(shown), owner))

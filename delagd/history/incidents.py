@@ -6,7 +6,7 @@ from datetime import datetime
 
 import msgspec
 
-from delagd.history.rows import to_json, to_seconds
+from delagd.history.rows import inflate, to_json, to_seconds
 from delagd.model.incidents import Incident, Point, Record, Stretch
 
 
@@ -32,7 +32,7 @@ def read_record(connection: sqlite3.Connection, incident_id: str) -> Record | No
     row = connection.execute("SELECT incident, details FROM incidents WHERE id = ?", (incident_id,)).fetchone()
     if row is None:
         return None
-    details = msgspec.json.decode(zlib.decompress(row[1]), type=tuple[int, tuple[Point, ...], Stretch | None])
+    details = msgspec.json.decode(inflate(row[1]), type=tuple[int, tuple[Point, ...], Stretch | None])
     return Record(msgspec.json.decode(row[0], type=Incident), *details)
 
 

@@ -104,7 +104,9 @@ def _store_window(connection: sqlite3.Connection, owner: int, run: Run) -> None:
     )
     times = (to_seconds(run.window.start), to_seconds(run.finished_at))
     counts = (run.enough_traffic, result.requests, result.violations, result.analyzed_requests)
-    _insert(connection, "windows", *key, *times, result.slo_ms, *counts, result.precision, result.recall, result.f1, 0)
+    _insert(
+        connection, "windows", *key, *times, result.slo_ms, *counts, result.precision, result.recall, result.f1, 0, 1
+    )
     connection.execute(
         "UPDATE classes SET last_run = ? WHERE id = ?"
         " AND ? = (SELECT max(window_end) FROM windows WHERE class_id = classes.id)",
@@ -118,7 +120,7 @@ def _store_sighting(connection: sqlite3.Connection, pattern_id: int, end: int, s
     counts = (evidence.found, evidence.rebased, scores.requests, scores.violations)
     levels = (scores.precision, scores.recall, scores.f1, *evidence.impact, *evidence.own_impact)
     judged = (evidence.changed, evidence.pushed, sighting.pattern and to_json(Signature.of(sighting.pattern)))
-    _insert(connection, "observations", pattern_id, end, "known", *counts, *levels, *judged)
+    _insert(connection, "observations", pattern_id, end, "known", *counts, *levels, *judged, 0)
     connection.execute("UPDATE patterns SET first_seen = ? WHERE id = ? AND first_seen > ?", (end, pattern_id, end))
     if sighting.pattern is not None:
         connection.execute(

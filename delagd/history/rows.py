@@ -1,6 +1,7 @@
 """How values are spelt in the history file."""
 
 import sqlite3
+import zlib
 from datetime import UTC, datetime
 
 import msgspec
@@ -24,6 +25,19 @@ def to_time(seconds: int) -> datetime:
 
 def to_json(value: object) -> str:
     return msgspec.json.encode(value).decode()
+
+
+def inflate(packed: bytes) -> bytes:
+    try:
+        return zlib.decompress(packed)
+    except zlib.error as error:
+        raise msgspec.DecodeError(str(error)) from None
+
+
+def insert(connection: sqlite3.Connection, table: str, **row: object) -> int:
+    """In place of any row with the same key. Returns its row id."""
+    statement = f"INSERT OR REPLACE INTO {table} ({', '.join(row)}) VALUES ({', '.join('?' * len(row))})"
+    return connection.execute(statement, tuple(row.values())).lastrowid or 0
 
 
 def root_key(request_class: RequestClass) -> str:

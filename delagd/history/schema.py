@@ -101,6 +101,71 @@ _VERSION_3 = (
         details BLOB NOT NULL  -- Its series and its worst stretch: JSON, packed with zlib.
     )""",
     "CREATE INDEX incidents_by_time ON incidents (is_open, last_struck)",
+    """CREATE TABLE journal (
+        service TEXT NOT NULL,
+        window_start INTEGER NOT NULL,
+        window_end INTEGER NOT NULL,
+        previous_end INTEGER NOT NULL,
+        origin INTEGER NOT NULL,
+        bins BLOB NOT NULL,  -- An array of evidence.BIN, packed with zlib.
+        watch BLOB NOT NULL,  -- MessagePack, packed with zlib.
+        PRIMARY KEY (service, window_end)
+    )""",
+    "CREATE INDEX journal_by_time ON journal (window_end, service)",
+    """CREATE TABLE marks (
+        class_id INTEGER PRIMARY KEY REFERENCES classes ON DELETE CASCADE,
+        busy_until INTEGER NOT NULL DEFAULT 0,  -- The end of the newest window with requests.
+        rolled_until INTEGER NOT NULL DEFAULT 0,
+        profile BLOB,  -- That window's, if there was something in it to accept.
+        busy_run TEXT  -- That window in full, once an empty one has taken its place in classes.last_run.
+    )""",
+    """INSERT INTO marks (class_id, busy_until, profile) SELECT
+        id,
+        coalesce((SELECT max(window_end) FROM windows WHERE class_id = id AND requests), 0),
+        (SELECT profile FROM profiles WHERE class_id = id ORDER BY window_end DESC)
+    FROM classes""",
+    """CREATE TABLE blocks (
+        class_id INTEGER NOT NULL REFERENCES classes ON DELETE CASCADE,
+        start INTEGER NOT NULL,
+        until INTEGER NOT NULL,
+        outcome TEXT NOT NULL,
+        requests INTEGER NOT NULL,  -- Those that were read.
+        services TEXT NOT NULL,  -- JSON.
+        added_ms REAL NOT NULL,
+        founds INTEGER NOT NULL,
+        crept INTEGER NOT NULL,
+        profile BLOB NOT NULL,
+        PRIMARY KEY (class_id, start)
+    )""",
+    # Every window reads these columns of all of a class's blocks, and must not have to page through the profiles.
+    "CREATE INDEX outlines ON blocks (class_id, start, until, outcome, requests, services, added_ms, founds, crept)",
+    # A verdict names sites, as "service:operation > callee:operation". Either service may be the one at fault.
+    """WITH sites AS (SELECT class_id, window_end, value AS site FROM profiles, json_each(verdict, '$.changed')),
+    ends AS (
+        SELECT class_id, window_end, site FROM sites
+        UNION SELECT class_id, window_end, substr(site, instr(site, ' > ') + 3) FROM sites WHERE instr(site, ' > ')
+    ),
+    changed AS (
+        SELECT class_id, window_end, json_group_array(DISTINCT substr(site, 1, instr(site, ':') - 1)) AS services
+        FROM ends WHERE instr(site, ':') GROUP BY class_id, window_end
+    )
+    INSERT OR IGNORE INTO blocks
+    SELECT p.class_id, p.window_start, p.window_end,
+        CASE WHEN services IS NULL OR EXISTS (
+            SELECT 1 FROM acceptances AS a WHERE a.class_id = p.class_id AND p.window_end BETWEEN since AND until
+        ) THEN 'same' ELSE 'worse' END,
+        coalesce(analyzed_requests, 200), coalesce(services, '[]'), 0,
+        p.window_end IN (
+            SELECT (SELECT min(window_end) FROM profiles WHERE class_id = a.class_id AND window_end >= since
+                AND profile NOT NULL)
+            FROM acceptances AS a WHERE a.class_id = p.class_id
+        ),
+        0, profile
+    FROM profiles AS p LEFT JOIN changed USING (class_id, window_end) LEFT JOIN windows USING (class_id, window_end)
+    WHERE profile NOT NULL""",
+    "ALTER TABLE windows ADD COLUMN parts INTEGER NOT NULL DEFAULT 1",
+    "ALTER TABLE observations ADD COLUMN quiet INTEGER NOT NULL DEFAULT 0",
+    "UPDATE observations SET quiet = NOT found AND state IN ('improved', 'resolved')",
     """CREATE TABLE notes (
         topic TEXT NOT NULL,
         key TEXT NOT NULL,

@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from typing import get_args
 
+from delagd.history.states import State
 from delagd.model.results import Pattern, Result
 from delagd.model.window import Window
-from delagd.tracking.states import State
 
 STATES: tuple[State, ...] = get_args(State)
 

@@ -4,7 +4,7 @@ from datetime import datetime
 
 import msgspec
 
-from delagd.model.results import Change, Example, Pattern
+from delagd.model.results import Change, Example, Notice, Pattern
 from delagd.model.trails import Trouble
 
 
@@ -64,6 +64,7 @@ class Stretch(msgspec.Struct, frozen=True, kw_only=True):
     changes: tuple[Change, ...] = ()
     cause: Pattern | None = None
     """Like `changes`, it is missing where only many windows or classes together showed the incident."""
+    notices: tuple[Notice, ...] = ()
     examples: tuple[Example, ...] = ()
     """Struck requests, the slowest first."""
 
@@ -89,6 +90,8 @@ class Incident(msgspec.Struct, frozen=True, kw_only=True):
     """Those that missed the SLO or failed because of it."""
     alerted: bool
     """It did enough harm to alert."""
+    alerted_classes: tuple[str, ...] = ()
+    """`classes` as they were when it first alerted. An alert takes its labels from them, so they never change."""
     last_struck: datetime
     """If it is open and this is long ago, too few requests have come since to show that it is over."""
     accepted: bool = False
@@ -108,5 +111,5 @@ class Record(msgspec.Struct, frozen=True):
     incident: Incident
     step_seconds: int
     series: tuple[Point, ...]
-    """Oldest first, over its whole time. A step without requests has no point."""
+    """Oldest first, over its whole time and some minutes around it. A step without requests has no point."""
     worst: Stretch | None

@@ -1,0 +1,167 @@
+"""What a worker does with one window of one class. It does no input or output."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+from msgspec.structs import replace
+
+from delagd import causes
+from delagd.causes import Profile
+from delagd.config.classes import RequestClass
+from delagd.config.settings import DetectionSettings
+from delagd.history.blocks import Block, References
+from delagd.history.evidence import tally
+from delagd.history.identity import Sighting, Tracked, identify, score_missed
+from delagd.history.learning import Learner, Lesson, judged
+from delagd.history.rows import root_key, to_seconds
+from delagd.model.results import Example, Result
+from delagd.model.table import RequestTable
+from delagd.model.trails import Trail
+from delagd.model.window import Window
+
+_EXAMPLES = 3
+
+
+@dataclass(frozen=True)
+class Past:
+    """All that the analysis of one window of one class needs of history and the settings."""
+
+    request_class: RequestClass
+    window: Window
+    since: int
+    """Its start or, where windows overlap, the end of the one before."""
+    detection: DetectionSettings
+    min_requests: int
+    references: References = field(default_factory=References)
+    profiles: Mapping[int, bytes] = field(default_factory=dict)
+    """By the start of their block. They are packed, as a large system's take megabytes each."""
+    tracked: Sequence[Tracked] = ()
+    incidents: frozenset[str] = frozenset()
+    """The services of those that strike the class."""
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Of a window that only serves the baseline."""
+
+    request_class: RequestClass
+    lesson: Lesson
+
+
+@dataclass(frozen=True)
+class Findings:
+    request_class: RequestClass
+    lesson: Lesson
+    result: Result
+    enough_traffic: bool
+    sightings: Sequence[Sighting] = ()
+    became_usual: Sequence[str] = ()
+    """The ids of changed causes that have lasted."""
+    bins: Mapping[str, bytes] = field(default_factory=dict)
+    examples: Mapping[str, tuple[Example, ...]] = field(default_factory=dict)
+    """Both are by service."""
+    profile: bytes | None = None
+    """Packed, if the window is one that could be accepted."""
+
+
+@dataclass(frozen=True)
+class Report:
+    """With an account of the read."""
+
+    findings: Findings | Survey
+    spans: int = 0
+    dropped: Mapping[str, int] = field(default_factory=dict)
+    repaired: Mapping[str, int] = field(default_factory=dict)
+    warnings: tuple[str, ...] = ()
+    stage_seconds: Mapping[str, float] = field(default_factory=dict)
+    cost: Mapping[str, int] = field(default_factory=dict)
+
+
+def survey(table: RequestTable, past: Past, gap: str | None = None) -> Survey:
+    """Nothing is searched for, so the class needs no SLO."""
+    if gap is not None or not len(table):
+        return Survey(past.request_class, Lesson())
+    learner, profile = Learner(past.references, past.profiles), causes.summarize(table)
+    block = _block(past, profile)
+    if learner.usual is not None:
+        block = judged(block, causes.compare(profile, learner.usual))
+    learner.learn(block, profile, past.incidents)
+    learner.doubt_later()
+    return Survey(past.request_class, learner.lesson)
+
+
+def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings:
+    """`gap` says why some of the window's spans are known to be missing. Such a window gives no all-clear."""
+    request_class, learner = past.request_class, Learner(past.references, past.profiles)
+    profile = causes.summarize(table)
+    rush = learner.in_a_rush_hour(profile)
+    result, _, trails = causes.examine(
+        table,
+        request_class.slo.ms,
+        name=request_class.name,
+        method=past.detection.method,
+        seed=past.detection.seed,
+        baseline=rush[0] if rush else learner.usual,
+        profile=profile,
+    )
+    if gap is not None and result.comparison != "worse":
+        result = replace(result, comparison="undecided", comparison_note=gap)
+        trails = []
+    if not len(table):
+        return Findings(request_class, Lesson(), result, False, _sight(table, result, past, past.tracked, False))
+    if gap is None:
+        learner.learn(judged(_block(past, profile), rush[1] if rush else result), profile, past.incidents)
+    lasted = [each.id for each in past.tracked if each.changed and each.service in past.references.became_usual]
+    tracked = [replace(each, changed=False) if each.id in lasted else each for each in past.tracked]
+    sightings = _sight(table, result, past, tracked, rush is not None)
+    if worded := tuple(each.pattern for each in sightings if each.pattern is not None):
+        result = replace(result, patterns=worded)
+    is_acceptable = result.comparison == "worse" or (past.incidents and result.comparison != "same")
+    return Findings(
+        request_class,
+        learner.lesson,
+        result,
+        _has_enough_traffic(table, past),
+        sightings,
+        lasted,
+        tally(trails, past.since),
+        _examples(table, trails),
+        causes.pack(profile) if is_acceptable else None,
+    )
+
+
+def _block(past: Past, profile: Profile) -> Block:
+    return Block(past.since, to_seconds(past.window.end), "same", profile.rows)
+
+
+def _has_enough_traffic(table: RequestTable, past: Past) -> bool:
+    return round(table.count()) >= past.min_requests
+
+
+def _sight(
+    table: RequestTable, result: Result, past: Past, tracked: Sequence[Tracked], rush_hour: bool
+) -> list[Sighting]:
+    """Every open cause gets a sighting, found or not."""
+    class_key, found = (past.request_class.name, root_key(past.request_class)), []
+    if _has_enough_traffic(table, past):
+        found = identify(table, result, tracked, class_key, rush_hour=rush_hour)
+    missed = [each for each in tracked if each.is_open and all(each.id != other.id for other in found)]
+    return found + [score_missed(table, result, each, past.incidents, rush_hour=rush_hour) for each in missed]
+
+
+def _examples(table: RequestTable, trails: Iterable[Trail]) -> dict[str, tuple[Example, ...]]:
+    """The slowest of the requests that each service harmed or, if it is known to be at fault, struck."""
+    starts: dict[str, list[float]] = {}
+    for trail in trails:
+        chosen = trail.harmed if trail.harmed.any() or not trail.named else trail.struck
+        if chosen.any() and (trail.named or (trail.service or "") not in starts):
+            starts.setdefault(trail.service or "", []).extend(trail.start[chosen])
+    if table.start is None or not table.trace_ids:
+        return {}
+    examples = {}
+    for service, chosen_starts in starts.items():
+        rows = np.flatnonzero(np.isin(table.start, chosen_starts))
+        slowest = rows[np.argsort(-table.latency[rows])[:_EXAMPLES]]
+        examples[service] = tuple(Example(table.trace_ids[row], float(table.latency[row])) for row in slowest)
+    return examples

@@ -1,0 +1,111 @@
+"""The two sequential tests on one service's bins of one kind: has trouble begun, and is it over?
+
+Both are CUSUM tests. They sum the log-likelihood ratio of a fault against chance, bin by bin.
+"""
+
+from collections.abc import Mapping
+from math import log
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from delagd.history.evidence import BIN_SECONDS, SHARES, Bins, together, weigh
+from delagd.model.table import Floats, Mask
+
+_SUMS_IN_A_DEPLOYMENT = 100_000
+"""One for each class, service and kind of trouble: 3,000 classes through 16 services each."""
+_BINS_IN_A_YEAR = 365 * 86_400 / BIN_SECONDS
+PRICE = log(_SUMS_IN_A_DEPLOYMENT * len(SHARES) * _BINS_IN_A_YEAR)
+"""Chance lifts a sum this high at most once in e^PRICE bins. So the budget is one false incident a year."""
+_SAMENESS = log(1000)
+"""The odds against the fault going on, at which it is over."""
+QUIET_SECONDS = 120
+"""And it must have spared the requests for so long: some faults come in bursts."""
+_MILD, _PLAIN = 0, 1
+"""Places in `SHARES`."""
+_ABOVE_ANY_SUM = 1e7
+_ROUNDS = 20
+
+
+class Crossing(NamedTuple):
+    """The times of the first and the last bin of a sum that has reached the price, and its place in `SHARES`."""
+
+    since: int
+    until: int
+    fault: int
+
+
+def scan(bins: Bins) -> tuple[Crossing | None, Mask]:
+    """The earliest crossing, of a class alone or of all together; and the bins that may yet be part of one."""
+    if not bins["moments"].any():
+        return None, np.zeros(len(bins), dtype=bool)
+    order = np.lexsort((bins["time"], bins["class_id"]))
+    bins = bins[order]
+    ratios, witnesses, struck = weigh(bins)
+    # Drift looks like a mild fault, so that takes the comparison's word as well.
+    ratios[_MILD] = np.where(bins["named"], ratios[_MILD], np.minimum(ratios[_MILD], 0))
+    # Together, a class has one voice in a bin: a busy one that is well must not drown many quiet ones.
+    voice = 1 / np.maximum(witnesses, 1)
+    all_times, of_all = together(bins, ratios * voice, struck * voice)
+    times = np.concatenate([bins["time"], all_times])
+    is_first = np.concatenate([np.diff(bins["class_id"], prepend=-1) != 0, np.arange(len(all_times)) == 0])
+    series = np.cumsum(is_first) - 1
+    sums, began = _cusum(np.concatenate([ratios, of_all], axis=1), series)
+
+    lasts = np.flatnonzero(np.append(is_first[1:], True))
+    rising_since = np.where(sums[:, lasts] > 0, times[began[:, lasts]], np.inf).min(axis=0)
+    pending = np.zeros(len(bins), dtype=bool)
+    pending[order] = bins["time"] >= np.minimum(rising_since[series[: len(bins)]], rising_since[-1])
+    crossed = sums.max(axis=0) >= PRICE
+    if not crossed.any():
+        return None, pending
+    until = times[crossed].min()
+    fault, place = np.unravel_index(np.argmax(np.where(times == until, sums, 0)), sums.shape)
+    return Crossing(int(times[began[fault, place]]), int(until), int(fault)), pending
+
+
+def _cusum(ratios: Floats, series: NDArray[np.intp]) -> tuple[Floats, NDArray[np.intp]]:
+    """At each place, the greatest sum that ends there and where it begins. Each series starts below the one before."""
+    after = np.cumsum(ratios, axis=1) - _ABOVE_ANY_SUM * series
+    before = after - ratios
+    lowest = np.minimum.accumulate(before, axis=1)
+    began = np.maximum.accumulate(np.where(before <= lowest + 1e-4, np.arange(len(series)), 0), axis=1)
+    return after - lowest, began
+
+
+def goes_on_until(bins: Bins, fault: int) -> int | None:
+    """Of the bins since a fault was last seen: the time up to which they show it, if they do."""
+    if not len(bins):
+        return None
+    ratios, _, struck = weigh(bins)
+    times, summed = together(bins, ratios, struck)
+    sums = np.cumsum(summed[fault])
+    return int(times[sums.argmax()]) if sums.max() > 0 else None
+
+
+def over_at(bins: Bins, fault: int, last_struck: float) -> int | None:
+    """Of the same bins: the time at which they rule it out, if they do. A grave fault must not merely have eased."""
+    if not len(bins):
+        return None
+    ratios, _, struck = weigh(bins)
+    times, summed = together(bins, ratios, struck)
+    is_over = (np.cumsum(summed[min(fault, _PLAIN)]) <= -_SAMENESS) & (times >= last_struck + QUIET_SECONDS)
+    return int(times[is_over][0]) if is_over.any() else None
+
+
+def with_support(support: Mapping[int, float], bins: Bins, fault: int) -> dict[int, float]:
+    """By class, the log-odds that it is struck, after these bins. They are bounded, so a class can join and leave."""
+    classes, row = np.unique(bins["class_id"], return_inverse=True)
+    gains = dict(zip(classes.tolist(), np.bincount(row, weigh(bins)[0][fault]).tolist(), strict=True))
+    summed = {each: support.get(each, 0.0) + gains.get(each, 0.0) for each in sorted({*support, *gains})}
+    return {each: round(max(-PRICE / 2, min(odds, PRICE / 2)), 2) for each, odds in summed.items()}
+
+
+def struck_classes(support: Mapping[int, float]) -> list[int]:
+    """Those that are more likely struck than not. The more of the others are, the less it takes."""
+    odds, share = np.exp(list(support.values())), 0.5
+    for _ in range(_ROUNDS):
+        likely = share * odds / (share * odds + 1 - share)
+        share = (likely.sum() + 1) / (len(odds) + 2)
+    return [each for each, chance in zip(support, likely, strict=True) if chance >= min(0.5, likely.max())]

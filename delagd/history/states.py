@@ -1,0 +1,117 @@
+"""Decides a cause's state from its earlier windows. Nothing else counts, so states can be worked out again."""
+
+from collections.abc import Sequence
+from itertools import pairwise, takewhile
+from math import asin, sqrt
+from statistics import median, median_low
+from typing import Literal, NamedTuple
+
+from delagd.config.history import TrendSettings
+
+State = Literal["new", "regressed", "known", "improved", "resolved"]
+
+_WOULD_HAVE_SHOWN = 9
+"""So many violations expected and none seen is three standard deviations."""
+_STEPS_FOR_SPREAD = 5
+_MEDIAN_DEVIATION = 0.6745
+"""Of a standard normal variable."""
+
+
+class Step(NamedTuple):
+    """What one window with enough traffic shows of one cause."""
+
+    found: bool
+    quiet: bool
+    impact: float
+    trials: int
+    """The size of a plain sample that would give the impact as precisely."""
+    slo_ms: float
+    changed: bool | None = None
+    pushed: bool = False
+    """It has not changed itself, but a change elsewhere or a rush hour pushes its requests towards the SLO."""
+    state: State = "known"
+
+
+def memory(rules: TrendSettings) -> int:
+    """How many earlier windows a decision looks at."""
+    return 2 * max(rules.baseline_windows, rules.resolve_after)
+
+
+def usual_impact(past: Sequence[Step], rules: TrendSettings) -> float:
+    """In the windows in which it was found; 0 if that is longer ago than the memory."""
+    found = [each for each in past if each.found]
+    found = [each for each in found if not each.pushed] or found
+    return median([each.impact for each in found[-rules.baseline_windows :]] or [0.0])
+
+
+def next_state(past: Sequence[Step], now: Step, rules: TrendSettings) -> State:
+    """`past` is oldest first."""
+    if past and past[-1].state == "resolved" and not _is_back(past, now, rules):
+        return "resolved"
+    if past and _is_gone(past, now, rules):
+        return "resolved"
+    if now.pushed and not now.quiet:
+        return "known"
+    if not past:
+        return "new" if now.found else "known"
+    if past[-1].state == "resolved":
+        return "regressed"
+    # Another SLO moves every impact, and so does a change elsewhere. Neither says anything of the cause.
+    comparable = [each for each in past if each.slo_ms == now.slo_ms and (each.quiet or not each.pushed)]
+    comparable = comparable[-rules.baseline_windows - 1 :]
+    direction = _direction(comparable, now, rules)
+    if direction > 0 and not _ends_a_dip(comparable, now, rules):
+        return "regressed"
+    return "improved" if direction < 0 or (past[-1].state == "improved" and now.quiet) else "known"
+
+
+def _is_back(past: Sequence[Step], now: Step, rules: TrendSettings) -> bool:
+    """The search may pick up a usual cause's few chance violations once. That takes a rise, or a second find."""
+    return now.found and (bool(now.changed) or past[-1].found or _shift(past[-rules.resolve_after :], now, rules) > 0)
+
+
+def _is_gone(past: Sequence[Step], now: Step, rules: TrendSettings) -> bool:
+    """Quiet for several windows, and for so many requests that it would have shown: a rare cause takes longer."""
+    quiet = list(takewhile(lambda each: each.quiet, (now, *reversed(past))))
+    impact = usual_impact(past, rules)
+    would_have_shown = not impact or impact * sum(each.trials for each in quiet) > _WOULD_HAVE_SHOWN
+    return len(quiet) >= rules.resolve_after and would_have_shown
+
+
+def _direction(past: Sequence[Step], now: Step, rules: TrendSettings) -> int:
+    """1 for worse and -1 for better, against the windows since the last change: one change is reported once."""
+    plateau = past[max((index for index, each in enumerate(past) if each.state != "known"), default=0) :]
+    if len(plateau) > 1 and _shift(plateau[:1], plateau[1], rules) > 0:
+        plateau = plateau[1:]
+    return _shift(plateau[-rules.baseline_windows :], now, rules, _spread(past))
+
+
+def _ends_a_dip(past: Sequence[Step], now: Step, rules: TrendSettings) -> bool:
+    """A return to the old level after one good window is no news."""
+    return past[-1].state == "improved" and len(past) > 1 and _direction(past[:-1], now, rules) <= 0
+
+
+def _shift(before: Sequence[Step], now: Step, rules: TrendSettings, spread: float = 0.0) -> int:
+    """The sign of a change that is both large and beyond noise; else 0."""
+    trials = sum(each.trials for each in before)
+    if not trials or not now.trials:
+        return 0
+    impact = sum(each.impact * each.trials for each in before) / trials
+    low, high = sorted((impact, now.impact))
+    sampling = sqrt(1 / trials + 1 / now.trials)
+    # The spread is a rough estimate, so it counts only where it is well above what sampling explains.
+    noise = max(sampling, spread - sampling)
+    if high <= low * (1 + rules.min_change) or _angle(high) - _angle(low) < rules.significance * noise:
+        return 0
+    return 1 if now.impact > impact else -1
+
+
+def _spread(past: Sequence[Step]) -> float:
+    """How far the impact usually moves from one window to the next. Real traffic varies more than sampling would."""
+    moves = [abs(b - a) for a, b in pairwise(_angle(each.impact) for each in past)]
+    return median_low(moves) / _MEDIAN_DEVIATION if len(moves) >= _STEPS_FOR_SPREAD else 0.0
+
+
+def _angle(share: float) -> float:
+    """On this scale a share's variance is 1 / trials, whatever the share."""
+    return 2 * asin(sqrt(min(share, 1.0)))
