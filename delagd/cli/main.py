@@ -11,7 +11,19 @@ import click
 from delagd.errors import DelagdError
 from delagd.model.text import printable
 
-_COMMANDS = ("demo", "run", "analyze", "table", "discover", "check", "backfill", "history", "accept", "backup")
+_COMMANDS = (
+    "demo",
+    "run",
+    "analyze",
+    "table",
+    "discover",
+    "check",
+    "backfill",
+    "incidents",
+    "history",
+    "accept",
+    "backup",
+)
 
 
 class _Commands(click.Group):
