@@ -1,5 +1,6 @@
 """`delagd analyze`: a one-off analysis of trace files, a CSV table or the configured source."""
 
+from dataclasses import replace
 from datetime import datetime
 from pathlib import Path
 from typing import get_args
@@ -9,22 +10,27 @@ import msgspec
 from click.core import ParameterSource
 
 from delagd.cli.analyzing.answer import Answer
+from delagd.cli.analyzing.canary import Canary
 from delagd.cli.analyzing.files import analyze_files
-from delagd.cli.analyzing.slo import Percentile, parse_slo
+from delagd.cli.analyzing.question import Question
 from delagd.cli.inputs import Inputs, optional_input_options
 from delagd.cli.options import TIME, chosen_classes, class_option
+from delagd.config.classes import LONGEST_NAME, RequestClass
 from delagd.config.loader import load_settings
 from delagd.config.settings import DetectionSettings, LoggingSettings, Settings
+from delagd.config.slo import LearnedSlo, parse_slo
 from delagd.config.web import WebSettings
 from delagd.errors import InputError, RunError
-from delagd.model.results import Method, suspects
+from delagd.model.duration import Duration
+from delagd.model.results import Method
 from delagd.model.text import printable
 from delagd.model.window import Window
 from delagd.report.figures import percent
-from delagd.report.suspects import baseline_problems
+from delagd.report.suspects import undecided
 
-SUSPECT_EXIT_CODE = 3
-_MOST_UNCOMPARED = 0.1
+WORSE_EXIT_CODE = 3
+_DEFAULT_SLO = LearnedSlo.of(95)
+_MOST_UNDECIDED = 0.1
 """Of all requests. A seldom-called root is too small to compare in every run, and must not stop each of them."""
 
 
@@ -43,7 +49,13 @@ _MOST_UNCOMPARED = 0.1
     type=click.Path(path_type=Path, readable=False, allow_dash=True),
     help="Healthy traces or a table to compare with; may be repeated. A percentile SLO is then the baseline's.",
 )
-@click.option("--fail-on-change", is_flag=True, help="Exit 3 when a service got slower than in the baseline.")
+@click.option(
+    "--canary",
+    "canary_text",
+    metavar="KEY=VALUE",
+    help="Compare the requests in which some span has this tag with the others of the same time.",
+)
+@click.option("--fail-on-change", is_flag=True, help="Exit 3 when it is worse than the baseline, and 2 when undecided.")
 @click.option("--from", "start", type=TIME, help="Read -c's source instead of files, from 15m (ago) or a time.")
 @click.option("--to", "end", type=TIME, default="now", show_default=True, help="Written as --from is.")
 @class_option
@@ -80,6 +92,7 @@ def command(
     trace_url: str | None,
     *,
     baseline_paths: tuple[Path, ...],
+    canary_text: str | None,
     fail_on_change: bool,
     start: datetime | None,
     end: datetime,
@@ -91,31 +104,49 @@ def command(
     With -c and --from it takes no files, and asks the configured source about each class now.
     """
     _check_trace_url(trace_url)
+    canary = None if canary_text is None else Canary.parse(canary_text)
+    slo = None if slo_text is None else _parse_slo(slo_text)
+    if canary:
+        _refuse("does not go with --canary, whose baseline is the other requests", "baseline_paths")
+        inputs = replace(inputs, attributes=(*inputs.attributes, *canary.attributes))
     if start is None:
-        _refuse("goes with -c FILE --from TIME", "end", "class_names")
-        if not inputs.files:
-            raise click.UsageError(
-                "Missing argument 'FILE...'. To read the configured source, give -c FILE --from 15m."
-            )
-        if slo_text is None:
-            raise click.UsageError("Missing option '--slo'.")
-        if fail_on_change and not baseline_paths:
-            raise InputError("--fail-on-change needs --baseline PATH, to tell what changed")
-        if Path("-") in baseline_paths and Path("-") in inputs.files:
-            raise InputError("--baseline: standard input can be read only once")
-        answer = analyze_files(inputs, baseline_paths, parse_slo(slo_text), DetectionSettings(method=method, seed=seed))
+        _check_files(
+            inputs, baseline_paths, has_slo=bool(slo_text or canary), needs_baseline=fail_on_change and not canary
+        )
+        question = Question(DetectionSettings(method=method, seed=seed), canary)
+        answer = analyze_files(inputs, baseline_paths, _DEFAULT_SLO if slo is None else slo, question)
     else:
-        settings = _live_settings(inputs, slo_text, method, seed)
-        answer, trace_url = _ask_source(settings, class_names, Window(start, end)), trace_url or settings.web.trace_url
+        settings = _live_settings(inputs, method, seed)
+        question, trace_url = Question(settings.detection, canary), trace_url or settings.web.trace_url
+        answer = _ask_source(settings, _classes(settings, inputs, class_names, slo), Window(start, end), question)
     answer.print(output, trace_url)
-    if fail_on_change and suspects(answer.results):
-        raise click.exceptions.Exit(SUSPECT_EXIT_CODE)
+    if fail_on_change and any(result.comparison == "worse" for result in answer.results):
+        raise click.exceptions.Exit(WORSE_EXIT_CODE)
     if answer.failures:
         raise RunError(
             f"{len(answer.failures)} of {len(answer.failures) + len(answer.results)} classes could not be read"
         )
     if fail_on_change:
-        _check_compared(answer, warn=output == "text")
+        _check_decided(answer, warn=output == "text")
+
+
+def _parse_slo(text: str) -> Duration:
+    try:
+        return parse_slo(text)
+    except InputError as error:
+        raise InputError(f"--slo: {error}") from None
+
+
+def _check_files(inputs: Inputs, baseline_paths: tuple[Path, ...], *, has_slo: bool, needs_baseline: bool) -> None:
+    _refuse("goes with -c FILE --from TIME", "end", "class_names")
+    if not inputs.files:
+        raise click.UsageError("Missing argument 'FILE...'. To read the configured source, give -c FILE --from 15m.")
+    if not has_slo:
+        raise click.UsageError("Missing option '--slo'.")
+    if needs_baseline and not baseline_paths:
+        raise InputError("--fail-on-change needs --baseline PATH or --canary KEY=VALUE, to tell what changed")
+    if Path("-") in baseline_paths and Path("-") in inputs.files:
+        raise InputError("--baseline: standard input can be read only once")
 
 
 def _check_trace_url(url: str | None) -> None:
@@ -136,30 +167,34 @@ def _refuse(reason: str, *names: str) -> None:
             raise InputError(f"{parameter.opts[-1]} {reason}")
 
 
-def _live_settings(inputs: Inputs, slo_text: str | None, method: Method, seed: int) -> Settings:
+def _live_settings(inputs: Inputs, method: Method, seed: int) -> Settings:
     """The configuration, with the options laid over it."""
     if inputs.files:
         raise InputError("--from reads the configured source, so it takes no FILE")
     if inputs.config is None:
         raise InputError("--from needs -c FILE, which names the source and the classes")
-    _refuse(
-        "is for files, and does not go with --from", "baseline_paths", "root", "anywhere", "span_tags", "ignore_columns"
-    )
-    settings = load_settings(inputs.config)
-    classes = settings.classes
-    if slo_text is not None:
-        slo = parse_slo(slo_text)
-        if isinstance(slo, Percentile) or not slo:
-            raise InputError("--slo: with --from it must be a duration above 0s, or be left to the classes")
-        classes = tuple(msgspec.structs.replace(each, slo=slo) for each in classes)
+    _refuse("is for files, and does not go with --from", "baseline_paths", "ignore_columns")
+    settings = load_settings(inputs.config, need_classes=inputs.root is None)
     detection = DetectionSettings(
         method=method if _given("method") else settings.detection.method,
         seed=seed if _given("seed") else settings.detection.seed,
     )
-    return msgspec.structs.replace(settings, classes=classes, spans=inputs.rules(), detection=detection)
+    return msgspec.structs.replace(settings, spans=inputs.rules(), detection=detection)
 
 
-def _ask_source(settings: Settings, class_names: tuple[str, ...], window: Window) -> Answer:
+def _classes(settings: Settings, inputs: Inputs, names: tuple[str, ...], slo: Duration | None) -> list[RequestClass]:
+    """`--root` picks the class that has just that root, or else makes one."""
+    if slo is not None and not slo and not isinstance(slo, LearnedSlo):
+        raise InputError("--slo: with --from it must be above 0s, or be left to the classes")
+    classes = chosen_classes(settings, names)
+    if root := inputs.selector():
+        _refuse("does not go with --root", "class_names")
+        made = RequestClass(name=printable(inputs.root or "")[:LONGEST_NAME], root=root, slo=_DEFAULT_SLO)
+        classes = [each for each in classes if each.root == root] or [made]
+    return classes if slo is None else [msgspec.structs.replace(each, slo=slo) for each in classes]
+
+
+def _ask_source(settings: Settings, classes: list[RequestClass], window: Window, question: Question) -> Answer:
     # Imported here, so that an analysis of files is spared the cluster's client and the history.
     from delagd.cli.analyzing.live import analyze_source
     from delagd.daemon.logs import configure_logging
@@ -167,17 +202,17 @@ def _ask_source(settings: Settings, class_names: tuple[str, ...], window: Window
     if window.start >= window.end:
         raise InputError("--from must be earlier than --to")
     configure_logging(LoggingSettings(level="warning"))
-    return analyze_source(settings, chosen_classes(settings, class_names), window)
+    return analyze_source(settings, classes, window, question)
 
 
-def _check_compared(answer: Answer, *, warn: bool) -> None:
-    """A gate passes only what it has looked at."""
-    uncompared = [result for result in answer.results if not result.baseline_requests]
+def _check_decided(answer: Answer, *, warn: bool) -> None:
+    """A gate passes only what it has shown to be the same."""
     requests = sum(result.requests for result in answer.results)
     if warn:
-        for line in baseline_problems(answer.results, named=len(answer.results) > 1):
+        for line in undecided(answer.results, named=len(answer.results) > 1):
             click.echo(f"delagd: {printable(line)}", err=True)
     if not requests:
         raise InputError("--fail-on-change: there is no request to compare with the baseline")
-    if (share := sum(result.requests for result in uncompared) / requests) > _MOST_UNCOMPARED:
-        raise InputError(f"--fail-on-change: {percent(share)} of the requests could not be compared with the baseline")
+    share = sum(result.requests for result in answer.results if result.comparison != "same") / requests
+    if share > _MOST_UNDECIDED:
+        raise InputError(f"--fail-on-change: the comparison is undecided for {percent(share)} of the requests")

@@ -72,7 +72,7 @@ class Inputs:
 
     def read(self) -> dict[str, Reading]:
         """By root RPC, the one with most requests first. A `root` that no request has is an error."""
-        rules, root = self.rules(), self._selector()
+        rules, root = self.rules(), self.selector()
         with self._progress() as bar, _decoders(bar.total) as pool:
             readings = read_files(
                 self.files,
@@ -99,7 +99,7 @@ class Inputs:
         except ValueError as error:
             raise InputError(f"--attribute: {error}") from None
 
-    def _selector(self) -> RootSelector | None:
+    def selector(self) -> RootSelector | None:
         if self.root is None:
             if self.anywhere or self.span_tags:
                 raise InputError(

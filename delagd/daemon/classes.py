@@ -61,7 +61,7 @@ def admit(
     """Notes a window's endpoints, and gives the places to the busiest."""
     known, requests = {each.name: each for each in read_endpoints(connection)}, {}
     for rpc, root, count in seen:
-        requests[name := _class_name(rpc)] = count
+        requests[name := class_name(rpc)] = count
         endpoint = known.setdefault(name, KnownEndpoint(name, root, False, count, window.end))
         if window.end > endpoint.seen_at:
             endpoint.traffic, endpoint.seen_at = _traffic(endpoint, window.end) + count, window.end
@@ -107,7 +107,7 @@ def _listed(classes: Sequence[RequestClass]) -> Callable[[KnownEndpoint], bool]:
     return is_listed
 
 
-def _class_name(rpc: str) -> str:
+def class_name(rpc: str) -> str:
     """Spans may hold any name, and a class only a short and printable one."""
     name = "".join(char if char.isprintable() else " " for char in printable(rpc))
     if name == rpc and len(name) <= LONGEST_NAME:

@@ -226,6 +226,14 @@ class Result(msgspec.Struct, frozen=True, kw_only=True):
         return msgspec.json.decode(msgspec.json.encode(self), type=dict[str, Any])
 
 
+def notices(results: Iterable[Result]) -> list[Notice]:
+    """Of all classes: one of each kind for a service."""
+    found: dict[tuple[NoticeKind, str | None], Notice] = {}
+    for notice in (each for result in results for each in result.notices):
+        found.setdefault((notice.kind, notice.service), notice)
+    return list(found.values())
+
+
 def suspects(results: Iterable[Result]) -> list[Suspect]:
     """The services whose time changed, the most likely first."""
     strengths: dict[str, dict[str, float]] = {}

@@ -25,7 +25,9 @@ SiteMeasure = Literal["calls", "time", "self_time", "critical_time", "longest", 
 TargetKind = Literal["", "database", "host", "queue"]
 
 CLIENT_SUFFIX = " [client]"
-_CONNECTING = re.compile(r"(?i)^[^/]*?(\bconnect|(get|acquire|borrow|open)[ _.]?conn(ection)?|pool[ _.:](acquire|get|wait))$")
+_CONNECTING = re.compile(
+    r"(?i)^[^/]*?(\bconnect|(get|acquire|borrow|open)[ _.]?conn(ection)?|pool[ _.:](acquire|get|wait))$"
+)
 
 
 class Site(NamedTuple):

@@ -9,7 +9,7 @@ import msgspec
 from delagd.model.table import Reading
 
 
-class Account(msgspec.Struct, frozen=True):
+class InputSummary(msgspec.Struct, frozen=True):
     spans: int
     dropped: dict[str, int]
     repaired: dict[str, int]

@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from delagd.model.predicates import AttributePredicate, RangePredicate
 from delagd.model.results import CallNode, Comparison, Explanation, Location, Pattern, Result, Verdict
 from delagd.report.figures import amount, counted, listed, milliseconds, percent, rounded, score, slo
-from delagd.report.input_summary import Account
+from delagd.report.input_summary import InputSummary
 from delagd.traces.reasons import DROPPED, REPAIRED
 
 _NO_REQUESTS = "There are no requests to analyse."
@@ -23,14 +23,15 @@ _MECHANISM_HEADLINES: dict[frozenset[str], str] = {
     frozenset({"rare_call"}): "{service} makes a call that is otherwise rare: {called}",
     frozenset({"queueing"}): "Requests wait before {called} starts",
     frozenset({"way_back"}): "Slow on the way back from {called}",
+    frozenset({"pool"}): "{service} waits for a pooled connection",
     frozenset({"pause"}): "{service} pauses as a whole",
 }
 _ROLES: dict[Location, str] = {
-    "callee": "culprit: slow in its own work",
-    "network": "culprit: waits for an answer",
-    "root": "culprit: slow in its own work",
-    "calls": "culprit: called too often",
-    "unknown": "culprit",
+    "callee": "slow in its own work",
+    "network": "waits for an answer",
+    "root": "slow in its own work",
+    "calls": "called too often",
+    "unknown": "holds the time",
 }
 _FEW_VIOLATIONS = 10
 _MORE_THAN_A_TAIL = 0.1  # of all requests, as in the shipped alert on unexplained violations
@@ -67,13 +68,20 @@ def _where(pattern: Pattern, explanation: Explanation) -> str:
         return f"The natural tail of {called}"
     if known := _MECHANISM_HEADLINES.get(frozenset(explanation.mechanisms)):
         return known.format(called=called, service=service)
+    if pattern.site and pattern.site.startswith("whole|"):
+        return f"{service} is slow as a whole"
     if pattern.target:
-        caller = rpc.partition(":")[0]
+        caller = _service_of(rpc, pattern)
         words = "makes too many calls:" if explanation.location == "calls" else "waits for"
         return f"{caller} {words} {pattern.target}"
     if link and explanation.location != "calls":
-        return f"Slow between {link[0].partition(':')[0]} and {link[1]}"
+        return f"Slow between {_service_of(link[0], pattern)} and {link[1]}"
     return _HEADLINES[explanation.location].format(rpc)
+
+
+def _service_of(rpc: str, pattern: Pattern) -> str:
+    """A service's name may hold a colon."""
+    return pattern.service if pattern.service and rpc.startswith(f"{pattern.service}:") else rpc.partition(":")[0]
 
 
 def is_natural(pattern: Pattern) -> bool:
@@ -105,22 +113,30 @@ def role(pattern: Pattern, culprit: str) -> str:
     if first and is_natural(pattern):
         return "the tail is here"
     if link and culprit in link:
-        end = "the slow link starts here" if culprit == link[0] else "the slow link ends here"
-        return f"culprit: {end}" if first else end
+        return "the slow link starts here" if culprit == link[0] else "the slow link ends here"
     if first:
         return _ROLES[pattern.explanation.location if pattern.explanation else "unknown"]
     return "less likely"
 
 
+def _is_worse(result: Result) -> bool:
+    """A stored result may be older than the outcome of a comparison."""
+    return result.comparison == "worse" or bool(result.changes)
+
+
 def has_untold_change(result: Result) -> bool:
     """Something changed, and no pattern stands for it."""
-    return bool(result.changes) and not any(pattern.changed for pattern in result.patterns)
+    return _is_worse(result) and not any(pattern.changed for pattern in result.patterns)
 
 
 def finding(result: Result) -> str:
     """The verdict, short enough for a table."""
     if has_untold_change(result):
-        return f"{listed(list(dict.fromkeys(change.service for change in result.changes)))} got slower"
+        services = list(dict.fromkeys(change.service for change in result.changes))
+        if not services:
+            return "slower, and no one service is at fault"
+        fails = all(change.kind == "failures" for change in result.changes)
+        return f"{listed(services)} {'failed more' if fails else 'got slower'}"
     if not result.patterns or result.verdict not in ("patterns", "only_violations"):
         return _FINDINGS[result.verdict]
     first, *others = result.patterns
@@ -146,9 +162,16 @@ def violating(result: Result) -> float:
 
 def verdict(result: Result, *, doubted: bool = False) -> list[str]:
     """The answer for one class, in a few sentences. It is `doubted` when its input comes with `cautions`."""
-    limit, requests = f"the SLO of {slo(result.slo_ms)}", counted(result.requests, "request")
     if result.verdict == "no_requests":
         return [_NO_REQUESTS]
+    failed = [f"{result.failures:,} failed."] if result.failures else []
+    sampled = [f"These counts are estimates from the {result.analyzed_requests:,} requests that were read."]
+    first, *others = _against_slo(result, doubted)
+    return [first, *failed, *(sampled if result.analyzed_requests < result.requests else []), *others]
+
+
+def _against_slo(result: Result, doubted: bool) -> list[str]:
+    limit, requests = f"the SLO of {slo(result.slo_ms)}", counted(result.requests, "request")
     if result.verdict == "no_violations":
         return [f"No violations{' in what could be read' if doubted else ''}: {requests}, all within {limit}."]
     if result.verdict == "only_violations":
@@ -160,10 +183,12 @@ def verdict(result: Result, *, doubted: bool = False) -> list[str]:
 def _all_violate(result: Result) -> str:
     if result.patterns:
         return _explained(result)
-    if result.changes:
+    if _is_worse(result):
         return "No one change explains them."
+    if result.comparison == "same":
+        return "The baseline is hardly quicker, so the SLO may be too low."
     if result.baseline_requests:
-        return "The baseline is no quicker, so the SLO may be too low."
+        return "With no healthy request to compare, no pattern can be found."
     return (
         "With no healthy request to compare, no pattern can be found. A baseline would tell more; or try a higher SLO."
     )
@@ -172,6 +197,8 @@ def _all_violate(result: Result) -> str:
 def _ordinary(result: Result) -> list[str]:
     """Keeps the tail that every class has from reading as an incident."""
     if not result.patterns or any(novelty(pattern) in (None, "changed") for pattern in result.patterns):
+        return []
+    if result.baseline_requests and result.comparison in ("undecided", "worse"):
         return []
     if result.baseline_requests:
         return [
@@ -237,14 +264,14 @@ def cautions(dropped: Mapping[str, int], warnings: Sequence[str]) -> list[str]:
     return [f"Left out, and they may be the slow ones: {listed(lost)}."] if lost and not warnings else list(warnings)
 
 
-def doubts(results: Sequence[Result], account: Account) -> list[str]:
+def doubts(results: Sequence[Result], account: InputSummary) -> list[str]:
     """The cautions that must stand beside the answer, and not at the report's end, because it reads as an all-clear."""
-    unchanged = any(each.baseline_requests for each in results) and not any(each.changes for each in results)
+    unchanged = any(each.baseline_requests for each in results) and not any(map(_is_worse, results))
     calm = unchanged or any(each.verdict == "no_violations" for each in results)
     return cautions(account.dropped, account.warnings) if calm else []
 
 
-def closing(account: Account, percentile: float | None, said: Collection[str] = ()) -> list[str]:
+def closing(account: InputSummary, percentile: float | None, said: Collection[str] = ()) -> list[str]:
     """Where the SLO came from, what was read and what was left out, but for what was `said` further up."""
     relative = [] if percentile is None else [f"The SLO is p{percentile:.12g} of each root's own latency."]
     changes = mended(account.dropped, account.repaired)

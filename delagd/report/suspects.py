@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from delagd.model.results import Change, Pattern, Result, suspects
-from delagd.report.figures import counted, listed, milliseconds, rounded
+from delagd.model.results import Change, Pattern, Result, notices, suspects
+from delagd.report.figures import counted, duration, listed, percent, rounded
 from delagd.report.phrases import confining_tags
 
 _NAMED_SERVICES = 3
-_NAMED_PROBLEMS = 3
+_BARS = ("Before", "Now")
 
 
 class Harm(NamedTuple):
@@ -53,7 +53,7 @@ def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
         own = [change for change in changes if change.service == suspect.service]
         by_site: dict[tuple[str | None, ...], Change] = {}
         for change in own:
-            by_site.setdefault((change.rpc, change.callee, change.target, change.location), change)
+            by_site.setdefault((change.rpc, change.callee, change.target, change.location, change.kind), change)
         releases = tuple(dict.fromkeys(change.release for change in own if change.release))
         harms = tuple(_harm(suspect.service, by_name[name]) for name in suspect.classes)
         causes = tuple(each for each in changed if each.service == suspect.service)
@@ -62,71 +62,74 @@ def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
 
 
 def _harm(service: str, result: Result) -> Harm:
-    # Changes that make one cause each count the same violations, so it is the causes that add up.
-    explained = [each.explanation for each in result.patterns if each.changed and each.service == service]
-    shares = [each.violations for each in result.changes if each.service == service]
-    by_causes = sum(each.avoidable_violations for each in explained if each)
-    undone = min(by_causes or max(shares), sum(shares), result.violations)
-    violations = counted(result.violations, "violation")
+    changes = [each for each in result.changes if each.service == service]
+    causes = [each for each in result.patterns if each.changed and each.service == service]
+    # Changes that make one cause each have its violations, so it is the causes that add up.
+    by_causes = sum(each.explanation.avoidable_violations for each in causes if each.explanation)
+    undone = min(by_causes or max(each.violations for each in changes), result.violations)
+    violations, words = counted(result.violations, "violation"), []
+    if failing := [each for each in changes if each.kind == "failures"]:
+        words.append(f"{round(failing[0].share * result.requests):,} of {counted(result.requests, 'request')} fail")
     if undone:
         some = f"all {violations}" if undone == result.violations > 1 else f"{undone:,} of {violations}"
-        return Harm(result.name, True, f"{some} would go if it were fixed")
+        words.append(f"{some} would go if it were fixed")
     # Requests that two changes each put over the SLO are mended by undoing neither alone.
-    if result.violations == result.requests or any(
-        each.changed and each.service == service and each.violations for each in result.patterns
-    ):
-        return Harm(result.name, True, f"it has a part in {violations}, but fixing it alone would end none")
-    return Harm(result.name, False, "slower, but no request misses the SLO because of it yet")
+    elif result.violations == result.requests or any(each.violations for each in causes):
+        words.append(f"it has a part in {violations}, but fixing it alone would end none")
+    return Harm(result.name, bool(words), "; ".join(words) or "slower, but no request misses the SLO because of it yet")
 
 
 def headline(found: Sequence[SuspectSummary]) -> str:
-    """For at least one suspect."""
-    names = [suspect.service for suspect in found]
-    if len(names) > _NAMED_SERVICES:
-        names[_NAMED_SERVICES - 1 :] = [f"{len(names) - _NAMED_SERVICES + 1} more services"]
+    """For at least one service at fault."""
+    failing = [each.service for each in found if all(change.kind == "failures" for change in each.changes)]
+    slower = [each.service for each in found if each.service not in failing]
+    if len(slower) > _NAMED_SERVICES:
+        slower[_NAMED_SERVICES - 1 :] = [f"{len(slower) - _NAMED_SERVICES + 1} more services"]
+    parts = [f"{listed(failing)} {'is' if len(failing) == 1 else 'are'} failing"] if failing else []
+    parts += [f"{listed(slower)} got slower"] if slower else []
     yet = "" if any(suspect.misses_slo for suspect in found) else ", but not yet enough to miss the SLO"
-    return f"{listed(names)} got slower{yet}"
+    return "; ".join(parts) + yet
 
 
 def comparison(results: Sequence[Result]) -> list[str]:
-    """How the comparison with the baseline went, where no suspect says so. Nothing if there was to be none.
-
-    "Nothing changed" is said only of what was compared.
-    """
-    compared = [result for result in results if result.baseline_requests]
-    troubled = [result for result in results if result.baseline_problem]
-    lines = []
-    if compared and not any(result.changes for result in results):
-        baseline = f"the baseline of {counted(sum(each.baseline_requests for each in compared), 'request')}"
-        where = "" if len(compared) == len(results) else f" in {len(compared)} of {len(results)}"
-        lines.append(f"Nothing changed{where} against {baseline}.")
-    return lines + baseline_problems(troubled, named=len(results) > 1)
+    """How the comparison went, where no service at fault says so. "Nothing changed" is said only of what is `same`."""
+    named, same = len(results) > 1, [each for each in results if each.comparison == "same"]
+    worse = [each for each in results if each.comparison == "worse"]
+    lines = _notes("Worse", [each for each in worse if each.comparison_note], named=named)
+    if same and not worse:
+        baseline = f"the baseline of {counted(sum(each.baseline_requests for each in same), 'request')}"
+        where = "" if len(same) == len(results) else f" in {len(same)} of {len(results)}"
+        lines.append(f"Nothing changed{where} against {baseline}. {same[0].comparison_note or ''}".strip())
+    return [*lines, *undecided(results, named=named), *(f"Notice: {each.summary}" for each in notices(results))]
 
 
-def baseline_problems(results: Sequence[Result], *, named: bool) -> list[str]:
+def undecided(results: Sequence[Result], *, named: bool) -> list[str]:
+    return _notes("Undecided", [each for each in results if each.comparison == "undecided"], named=named)
+
+
+def _notes(title: str, results: Sequence[Result], *, named: bool) -> list[str]:
     """The busiest classes' in full, and one line for the rest."""
-    troubled = sorted((each for each in results if each.baseline_problem), key=lambda each: -each.requests)
-    lines = [f"{problem_title(each)}{f' ({each.name})' if named else ''}: {each.baseline_problem}" for each in troubled]
-    if len(lines) > _NAMED_PROBLEMS + 1:
-        lines[_NAMED_PROBLEMS:] = [f"Likewise for {len(lines) - _NAMED_PROBLEMS:,} more; the JSON has each reason."]
+    busiest = sorted(results, key=lambda each: -each.requests)
+    lines = [f"{title}{f' ({each.name})' if named else ''}: {each.comparison_note}" for each in busiest]
+    if len(lines) > _NAMED_SERVICES + 1:
+        lines[_NAMED_SERVICES:] = [f"Likewise for {len(lines) - _NAMED_SERVICES:,} more; the JSON has each reason."]
     return lines
-
-
-def problem_title(result: Result) -> str:
-    return "Compared only in part" if result.baseline_requests else "Not compared"
 
 
 def before_and_now(change: Change) -> list[tuple[str, float, str]]:
     """The two bars of a change: each one's label, its length as a share of the longer, and its figure."""
+    if change.kind in ("share", "failures"):
+        most, bars = max(change.baseline_share, change.share) or 1, [change.baseline_share, change.share]
+        return [(label, each / most, f"{percent(each)} of requests") for label, each in zip(_BARS, bars, strict=True)]
     longest = max(change.baseline_ms, change.now_ms) or 1
-    before, now = milliseconds(change.baseline_ms), milliseconds(change.now_ms)
+    before, now = duration(change.baseline_ms), duration(change.now_ms)
     if change.kind == "calls":
         before, now = f"{before} in {_calls(change.baseline_calls)}", f"{now} in {_calls(change.now_calls)}"
     elif change.kind == "level" and change.share == 1:
         now = f"{now}, in every request"
     elif change.kind == "new_call" and not change.baseline_ms:
         before = "seldom or never called"
-    return [("Before", change.baseline_ms / longest, before), ("Now", change.now_ms / longest, now)]
+    return [(_BARS[0], change.baseline_ms / longest, before), (_BARS[1], change.now_ms / longest, now)]
 
 
 def _calls(mean: float) -> str:

@@ -9,8 +9,8 @@ from textwrap import wrap
 from delagd.model.results import Example, Pattern, Period, Result, Timeline
 from delagd.model.text import printable
 from delagd.report import phrases, suspects
-from delagd.report.figures import counted, milliseconds, percent, slo, stretch
-from delagd.report.input_summary import Account
+from delagd.report.figures import counted, duration, milliseconds, percent, slo, stretch
+from delagd.report.input_summary import InputSummary
 from delagd.report.links import trace_link
 
 _WIDTH = 100
@@ -29,7 +29,7 @@ _GLUE = "\N{NO-BREAK SPACE}"  # never in a name, where `printable` spells it out
 
 def text_report(
     results: Sequence[Result],
-    account: Account,
+    account: InputSummary,
     trace_url: str | None = None,
     percentile: float | None = None,
     notes: Sequence[str] = (),
@@ -65,12 +65,12 @@ def _what_changed(results: Sequence[Result]) -> Iterator[list[str]]:
     for suspect in found[:_SUSPECTS_IN_FULL]:
         yield list(_suspect(suspect))
     if others := found[_SUSPECTS_IN_FULL:]:
-        yield _paragraph(f"Less likely suspects: {', '.join(suspect.service for suspect in others)}.")
+        yield _paragraph(f"Less likely at fault: {', '.join(suspect.service for suspect in others)}.")
     yield _paragraphs(suspects.comparison(results))
 
 
 def _suspect(suspect: suspects.SuspectSummary) -> Iterator[str]:
-    yield from _paragraph(suspect.title, "Suspect: ")
+    yield from _paragraph(suspect.title, "At fault: ")
     for change in suspect.changes[:_CHANGES_IN_FULL]:
         yield from _paragraph(change.summary, "   ")
         for label, length, figure in suspects.before_and_now(change):
@@ -80,7 +80,7 @@ def _suspect(suspect: suspects.SuspectSummary) -> Iterator[str]:
     harms = [f"{harm.name}: {harm.words}" for harm in suspect.harms]
     if len(harms) > _CLASSES_LISTED + 1:
         harms[_CLASSES_LISTED:] = [f"and {len(harms) - _CLASSES_LISTED:,} more"]
-    yield from _field("Slows", *harms)
+    yield from _field("Harms", *harms)
 
 
 def _overview(results: Sequence[Result], nouns: tuple[str, str]) -> Iterator[str]:
@@ -120,14 +120,14 @@ def _pattern(place: int, pattern: Pattern, trace_url: str | None) -> Iterator[st
     yield from _field("Impact", f"{percent(pattern.impact)} of requests ({violations}); {phrases.scores(pattern)}")
     if explanation is None:
         return
-    yield from _field("Tail in" if phrases.is_natural(pattern) else "Culprit", *pattern.culprits[:1])
+    yield from _field("Tail in" if phrases.is_natural(pattern) else "Where", *pattern.culprits[:1])
     yield from _field("Target", pattern.target or "")
     yield from _field("Or else", ", ".join(pattern.culprits[1:]))
     yield from _field("When", *_when(pattern.periods or (), explanation.timeline))
     medians = (f"{phrases.subject(c)}: {phrases.contrast(c, explanation.contrast)}" for c in explanation.comparisons)
     yield from _field("Medians", *medians)
     fewer, faster = counted(explanation.avoidable_violations, "fewer violation"), explanation.added_latency_ms
-    yield from _field("If fixed", f"{fewer}; these requests typically {milliseconds(faster)} faster")
+    yield from _field("If fixed", f"{fewer}; these requests typically {duration(faster)} faster")
     yield from _field("Slow", *(_example(trace, trace_url) for trace in explanation.examples[:_EXAMPLES]))
     yield from _field("Healthy", *(_example(trace, trace_url) for trace in explanation.healthy_examples[:1]))
 

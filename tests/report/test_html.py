@@ -7,7 +7,7 @@ from delagd.model.predicates import AttributePredicate
 from delagd.model.results import Notice
 from delagd.model.window import Window
 from delagd.report.html import render
-from delagd.report.input_summary import Account
+from delagd.report.input_summary import InputSummary
 from tests.support.browser import chromium, overflowing, visiting
 from tests.support.results import HOSTILE, LONG, change, compared, incident, pattern, result
 
@@ -21,7 +21,7 @@ def browser():
 @pytest.fixture
 def report(tmp_path):
     def write(*results, warnings=(), lost=3, **scope):
-        account = Account(9, {"trace_without_root": lost} if lost else {}, {}, list(warnings))
+        account = InputSummary(9, {"trace_without_root": lost} if lost else {}, {}, list(warnings))
         link = "http://127.0.0.1:1/trace/{trace_id}"
         page = render("report.html", results=results, account=account, trace_url=link, percentile=None, **scope)
         (tmp_path / "report.html").write_text(page, encoding="utf-8")
@@ -106,7 +106,7 @@ def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
 )
 def test_each_verdict_is_a_plain_answer(results, answer):
     assert answer in render(
-        "report.html", results=results, account=Account(0, {}, {}, []), trace_url=None, percentile=None
+        "report.html", results=results, account=InputSummary(0, {}, {}, []), trace_url=None, percentile=None
     )
 
 

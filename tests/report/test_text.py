@@ -2,15 +2,15 @@ import pytest
 from msgspec.structs import replace
 
 from delagd.model.predicates import AttributePredicate
-from delagd.report.input_summary import Account
+from delagd.report.input_summary import InputSummary
 from delagd.report.text import text_report
 from tests.support.results import HOSTILE, change, compared, incident, pattern, result
 
-NOTHING = Account(0, {}, {}, [])
+NOTHING = InputSummary(0, {}, {}, [])
 
 
 def test_a_pattern_is_told_in_a_few_lines():
-    account = Account(4000, {"trace_without_root": 3}, {"self_parent": 1200}, ["Some traces were cut."])
+    account = InputSummary(4000, {"trace_without_root": 3}, {"self_parent": 1200}, ["Some traces were cut."])
     assert text_report([result(pattern())], account, "http://jaeger/trace/{trace_id}") == (
         "web:GET /\n"
         "250 of 1,000 requests (25%) missed the SLO of 450 ms.\n"
@@ -73,7 +73,7 @@ def test_a_line_never_breaks_between_a_number_and_its_unit():
 def test_names_cannot_move_the_cursor_or_forge_a_line(roots):
     hostile = result(pattern(HOSTILE, trace_id=HOSTILE), incident(HOSTILE), name=HOSTILE)
     results = [replace(compared(hostile, change(HOSTILE, release=HOSTILE)), baseline_problem=HOSTILE)] * roots
-    lines = text_report(results, Account(1, {}, {}, [HOSTILE]), notes=[HOSTILE]).split("\n")
+    lines = text_report(results, InputSummary(1, {}, {}, [HOSTILE]), notes=[HOSTILE]).split("\n")
     assert all(line.isprintable() and not line.startswith("=1+1") for line in lines)
     assert any(r"\x1b[2J\u202e\n=1+1" in line for line in lines)
 
@@ -143,7 +143,7 @@ def test_a_natural_tail_is_not_an_incident_and_a_baseline_would_tell_more():
     [(["Set spans.orphan_roots."], "! Set spans.orphan_roots."), ([], "slow ones: 160 traces without a root span.")],
 )
 def test_no_violations_never_stands_bare_beside_lost_traces(roots, warnings, ending):
-    account = Account(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, warnings)
+    account = InputSummary(9, {"trace_without_root": 160, "duplicate_span": 5}, {}, warnings)
     first_block = text_report([result()] * roots, account).split("\n\n")[0]
     assert first_block.endswith(ending)
 

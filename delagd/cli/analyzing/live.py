@@ -1,120 +1,110 @@
 """Asks the configured source about a stretch of time, at once. It stores nothing, and takes no lock."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Iterator, Mapping, Sequence
 
 import msgspec
 
-from delagd.analysis.analyze import analyze
-from delagd.analysis.doubt import is_settled
-from delagd.changes import Baseline, summarize
+from delagd.causes import Baseline
 from delagd.cli.analyzing.answer import Answer
-from delagd.config.classes import RequestClass
+from delagd.cli.analyzing.question import Question
+from delagd.config.classes import AutomaticClass, RequestClass
 from delagd.config.settings import Settings
-from delagd.daemon.executors import open_executor
-from delagd.errors import RunError
-from delagd.execution.base import Executor
+from delagd.daemon.classes import class_name
+from delagd.errors import DelagdError, RunError
 from delagd.history.baselines import stored_baseline
 from delagd.model.results import Result
 from delagd.model.table import Reading, RequestTable
 from delagd.model.window import Window
 from delagd.report.figures import listed, stretch
-from delagd.report.input_summary import Account
-from delagd.sources.base import Source
-from delagd.sources.opening import open_source
+from delagd.report.input_summary import InputSummary
+from delagd.sources.opening import source_of
 
 
-def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: Window) -> Answer:
+def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: Window, question: Question) -> Answer:
     """A class that cannot be read does not cost the others their answer. Raises RunError when none can."""
-    results: list[Result] = []
-    failures: dict[str, str] = {}
-    readings = []
-    with open_executor(settings.workers) as executor:
-        inquiry = _Inquiry(settings, open_source(settings.source, settings.spans), executor, window)
-        for request_class in classes:
-            try:
-                result, reading = inquiry.ask(request_class)
-            except RunError as error:
-                # The same fault twice is the source's, and each further class would wait for the same time-outs.
-                if not results and (len(classes) == 1 or str(error) in failures.values()):
-                    raise
-                failures[request_class.name] = str(error)
-            else:
-                results.append(result)
-                readings.append(reading)
-    unanswered = [f"No answer for {name}: {problem}" for name, problem in failures.items()]
-    if not results:
+    source = source_of(settings)
+    if not classes and (auto := settings.automatic):
+        # Without a history, the endpoints are those of this time.
+        found = [each for each in source.read(window, [], endpoints=True).endpoints if each.kind not in auto.skip]
+        admitted = [each for each in found if auto.admits(each.name)][: auto.limit]
+        classes = [AutomaticClass(name=class_name(each.name), root=each.root, slo=auto.slo) for each in admitted]
+    if not classes:
+        raise RunError(f"the source has no request from {stretch(window.start, window.end)}")
+    read = source.read(window, classes).readings
+    unanswered = [f"No answer for {name}: {each}" for name, each in read.items() if isinstance(each, DelagdError)]
+    readings = {name: each for name, each in read.items() if isinstance(each, Reading)}
+    if not readings:
         raise RunError("\n".join(unanswered))
+    classes, past = [each for each in classes if each.name in readings], _Past(settings, window)
+    before = {} if question.canary else past.baselines(classes, readings)
+    results = []
+    for each in classes:
+        if result := question.answer(readings[each.name].table, each.slo, before.get(each.name), each.name):
+            results.append(_doubted(result, readings[each.name].gap or past.gaps.get(each.name)))
+    if question.canary and not results:
+        raise question.canary.unmet(each.table for each in readings.values())
     warnings = [
-        f"{result.name}: {warning}" if len(classes) > 1 else warning
-        for result, reading in zip(results, readings, strict=True)
+        f"{name}: {warning}" if len(read) > 1 else warning
+        for name, reading in readings.items()
         for warning in reading.warnings
     ]
-    account = msgspec.structs.replace(Account.of(readings), warnings=[*unanswered, *inquiry.warnings, *warnings])
-    return Answer(results, account, inquiry.notes(results), window, unanswered)
+    summary = InputSummary.of(readings.values())
+    summary = msgspec.structs.replace(summary, warnings=[*unanswered, *dict.fromkeys(past.warnings), *warnings])
+    notes = question.canary.notes(len(classes) - len(results)) if question.canary else past.notes(len(results))
+    notes = [f"The requests are those from {stretch(window.start, window.end)}.", *notes]
+    return Answer(results, summary, notes, window, unanswered, of_classes=True)
 
 
-@dataclass
-class _Inquiry:
-    settings: Settings
-    source: Source
-    executor: Executor
-    window: Window
-    warnings: list[str] = field(default_factory=list)
-    with_stored_baseline: set[str] = field(default_factory=set)
+def _doubted(result: Result, gap: str | None) -> Result:
+    """Spans that are known to be missing rule out an all-clear."""
+    if gap is None or result.comparison == "worse":
+        return result
+    problem = result.baseline_problem if result.baseline_requests else gap
+    return msgspec.structs.replace(result, comparison="undecided", comparison_note=gap, baseline_problem=problem)
 
-    @property
-    def just_before(self) -> Window:
-        return Window(self.window.start - (self.window.end - self.window.start), self.window.start)
 
-    def ask(self, request_class: RequestClass) -> tuple[Result, Reading]:
-        slo_ms, detection, problem = request_class.slo.ms, self.settings.detection, None
-        stored = self._stored(request_class)
+class _Past:
+    """A class's baseline is the stored one, or else the time just before."""
+
+    def __init__(self, settings: Settings, window: Window) -> None:
+        self._settings = settings
+        self._window = window
+        self._just_before = Window(window.start - (window.end - window.start), window.start)
+        self._stored: dict[str, Baseline] = {}
+        self.warnings: list[str] = []
+        self.gaps: dict[str, str] = {}
+
+    def baselines(
+        self, classes: Sequence[RequestClass], readings: Mapping[str, Reading]
+    ) -> dict[str, Baseline | list[RequestTable]]:
+        for each in classes:
+            try:
+                if stored := stored_baseline(self._settings, each, self._window, readings[each.name].table):
+                    self._stored[each.name] = stored
+            except RunError as error:
+                self.warnings.append(f"The stored baseline could not be read: {error}")
+        others = [each for each in classes if each.name not in self._stored]
+        return {**self._stored, **{name: [table] for name, table in self._read(others)}}
+
+    def _read(self, classes: Sequence[RequestClass]) -> Iterator[tuple[str, RequestTable]]:
         try:
-            baseline = stored or self._read_before(request_class)
+            readings = source_of(self._settings).read(self._just_before, classes).readings if classes else {}
         except RunError as error:
-            baseline, problem = None, f"The time just before could not be read for a baseline: {error}"
-        enough = partial(is_settled, slo_ms=slo_ms, baseline=baseline)
-        reading = self.source.read(request_class, self.window, self.executor, enough)
+            readings = dict.fromkeys((each.name for each in classes), error)
+        for name, reading in readings.items():
+            if isinstance(reading, Reading):
+                yield name, reading.table
+            else:
+                self.gaps[name] = f"The time just before could not be read for a baseline: {reading}"
+
+    def notes(self, classes: int) -> list[str]:
+        stored, notes = list(self._stored), []
         if stored:
-            self.with_stored_baseline.add(request_class.name)
-            # With the table at hand, a daily rush hour or a creep is judged as the daemon would.
-            baseline = self._stored(request_class, reading.table) or stored
-        result = analyze(
-            reading.table,
-            slo_ms,
-            name=request_class.name,
-            method=detection.method,
-            seed=detection.seed,
-            baseline=baseline,
-        )
-        return msgspec.structs.replace(result, baseline_problem=problem) if problem else result, reading
-
-    def _stored(self, request_class: RequestClass, table: RequestTable | None = None) -> Baseline | None:
-        try:
-            return stored_baseline(self.settings, request_class, self.window, table)
-        except RunError as error:
-            if (warning := f"The stored baseline could not be read: {error}") not in self.warnings:
-                self.warnings.append(warning)
-            return None
-
-    def _read_before(self, request_class: RequestClass) -> Baseline:
-        """The first sample is enough: a baseline need not hold rare requests."""
-        reading = self.source.read(request_class, self.just_before, self.executor, lambda _: True)
-        return Baseline((summarize(reading.table),))
-
-    def notes(self, results: Sequence[Result]) -> list[str]:
-        stored = [result.name for result in results if result.name in self.with_stored_baseline]
-        notes = [f"The requests are those from {stretch(self.window.start, self.window.end)}."]
-        if stored:
-            notes.append(
-                f"The baseline{'' if len(stored) == len(results) else f' of {listed(stored)}'} is the stored one."
-            )
-        if len(stored) < len(results):
+            notes.append(f"The baseline{'' if len(stored) == classes else f' of {listed(stored)}'} is the stored one.")
+        if len(stored) < classes:
             notes.append(
                 f"{'The others have' if stored else 'There is'} no stored baseline, so it is the time just before: "
-                f"{stretch(self.just_before.start, self.just_before.end)}. "
+                f"{stretch(self._just_before.start, self._just_before.end)}. "
                 "A slowdown that began earlier passes for usual; to see one, move --from back."
             )
         return notes
