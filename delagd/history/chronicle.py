@@ -144,7 +144,7 @@ def _record(connection: sqlite3.Connection, service: str, course: Course, old: R
             each.kind,
             _time(each.start),
             None if each.over_at is None else _time(each.last),
-            *(round(sum(column)) for column in zip(*each.tolls.values(), strict=True)),
+            *(_whole(sum(column)) for column in zip(*each.tolls.values(), strict=True)),
         )
         for each in course.spells
     ]
@@ -186,7 +186,7 @@ def _tolls(connection: sqlite3.Connection, course: Course) -> list[Toll]:
     names = connection.execute(
         "SELECT id, name FROM classes WHERE id IN (SELECT value FROM json_each(?))", (str([*sums]),)
     )
-    tolls = [Toll(name, *map(round, sums[class_id])) for class_id, name in names]
+    tolls = [Toll(name, *map(_whole, sums[class_id])) for class_id, name in names if sums[class_id][0]]
     return sorted(tolls, key=lambda each: (-each.violations, -each.requests, each.request_class))
 
 
@@ -200,7 +200,7 @@ def _series(course: Course) -> tuple[Point, ...]:
     for step in sorted(steps):
         requests, *others = zip(*steps[step], strict=True)
         struck, harmed, added_ms = map(sum, others)
-        counts = round(max(*requests, struck)), round(struck), round(harmed)
+        counts = round(max(*requests, struck)), round(struck), _whole(harmed)
         points.append(Point(to_time(step), *counts, round(added_ms / struck, 1) if struck else 0.0))
     return tuple(points)
 
@@ -247,12 +247,12 @@ def _stretches(service: str, course: Course, bins: Bins, scene: Scene) -> dict[i
     struck, harmed = Counter[int](), Counter[int]()
     for spell in course.spells:
         of_spell = (bins["failures"] == (spell.kind == "failures")) & np.isin(bins["class_id"], list(spell.tolls))
-        of_spell &= (bins["time"] > spell.start - BIN_SECONDS) & (bins["time"] <= spell.last) & (bins["moments"] > 0)
+        of_spell &= (bins["time"] > spell.start - BIN_SECONDS) & (bins["time"] <= spell.last)
         for class_id, requests, violations in bins[of_spell][["class_id", "struck", "harmed"]].tolist():
             struck[class_id] += requests
             harmed[class_id] += violations
     stretches = {}
-    for class_id in struck:
+    for class_id in +struck:
         result = scene.findings[class_id].result
         changed = [each for each in result.patterns if each.changed and (each.service or "") == service]
         stretches[class_id] = Stretch(
@@ -261,7 +261,7 @@ def _stretches(service: str, course: Course, bins: Bins, scene: Scene) -> dict[i
             end=scene.window.end,
             slo_ms=result.slo_ms,
             requests=round(struck[class_id]),
-            violations=round(harmed[class_id]),
+            violations=_whole(harmed[class_id]),
             changes=tuple(each for each in result.changes if each.service == service),
             cause=next(iter(changed), None),
             notices=result.notices,
@@ -313,6 +313,10 @@ def _surge_in_words(surge: Surge) -> str:
     return (
         f"The traffic of {surge.request_class} rose from {surge.before:,.0f} to {surge.during:,.0f} requests a minute."
     )
+
+
+def _whole(requests: float) -> int:
+    return max(0, round(requests))
 
 
 def _time(seconds: float) -> datetime:

@@ -172,11 +172,10 @@ def _count(course: Course, spell: Spell, bins: Bins) -> None:
     spell.classes = sequential.struck_classes(spell.support)
     bins = bins[_of(spell, bins)]
     _plot(course, spell, bins, _SUMMED)
-    struck = bins[bins["moments"] > 0]
-    for class_id, requests, harmed in struck[["class_id", "struck", "harmed"]].tolist():
+    for class_id, requests, harmed in bins[["class_id", "struck", "harmed"]].tolist():
         before = spell.tolls.get(class_id, (0.0, 0.0))
         spell.tolls[class_id] = before[0] + requests, before[1] + harmed
-    if len(struck):
+    if len(struck := bins[bins["moments"] > 0]):
         spell.last, spell.named = max(spell.last, last_struck(struck)), spell.named or bool(struck["named"].any())
 
 

@@ -12,7 +12,7 @@ from delagd.model.trails import Trail
 BIN_SECONDS = 5
 _MOMENTS = 20
 """In a bin. One stall delays every request in flight, so those that end in one moment are one witness."""
-SHARES = np.array([0.03, 0.2, 0.8])
+SHARES = np.array([0.03, 0.2, 0.5, 0.9])
 """The faults that are tested for: those that strike such a share of the requests which chance would spare."""
 
 BIN = np.dtype(
@@ -25,7 +25,7 @@ BIN = np.dtype(
         ("read", "<f4"),  # The share of the trail's requests that were read.
         ("requests", "<f4"),
         ("struck", "<f4"),
-        ("harmed", "<f4"),
+        ("harmed", "<f4"),  # Less those that would have been anyway, so it may be below 0.
         ("added_ms", "<f4"),  # In all.
         ("moments", "<u4"),  # A bit for each in which a struck request ended.
         ("first", "<f4"),  # From `time` to the earliest start of a struck request.
@@ -55,7 +55,9 @@ def tally(trails: Sequence[Trail], since: float) -> dict[str, bytes]:
     bins["failures"] = np.array([each.kind == "failures" for each in trails])[owner]
     bins["chance"] = np.array([each.chance for each in trails])[owner]
     bins["named"], bins["read"] = named[owner], read[owner]
-    sums = {"requests": 1.0, "struck": struck, "harmed": harmed[kept], "added_ms": np.where(struck, added[kept], 0.0)}
+    anyway = np.array([each.usual * each.harmed.sum() / max(each.struck.sum(), 1) for each in trails])
+    harmed = harmed[kept] - anyway[place]
+    sums = {"requests": 1.0, "struck": struck, "harmed": harmed, "added_ms": np.where(struck, added[kept], 0.0)}
     for column, values in sums.items():
         bins[column] = np.bincount(row, weight * values, len(keys))
     row, bin_time = row[struck], bins["time"][row[struck]]

@@ -1,5 +1,6 @@
 """What a worker does with one window of one class. It does no input or output."""
 
+import dataclasses
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 
@@ -15,12 +16,15 @@ from delagd.history.evidence import tally
 from delagd.history.identity import Sighting, Tracked, identify, score_missed
 from delagd.history.learning import Learner, Lesson, judged
 from delagd.history.rows import root_key, to_seconds
+from delagd.history.sequential import burst
 from delagd.model.results import Example, Result
 from delagd.model.table import RequestTable
 from delagd.model.trails import Trail
 from delagd.model.window import Window
 
 _EXAMPLES = 3
+_CLEARLY = 0.3
+"""Of the price of an incident."""
 
 
 @dataclass(frozen=True)
@@ -110,7 +114,9 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         trails = []
     if not len(table):
         return Findings(request_class, Lesson(), result, False, _sight(table, result, past, past.tracked, False))
-    if gap is None:
+    trails, has_burst = _telling(trails, result)
+    # A long window may be the same on the whole, and yet hold minutes of an incident.
+    if gap is None and (result.comparison == "worse" or not has_burst):
         learner.learn(judged(_block(past, profile), rush[1] if rush else result), profile, past.incidents)
     lasted = [each.id for each in past.tracked if each.changed and each.service in past.references.became_usual]
     tracked = [replace(each, changed=False) if each.id in lasted else each for each in past.tracked]
@@ -129,6 +135,22 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         _examples(table, trails),
         causes.pack(profile) if is_acceptable else None,
     )
+
+
+def _telling(trails: Iterable[Trail], result: Result) -> tuple[list[Trail], bool]:
+    """One trail for each service and kind, and whether any shows trouble by itself.
+
+    Of several it is the first, unless another is clearly stronger: to pick the luckiest would make evidence of chance.
+    """
+    chosen: dict[tuple[str | None, str], tuple[Trail, float]] = {}
+    shares = {each.service for each in result.changes if each.kind == "share"}
+    for trail in trails:
+        if trail.named and trail.kind == "slowdown" and trail.service not in shares:
+            trail = dataclasses.replace(trail, usual=0.0)  # Those struck by chance did no harm.
+        key, strength = (trail.service, trail.kind), burst(trail)
+        if key not in chosen or strength > chosen[key][1] + _CLEARLY:
+            chosen[key] = trail, strength
+    return [trail for trail, _ in chosen.values()], any(strength >= 1 for _, strength in chosen.values())
 
 
 def _block(past: Past, profile: Profile) -> Block:

@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.history.evidence import BIN_SECONDS, SHARES, Bins, together, weigh
+from delagd.history.evidence import BIN, BIN_SECONDS, SHARES, Bins, tally, together, weigh
 from delagd.model.table import Floats, Mask
+from delagd.model.trails import Trail
 
 _SUMS_IN_A_DEPLOYMENT = 100_000
 """One for each class, service and kind of trouble: 3,000 classes through 16 services each."""
@@ -63,6 +64,15 @@ def scan(bins: Bins) -> tuple[Crossing | None, Mask]:
     until = times[crossed].min()
     fault, place = np.unravel_index(np.argmax(np.where(times == until, sums, 0)), sums.shape)
     return Crossing(int(times[began[fault, place]]), int(until), int(fault)), pending
+
+
+def burst(trail: Trail) -> float:
+    """The greatest sum that a trail reaches by itself, as a share of the price."""
+    # Each struck request adds at most so much, which spares most trails the work.
+    if np.count_nonzero(trail.struck) * -log(trail.chance) < PRICE / 4:
+        return 0.0
+    ratios = weigh(np.frombuffer(b"".join(tally([trail], 0).values()), BIN))[0][_PLAIN:]
+    return float(_cusum(ratios, np.zeros(ratios.shape[1], np.intp))[0].max()) / PRICE
 
 
 def _cusum(ratios: Floats, series: NDArray[np.intp]) -> tuple[Floats, NDArray[np.intp]]:
