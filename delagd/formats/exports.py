@@ -94,7 +94,7 @@ def _decode_json(bodies: list[bytes], wanted: Wanted) -> SpanBatch:
 
 
 def _json_resources(body: bytes) -> list[otlp.ResourceSpans]:
-    if (body.count(b"{") + body.count(b"[")) * _BYTES_A_BRACKET > len(body) + (1 << 20):
+    if (body.count(b"{") + body.count(b"[")) * _BYTES_A_BRACKET > len(body) + (1 << 16):
         raise InputError("it holds little but brackets")
     try:
         request: _Request[otlp.ResourceSpans] = decoder_of(_Request[otlp.ResourceSpans]).decode(whole_characters(body))

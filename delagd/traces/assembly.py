@@ -22,7 +22,7 @@ from delagd.traces.warnings import Clues, explain, no_such_root, swamped, work_o
 
 @dataclass(frozen=True)
 class Material:
-    """What a reading is made from. It is kept, since what is rare in one slice may be common in the whole."""
+    """What a reading is made from."""
 
     selector: RootSelector | None
     rules: SpanRules
@@ -30,11 +30,6 @@ class Material:
     counts: Counter[str] = field(default_factory=Counter)
     """By reason, and under `spans` all that were read."""
     clues: Clues = field(default_factory=Clues)
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class TimeColumns(Columns[str]):
-    material: Material
 
 
 def assemble(material: Material) -> Reading:
@@ -70,7 +65,7 @@ def assemble(material: Material) -> Reading:
     table = RequestTable(
         root=root.name,
         latency=latency,
-        time=TimeColumns("rpc_time", called, rows, material),
+        time=Columns("rpc_time", called, rows),
         self_time=Columns("self_time", pieces, rows),
         calls=Columns("calls", called, rows),
         critical_time=Columns("critical_time", pieces, rows),

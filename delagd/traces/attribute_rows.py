@@ -2,7 +2,6 @@
 
 from collections import Counter
 from collections.abc import Sequence
-from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -77,16 +76,12 @@ def _pairs(blocks: Sequence[AttributeRows]) -> tuple[Codes, Coded, Coded]:
 
 
 def _joined(columns: Sequence[Coded]) -> Coded:
-    """One column with only the texts in use, sorted. Blocks from different slices number theirs differently."""
-    stretches = []
-    for _, sharing in groupby(columns, lambda column: id(column.texts)):
-        alike = list(sharing)
-        numbers, used = distinct_keys(np.concatenate([column.codes for column in alike]))
-        stretches.append((numbers, [alike[0].texts[code] for code in used.tolist()]))
-    texts = sorted({text for _, used_texts in stretches for text in used_texts})
-    places = {text: place for place, text in enumerate(texts)}
-    codes = [np.array([places[text] for text in own], dtype=np.int32)[numbers] for numbers, own in stretches]
-    return Coded(np.concatenate(codes), texts)
+    """One column with only the texts in use, sorted. All share one list of texts."""
+    numbers, used = distinct_keys(np.concatenate([column.codes for column in columns]))
+    texts = [columns[0].texts[code] for code in used.tolist()]
+    places = np.empty(len(texts), dtype=np.int32)
+    places[sorted(range(len(texts)), key=texts.__getitem__)] = np.arange(len(texts))
+    return Coded(places[numbers], sorted(texts))
 
 
 def _leaders(group: Codes, counts: Codes, most: int) -> Integers:

@@ -1,7 +1,7 @@
 """From batches of spans to one reading for each root RPC."""
 
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing
 from dataclasses import replace
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.traces.arrays import Spans
-from delagd.traces.assembly import Material, TimeColumns, assemble
+from delagd.traces.assembly import Material, assemble
 from delagd.traces.batch import Codes, Integers, SpanBatch
 from delagd.traces.intake import Intake
 from delagd.traces.roots import trace_key
@@ -42,14 +42,13 @@ def build_readings(
     *,
     root: RootSelector | None = None,
     window: Window | None = None,
-    among: Collection[SpanKey] | None = None,
 ) -> dict[str, Reading]:
     """By root RPC, the one with most requests first; rows are in order of their start.
 
     With `root`, or without any request, there is exactly one reading. The first also accounts for the traces that
-    belong to no table, so that nothing is counted twice. `among` admits only the requests whose root span it names.
+    belong to no table, so that nothing is counted twice.
     """
-    triage = Triage(Intake(rules), root, window, among)
+    triage = Triage(Intake(rules), root, window)
     blocks = _Blocks(triage.intake)
     with closing(Spool(triage.intake.record, rules.limits.spans_per_trace)) as spool:
         for batch in batches:
@@ -90,7 +89,6 @@ def build_classes(
         triages[max(traces, key=lambda name: len(traces[name]))].lost["malformed_span"] += malformed
     readings = {}
     for name, triage in triages.items():
-        triage.lost["trace_vanished"] += int(np.count_nonzero(sizes[traces[name]] == 0))
         (reading,) = _readings({"": tables[name]} if name in tables else {}, triage, sizes[traces[name]])
         readings[name] = _weighted(reading, classes[name].requests, rules)
     return readings
@@ -136,22 +134,6 @@ class _SpanTags:
         for place, tag in enumerate(triage.root.span_tags.items() if triage.root else (), int(held).bit_length()):
             held |= np.array([each in self._holders[tag] for each in spans[["trace", "span_id"]].tolist()]) << place
         return held
-
-
-def merge_readings(readings: Sequence[Reading]) -> Reading:
-    """Joins what `build_readings` made of different traces of one class, in the order given. Copies no cells."""
-    materials = [time.material for reading in readings if isinstance(time := reading.table.time, TimeColumns)]
-    whole, offset = Material(materials[0].selector, materials[0].rules), 0
-    for reading, material in zip(readings, materials, strict=True):
-        whole.parts.extend(Part(block, rows + offset) for block, rows in material.parts)
-        whole.counts.update(material.counts)
-        whole.clues.update(material.clues)
-        offset += len(reading.table)
-    merged, tables = assemble(whole), [reading.table for reading in readings]
-    if all(table.weights is None for table in tables):
-        return merged
-    weights = np.concatenate([np.ones(len(table)) if table.weights is None else table.weights for table in tables])
-    return replace(merged, table=replace(merged.table, weights=weights))
 
 
 class _Blocks:

@@ -2,8 +2,6 @@
 
 import re
 from datetime import UTC, datetime, timedelta
-from functools import cache
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -11,24 +9,10 @@ from numpy.typing import NDArray
 from delagd.config.spans import RootSelector, SpanRules, TailSampling
 from delagd.model.table import CLIENT_SUFFIX, Floats, Mask
 from delagd.model.window import Window
-from delagd.traces.batch import FAILED, ZIPKIN, Bytes, Kind, SpanBatch
-from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer, rpc_name
+from delagd.traces.batch import FAILED, Bytes, Kind, SpanBatch
+from delagd.traces.naming import UNKNOWN, Namer, rpc_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-
-
-class Root(NamedTuple):
-    trace_id: str
-    service: str
-    operation: str
-    """After rewriting."""
-    rpc: str
-    route: str
-    start_us: float
-    latency_ms: float
-    span_id: int = 0
-    weight: float = 1.0
-    """How many requests it stands for, as far as this span tells: by its trace state or by `spans.tail_sampling`."""
 
 
 def trace_key(trace_id: str, rules: SpanRules) -> str:
@@ -115,40 +99,3 @@ class Matcher:
 
 def _spellings(name: str, lowered: bool) -> tuple[str, ...]:
     return (name, name.lower()) if lowered else (name,)
-
-
-def list_roots(
-    batch: SpanBatch, rules: SpanRules, *, root: RootSelector | None = None, window: Window | None = None
-) -> list[Root]:
-    """The spans that may be roots of the class, copies included. Only its whole trace can tell of each for sure."""
-    namer, matcher = Namer(rules), Matcher(root, rules)
-
-    @cache
-    def names(
-        service: int, operation: int, route: int, calling: bool, lowered: bool, top: bool
-    ) -> tuple[str, ...] | None:
-        owner, path = batch.service.texts[service], batch.route.texts[route]
-        name = namer.rewrite(batch.operation.texts[operation], owner, path)
-        if not matcher.named(owner, name, calling, lowered, top=top):
-            return None
-        return owner or UNKNOWN, name or UNKNOWN, rpc_name(owner, name, calling), path
-
-    chosen = starts_in(window, batch.start) & (matcher.tags_held(batch) & matcher.own_tags == matcher.own_tags)
-    top = np.ones(len(batch), dtype=bool)
-    if root is not None and root.anywhere:
-        top = batch.parent_id == 0
-        chosen &= matcher.may_begin(batch.kind, top)
-    elif not rules.orphan_roots:
-        chosen &= (batch.parent_id == 0) | (batch.parent_id == batch.span_id)
-    columns = (
-        *(batch.trace.codes, batch.start, batch.duration / 1000, batch.span_id, tracer_weights(batch, rules)),
-        *(batch.service.codes, batch.operation.codes, batch.route.codes),
-        *(np.isin(batch.kind, CALLING_KINDS), batch.flags & ZIPKIN > 0, top),
-    )
-    return [
-        Root._make((batch.trace.texts[trace], *found, start, latency, span_id, weight))
-        for trace, start, latency, span_id, weight, *codes in zip(
-            *(column[chosen].tolist() for column in columns), strict=True
-        )
-        if (found := names(*codes))
-    ]

@@ -52,7 +52,7 @@ def test_each_class_accounts_for_its_own_losses():
     readings = build([*request(1), *orphan, *large], classes, limits=Limits(spans_per_trace=2))
     assert {name: (len(each.table), each.dropped) for name, each in readings.items()} == {
         "sound": (1, {}),
-        "lossy": (0, {"trace_without_root": 1, "trace_too_large": 1, "trace_vanished": 1}),
+        "lossy": (0, {"trace_without_root": 1, "trace_too_large": 1}),
         "idle": (0, {}),
     }
 
@@ -68,3 +68,9 @@ def test_a_class_of_folded_names_is_called_after_its_selector():
     root = RootSelector(service="web", operation="GET /users/{id}")
     table = build(request(1, "web:GET /users/bob"), {"a": chosen(root, [1])})["a"].table
     assert (table.root, len(table)) == ("web:GET /users/{id}", 1)
+
+
+def test_of_several_requests_in_a_trace_only_the_chosen_make_rows():
+    spans = [*request(5), span(4, 1, "cart:get", 50, 40, "server", trace=5)]
+    table = build(spans, {"cart": chosen(CART, [5], span_id=4)})["cart"].table
+    assert (table.latency.tolist(), table.span_ids.tolist()) == ([40], [4])

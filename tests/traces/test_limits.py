@@ -8,6 +8,8 @@ from delagd.config.spans import Limits, SpanRules
 from delagd.errors import RunError
 from delagd.formats.pages import decode_page
 from delagd.traces import intake, spool
+from unittest.mock import patch
+from delagd.traces import build, spool
 from delagd.traces.build import build_readings, merge_readings
 from tests.support.documents import jaeger, page, read, row, span
 
@@ -70,10 +72,9 @@ def test_roots_beyond_the_limit_are_counted_and_the_commonest_kept():
     assert (list(found), found["web:c"].dropped) == (["web:c", "web:b"], {"trace_of_rare_root": 1})
 
 
-def test_the_commonest_values_of_an_attribute_are_those_of_all_slices_together():
-    limits = Limits(attribute_values=1)
-    slices = [read(on_pods(pods, 10 * n + 1), limits=limits) for n, pods in enumerate(("aab", "bcc", "dbd"))]
-    merged = merge_readings(slices)
+def test_the_commonest_values_of_an_attribute_are_those_of_all_blocks_together():
+    with patch.object(build, "_BLOCK_REQUESTS", 3), patch.object(spool, "_GROUP_SPANS", 3):
+        merged = read(on_pods("aabbccdbd", 1), limits=Limits(attribute_values=1))
     assert {name: rows.tolist() for name, rows in merged.table.attributes.items()} == {("web", "pod", "b"): [2, 3, 7]}
     assert merged.dropped == {"rare_attribute_value": 3}
 

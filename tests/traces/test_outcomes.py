@@ -8,7 +8,7 @@ from delagd.errors import InputError
 from delagd.formats.pages import decode_page
 from delagd.model.duration import Duration
 from delagd.model.table import Site
-from delagd.traces.roots import list_roots
+from delagd.traces.roots import tracer_weights
 from tests.support.documents import jaeger, page, read, span
 
 ERROR = {"error": True}
@@ -66,9 +66,9 @@ class TestTailSampling:
 
     def test_only_quick_sound_traces_without_a_rate_get_the_policys_weight(self):
         rules = SpanRules(tail_sampling=POLICY)
-        listed = list_roots(decode_page("jaeger", page(map(jaeger, self.ROOTS)), rules).spans, rules)
+        listed = tracer_weights(decode_page("jaeger", page(map(jaeger, self.ROOTS)), rules).spans, rules)
         assert read(self.ROOTS, tail_sampling=POLICY).table.weights.tolist() == [10, 1, 1, 4]
-        assert [root.weight for root in listed] == [10, 1, 1, 4]
+        assert listed.tolist() == [10, 1, 1, 4]
 
     def test_errors_are_sampled_like_the_rest_unless_the_policy_keeps_them(self):
         policy = TailSampling(keep_over=POLICY.keep_over, others=POLICY.others)

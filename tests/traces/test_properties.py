@@ -58,14 +58,6 @@ def test_pages_and_the_spool_on_disk_change_nothing(spans, size):
     assert table_rows(reading.table) == naive_rows(spans)
 
 
-@given(traffic())
-def test_slices_read_apart_merge_into_the_whole(spans):
-    slices = [[s for s in spans if s.trace == trace] for trace in range(1, 5)]
-    merged, whole = merge_readings([read(each) for each in slices]), read(spans)
-    assert table_rows(merged.table) == [row for each in slices for row in naive_rows(each)]
-    assert (merged.table.edges, merged.spans, merged.repaired) == (whole.table.edges, whole.spans, whole.repaired)
-
-
 @given(traffic(), st.sampled_from(sorted(STORED)), st.data())
 def test_spans_sent_again_change_only_the_count_of_copies(spans, stored, data):
     copies = data.draw(st.lists(st.sampled_from(spans), min_size=1, max_size=8))

@@ -50,14 +50,6 @@ class TestAnywhere:
         spans = [GATEWAY, *orders(2, 1, 10, 80), span(8, 2, "api:GET /orders http send", 89, 1, "internal")]
         assert read(spans, root=RootSelector(service="api", anywhere=True, **names)).table.latency.tolist() == [80]
 
-    def test_a_sample_names_its_requests_by_the_ids_that_were_listed(self):
-        rules, spans = SpanRules(), [*orders(2, 0, 0, 30, trace=5), *orders(4, 2, 500, 40, trace=5)]
-        batch = decode_page("jaeger", page(map(jaeger, spans)), rules).spans
-        assert [root.span_id for root in list_roots(batch, rules, root=ORDERS)] == [2, 4]
-        slices = [build_readings([batch], rules, root=ORDERS, among={("5", id)})["api:GET /orders"] for id in (4, 2)]
-        table = merge_readings(slices).table
-        assert (table.latency.tolist(), table.span_ids.tolist()) == ([40, 30], [4, 2])
-
     def test_a_name_that_no_span_has_is_answered_with_those_where_requests_enter(self):
         selector = RootSelector(service="api", operation="GET /order", anywhere=True)
         (warning,) = read([GATEWAY, *orders(2, 1, 10, 80)], root=selector).warnings

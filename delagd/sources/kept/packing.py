@@ -12,8 +12,7 @@ from delagd.model.table import Mask
 from delagd.traces.arrays import distinct_keys
 from delagd.traces.batch import Coded, SpanBatch
 
-LAYOUT = tuple(field.name for field in fields(SpanBatch) if field.name != "tag_keys")
-"""What a run needs of a batch."""
+LAYOUT = tuple(field.name for field in fields(SpanBatch))
 
 _ARRAY, _CODED = 1, 2
 _QUICKEST = 1
@@ -24,7 +23,8 @@ def pack(batch: SpanBatch) -> bytes:
 
 
 def unpack(data: bytes) -> SpanBatch:
-    return SpanBatch(**msgspec.msgpack.decode(zlib.decompress(data), ext_hook=_unpacked))
+    columns = msgspec.msgpack.decode(zlib.decompress(data), ext_hook=_unpacked)
+    return SpanBatch(**columns | {"tag_keys": frozenset(columns["tag_keys"])})
 
 
 def select(batch: SpanBatch, rows: Mask) -> SpanBatch:

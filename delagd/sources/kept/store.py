@@ -6,11 +6,13 @@ import sqlite3
 import stat
 import time
 import zlib
-from collections.abc import Callable, Collection, Generator, Iterator, Mapping
+from collections.abc import Callable, Collection, Container, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
 from hashlib import blake2b
+from itertools import groupby
 from math import ceil, floor
+from operator import itemgetter
 from pathlib import Path
 
 import msgspec
@@ -21,8 +23,10 @@ from delagd.model.window import Window
 from delagd.sources.kept.packing import LAYOUT, pack, select, unpack
 from delagd.traces.batch import Integers, SpanBatch
 
-ReadFile = Callable[[Path, bool], Generator[SpanBatch, None, Remarks]]
-"""Gives the spans of one file, then the remarks on it. It is told whether the file was named, or found in a folder."""
+Spans = Generator[SpanBatch, None, Remarks | None]
+"""Those of one file, then the remarks on it."""
+ReadFile = Callable[[Path, bool], Spans]
+"""It is told whether the file was named, or found in a folder."""
 
 _LARGEST_BYTES = 4 << 30
 _WAIT_SECONDS = 3600
@@ -56,14 +60,14 @@ class StoreError(Exception):
 
 
 @contextmanager
-def open_store(path: Path, recipe: str, tag_keys: Collection[str]) -> Iterator["SpanStore"]:
+def open_store(path: Path, recipe: str, tag_keys: Collection[str], room: int = _LARGEST_BYTES) -> Iterator["SpanStore"]:
     """For one run at a time. It starts afresh if its spans were decoded by another recipe, or lack one of the tags."""
     try:
         with closing(sqlite3.connect(path, timeout=_WAIT_SECONDS, isolation_level=None)) as connection:
             connection.execute("BEGIN EXCLUSIVE")
             connection.execute("PRAGMA locking_mode = EXCLUSIVE")  # holds the lock across commits
             # The history is on the same disk, and matters more.
-            room = min(_LARGEST_BYTES, (shutil.disk_usage(path.parent).free + path.stat().st_size) // 2)
+            room = min(room, (shutil.disk_usage(path.parent).free + path.stat().st_size) // 2)
             (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
             connection.execute(f"PRAGMA max_page_count = {max(1, room // page_bytes)}")
             yield SpanStore(connection, f"{recipe} {LAYOUT} {_SCHEMA}", tag_keys)
@@ -78,44 +82,46 @@ def open_store(path: Path, recipe: str, tag_keys: Collection[str]) -> Iterator["
 class SpanStore:
     def __init__(self, connection: sqlite3.Connection, recipe: str, tag_keys: Collection[str]) -> None:
         self._connection = connection
+        self._found: dict[Window, dict[int, Integers]] = {}
+        """A read goes through its window several times."""
         tables = [name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
-        self._facts: dict[str, str] = dict(connection.execute("SELECT * FROM facts")) if "facts" in tables else {}
-        same = self._facts.get("recipe") == recipe
-        kept = msgspec.json.decode(self._facts["tag_keys"]) if same else []
+        facts = dict(connection.execute("SELECT * FROM facts")) if "facts" in tables else {}
+        same = facts.get("recipe") == recipe
+        kept = msgspec.json.decode(facts["tag_keys"]) if same else []
         self.tag_keys: list[str] = sorted({*kept, *tag_keys})
         """What every class so far chooses its roots by. Files must be read with all of these."""
         if not same or self.tag_keys != kept:
             for statement in (*(f'DROP TABLE "{name}"' for name in tables), *_SCHEMA):
                 connection.execute(statement)
-            self._facts = {}
             self._note("recipe", recipe)
             self._note("tag_keys", msgspec.json.encode(self.tag_keys).decode())
 
-    def has_listing(self, listing: str | None) -> bool:
-        return listing is not None and self._facts.get("listing") == listing
-
-    def update(self, files: Mapping[Path, bool], read: ReadFile, listing: str | None = None) -> None:
+    def update(self, files: Mapping[Path, bool], read: ReadFile) -> None:
         """Reads the files that are new or changed, and forgets those that are gone."""
-        stamps = {os.fsencode(path): _stamp(path, named) for path, named in files.items()}
+        paths = {os.fsencode(path): path for path in files}
+        stamps = {name: _stamp(path, files[path]) for name, path in paths.items()}
+        self.update_by_stamps(stamps, lambda name: read(paths[name], files[paths[name]]))
+
+    def update_by_stamps(
+        self, stamps: Mapping[bytes, str | None], read: Callable[[bytes], Spans], spared: Container[bytes] = ()
+    ) -> None:
+        """The same for anything that has a name, and a stamp that changes with it. `spared` ones are not forgotten."""
         known = set()
+        self._found.clear()
         for file, name, stamp in self._connection.execute("SELECT id, path, stamp FROM files").fetchall():
-            if stamp is not None and stamps.get(name) == stamp:
+            if stamp is not None and (stamps[name] == stamp if name in stamps else name in spared):
                 known.add(name)
             else:
                 self._forget(file)
-        if known != stamps.keys():  # should a file fail, no listing is whole
-            self._connection.execute("DELETE FROM facts WHERE name = 'listing'")
         committed = time.monotonic()
         try:
-            for (path, named), (name, stamp) in zip(files.items(), stamps.items(), strict=True):
+            for name, stamp in stamps.items():
                 if name not in known:
-                    self._add(name, stamp, read(path, named))
+                    self._add(name, stamp, read(name))
                 if time.monotonic() - committed > _COMMIT_SECONDS:
                     self._connection.commit()
                     self._connection.execute("BEGIN")
                     committed = time.monotonic()
-            if listing := listing or self._facts.get("listing"):
-                self._note("listing", listing)
         finally:
             self._connection.commit()
 
@@ -124,11 +130,9 @@ class SpanStore:
 
         `no_spans` is an empty batch, to carry the count of the malformed.
         """
-        bounds = floor(window.start.timestamp()), ceil(window.end.timestamp())
-        wanted: dict[int, list[int]] = {}
-        for _, place, trace in self._connection.execute(_TRACES_IN_WINDOW, bounds):
-            wanted.setdefault(place, []).append(trace)
-        for place, traces in wanted.items():
+        if window not in self._found:
+            self._found[window] = self._traces_by_batch(window)
+        for place, traces in self._found[window].items():
             keys, spans = self._connection.execute("SELECT traces, spans FROM batches WHERE id = ?", [place]).fetchone()
             batch = unpack(spans)
             yield select(batch, np.isin(np.frombuffer(keys, np.int64), traces)[batch.trace.codes])
@@ -140,10 +144,15 @@ class SpanStore:
         rows = self._connection.execute("SELECT remarks FROM files WHERE remarks IS NOT NULL ORDER BY path")
         return [msgspec.json.decode(remarks, type=Remarks) for (remarks,) in rows]
 
+    def _traces_by_batch(self, window: Window) -> dict[int, Integers]:
+        bounds = floor(window.start.timestamp()), ceil(window.end.timestamp())
+        rows = groupby(self._connection.execute(_TRACES_IN_WINDOW, bounds), itemgetter(1))
+        return {place: np.array([trace for *_, trace in own]) for place, own in rows}
+
     def _note(self, name: str, value: str) -> None:
         self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
-    def _add(self, path: bytes, stamp: str | None, batches: Generator[SpanBatch, None, Remarks]) -> None:
+    def _add(self, path: bytes, stamp: str | None, batches: Spans) -> None:
         """The stamp is written last, so that a file that was not read to its end is read again."""
         execute, malformed = self._connection.execute, 0
         file = execute("INSERT INTO files (path) VALUES (?)", [path]).lastrowid
@@ -151,7 +160,7 @@ class SpanStore:
             try:
                 batch = next(batches)
             except StopIteration as end:
-                remarks = msgspec.json.encode(end.value) if any(end.value) else None
+                remarks = msgspec.json.encode(end.value) if any(end.value or ()) else None
                 break
             malformed += batch.malformed
             if len(batch):

@@ -8,10 +8,10 @@ import sqlite3
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import closing, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from delagd.config.otlp import SHORTEST_KEEP, OtlpSettings
 from delagd.errors import RunError
@@ -20,12 +20,13 @@ from delagd.model.window import Window
 
 BEAT_SECONDS = 1
 
-_PART_SECONDS, _PART_BYTES = 2, 8 << 20
+_PART_SECONDS, _PART_BYTES = 2, 16 << 20
 """Exports are decoded, and deleted, a part at a time."""
 _LONGEST_SILENCE = 10
 """In seconds between two beats. After more, the process was frozen or the clock was moved."""
 _EXPORT_SECONDS = 5
 """An SDK sends a span up to this long after its end."""
+_PACKING = {zstd.CompressionParameter.compression_level: 1, zstd.CompressionParameter.checksum_flag: 1}
 _SCHEMA = """
     CREATE TABLE IF NOT EXISTS parts (
         id INTEGER PRIMARY KEY AUTOINCREMENT, arrived REAL, first_start REAL, last_start REAL, exports INTEGER
@@ -70,7 +71,7 @@ class InboxWriter:
         self._lock = threading.Lock()
         self._part, self._part_began, self._part_bytes = 0, 0.0, _PART_BYTES
         self._uptime, self._last_beat, self._missed = 0, 0.0, False
-        try:
+        with _using(self._path):
             self._path.parent.mkdir(parents=True, exist_ok=True)
             self._path.touch(0o600)
             self._connection = sqlite3.connect(self._path, check_same_thread=False)
@@ -78,8 +79,6 @@ class InboxWriter:
                 f"PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA secure_delete = FAST; {_SCHEMA}"
                 f"PRAGMA journal_size_limit = 0; PRAGMA wal_autocheckpoint = {min(1000, 16 * settings.max_disk_mib)}"
             )
-        except (OSError, sqlite3.Error) as error:
-            raise RunError(_unusable(self._path, error)) from None
 
     def close(self) -> None:
         with self._lock:
@@ -87,7 +86,7 @@ class InboxWriter:
 
     def add(self, export: Export, contents: Contents) -> None:
         """The export is on disk when this returns. Raises NoRoomError."""
-        body = zstd.compress(export.body, 1)
+        body = zstd.compress(export.body, options=_PACKING)
         with self._lock:
             try:
                 with self._connection:
@@ -95,7 +94,7 @@ class InboxWriter:
                     self._connection.execute(
                         "INSERT INTO exports VALUES (?, ?, ?)", (self._part_for(contents), export.is_json, body)
                     )
-                self._part_bytes += len(body)
+                self._part_bytes += len(export.body)
             except (OSError, sqlite3.Error, NoRoomError) as error:
                 self._part_bytes = _PART_BYTES  # a new part may have been rolled back
                 raise NoRoomError(str(error)) from None
@@ -164,17 +163,26 @@ class InboxWriter:
 class Inbox:
     """For reading, while another process may write."""
 
-    def __init__(self, connection: sqlite3.Connection) -> None:
-        self._execute = connection.execute
+    def __init__(self, path: Path) -> None:
+        if not path.exists():
+            raise RunError(f"no span has been received yet, as there is no {path}; `delagd run` receives them")
+        self._path = path
+        with _using(path):
+            self._connection = sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)
+
+    def close(self) -> None:
+        self._connection.close()
 
     def parts(self, first: float, last: float) -> dict[int, str]:
         """Those that may hold a span which starts between two Unix times, each with a stamp of its content."""
         query = "SELECT id, arrived || ' ' || exports FROM parts WHERE last_start >= ? AND first_start <= ?"
-        return dict(self._execute(query, (first, last)))
+        return dict(self._rows(query, first, last))
 
     def exports(self, part: int) -> Iterator[Export]:
-        rows = self._execute("SELECT body, is_json FROM exports WHERE part = ?", [part]).fetchall()
-        return (Export(zstd.decompress(body), bool(is_json)) for body, is_json in rows)
+        for body, is_json in self._rows("SELECT body, is_json FROM exports WHERE part = ?", part):
+            with _using(self._path):
+                export = Export(zstd.decompress(body), bool(is_json))
+            yield export
 
     def gap(self, window: Window, now: float) -> str | None:
         """Says when spans of the window may have been missed."""
@@ -182,7 +190,7 @@ class Inbox:
         if self._was_sent_afterwards(window):
             return None
         reached, resumed = start, end
-        for since, until in self._execute("SELECT since, until FROM uptime WHERE until >= ? ORDER BY since", [start]):
+        for since, until in self._rows("SELECT since, until FROM uptime WHERE until >= ? ORDER BY since", start):
             if since > reached:
                 resumed = min(since, end)
                 break
@@ -198,24 +206,21 @@ class Inbox:
 
     def _was_sent_afterwards(self, window: Window) -> bool:
         """As a recording is: the window was over before the receiver first ran, and nothing has been deleted since."""
-        first_run, first_part = self._execute("SELECT min(since), (SELECT min(id) FROM parts) FROM uptime").fetchone()
+        ((first_run, first_part),) = self._rows("SELECT min(since), (SELECT min(id) FROM parts) FROM uptime")
         start, end = window.start.timestamp(), window.end.timestamp()
-        return (
-            first_part == 1 and end + SHORTEST_KEEP.total_seconds() < (first_run or 0) and bool(self.parts(start, end))
-        )
+        return first_part == 1 and end + _EXPORT_SECONDS < (first_run or 0) and bool(self.parts(start, end))
+
+    def _rows(self, query: str, *values: float) -> list[Any]:
+        """All at once, since an open read keeps the writer's log growing."""
+        with _using(self._path):
+            return self._connection.execute(query, values).fetchall()
 
 
 @contextmanager
-def open_inbox(path: Path) -> Iterator[Inbox]:
-    if not path.exists():
-        raise RunError(f"no span has been received yet, as there is no {path}; `delagd run` receives them")
+def _using(path: Path) -> Iterator[None]:
     try:
-        with closing(sqlite3.connect(f"{path.absolute().as_uri()}?mode=ro", uri=True)) as connection:
-            yield Inbox(connection)
+        yield
+    except (OSError, sqlite3.OperationalError) as error:
+        raise RunError(f"cannot use the received spans in {path}: {getattr(error, 'strerror', error)}") from None
     except (sqlite3.Error, zstd.ZstdError) as error:
-        raise RunError(_unusable(path, error)) from None
-
-
-def _unusable(path: Path, error: Exception) -> str:
-    advice = "" if isinstance(error, OSError | sqlite3.OperationalError) else "; delete the file to start afresh"
-    return f"cannot use the received spans in {path}: {getattr(error, 'strerror', None) or error}{advice}"
+        raise RunError(f"the received spans in {path} are damaged ({error}); delete the file to start afresh") from None

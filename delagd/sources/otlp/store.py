@@ -1,0 +1,69 @@
+"""Reads a window from the received exports. Each is decoded once, and then read from the kept spans."""
+
+import logging
+import time
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from importlib.metadata import version
+from math import inf
+
+from delagd.config.otlp import OtlpSettings
+from delagd.formats import Reader, decode_exports
+from delagd.sources.kept import StoreError, open_store
+from delagd.sources.kept.packing import pack, unpack
+from delagd.sources.kept.store import Spans
+from delagd.sources.otlp.inbox import Inbox, inbox_path, room_for_each_file
+from delagd.sources.requests import Search, with_tag_keys
+from delagd.sources.scanning import ScannedStore
+from delagd.sources.store import Store
+from delagd.traces.batch import SpanBatch
+
+log = logging.getLogger(__name__)
+
+_MARGIN_SECONDS = 300
+"""How far outside the window a request's other spans may start."""
+_RECENT_SECONDS = 1800
+"""Spans stay decoded so long, since recent windows are counted again."""
+
+_Batches = Callable[[], Iterable[SpanBatch]]
+
+
+@contextmanager
+def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterator[Store]:
+    """Without `keep`, the daemon's decoded spans are left alone: a command may read with other rules."""
+    with ExitStack() as stack:
+        inbox, window = stack.enter_context(closing(Inbox(inbox_path(settings)))), search.window
+        gap = inbox.gap(window, time.time())
+        parts = inbox.parts(window.start.timestamp() - _MARGIN_SECONDS, window.end.timestamp() + _MARGIN_SECONDS)
+        batches = None
+        if keep:
+            try:
+                batches = stack.enter_context(_kept(settings, inbox, parts, search))
+            except StoreError as error:
+                log.warning("decoding the received spans anew, as they cannot be kept: %s", error)
+        yield ScannedStore(search, batches or _in_memory(inbox, parts, search), gap=gap)
+
+
+@contextmanager
+def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: Search) -> Iterator[_Batches]:
+    def read(name: bytes) -> Spans:
+        yield from decode_exports(inbox.exports(int(name)), search.rules, with_tag_keys(store.tag_keys))
+        return None
+
+    path, recipe = inbox_path(settings), repr((version("delagd"), search.rules))
+    path = path.with_name(f"{path.name}.spans")
+    with open_store(path, recipe, search.decoding.tag_keys, room_for_each_file(settings)) as store:
+        recent = set(map(_name, inbox.parts(time.time() - _RECENT_SECONDS, inf)))
+        store.update_by_stamps({_name(part): stamp for part, stamp in parts.items()}, read, recent)
+        yield partial(store.batches, search.window, Reader(search.rules, search.decoding).no_spans())
+
+
+def _in_memory(inbox: Inbox, parts: Iterable[int], search: Search) -> _Batches:
+    exports = (export for part in parts for export in inbox.exports(part))
+    return partial(map, unpack, [pack(batch) for batch in decode_exports(exports, search.rules, search.decoding)])
+
+
+def _name(part: int) -> bytes:
+    """Sorts in the order of arrival."""
+    return b"%020d" % part

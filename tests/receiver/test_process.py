@@ -1,0 +1,118 @@
+"""The receiver in its own process, with OpenTelemetry's exporter, and under `kill -9`."""
+
+import os
+import signal
+import socket
+import threading
+from base64 import b64encode
+from contextlib import suppress
+from datetime import UTC, datetime, timedelta
+from http.client import HTTPException
+from itertools import count
+
+import bcrypt
+import pytest
+import trustme
+from msgspec.structs import replace
+from opentelemetry.exporter.otlp.proto.http import Compression
+from opentelemetry.exporter.otlp.proto.http.trace_exporter import OTLPSpanExporter
+from opentelemetry.sdk.resources import Resource
+from opentelemetry.sdk.trace import TracerProvider
+from opentelemetry.sdk.trace.export import BatchSpanProcessor
+from opentelemetry.trace import SpanKind, StatusCode
+
+from delagd.config.otlp import OtlpSettings
+from delagd.config.settings import Settings
+from delagd.config.web import Address, ServerTlsSettings
+from delagd.errors import RunError
+from delagd.model.table import Site
+from delagd.model.window import Window
+from delagd.receiver import receiving
+from tests.receiver.sending import as_json, post, received, request, settings_in, traces_in
+from tests.support.needs import program
+from tests.support.processes import eventually, free_port, running
+
+
+def test_by_default_it_listens_on_loopback_and_keeps_its_file_beside_the_history():
+    settings = Settings(source=OtlpSettings())
+    assert (settings.source.listen, settings.source.path.parent) == ("127.0.0.1:4318", settings.history.path.parent)
+
+
+def test_the_sdks_own_exporter_is_received_over_tls_with_a_password(tmp_path):
+    authority, pem = trustme.CA(), tmp_path / "server.pem"
+    authority.cert_pem.write_to_path(tmp_path / "ca.pem")
+    authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
+    users = {"sdk": bcrypt.hashpw(b"secret", bcrypt.gensalt(4)).decode()}
+    settings = settings_in(tmp_path, tls=ServerTlsSettings(cert_file=pem, key_file=pem), basic_auth_users=users)
+    with receiving(settings) as receiver:
+        exporter = OTLPSpanExporter(
+            f"{receiver.url}/v1/traces",
+            certificate_file=str(tmp_path / "ca.pem"),
+            headers={"Authorization": f"Basic {b64encode(b'sdk:secret').decode()}"},
+            compression=Compression.Gzip,
+        )
+        provider = TracerProvider(resource=Resource({"service.name": "web"}))
+        provider.add_span_processor(BatchSpanProcessor(exporter))
+        tracer, start = provider.get_tracer("test"), datetime.now(UTC)
+        for number in range(20):
+            with tracer.start_as_current_span("GET /", kind=SpanKind.SERVER) as root:
+                tracer.start_span("query", kind=SpanKind.CLIENT, attributes={"db.statement": "SELECT 1"}).end()
+                root.set_status(StatusCode.ERROR if number < 3 else StatusCode.UNSET)
+        provider.shutdown()
+        counts = receiver.counts()
+    reading = received(settings, Window(start, start + timedelta(minutes=1)))
+    assert (counts.spans, counts.responses[200], counts.disk_bytes > 0) == (40, 1, True)
+    assert (len(reading.table), reading.table.at(Site("web:GET /"), "failed").sum()) == (20, 3)
+    assert Site("web:query [client]", target="SELECT ?", target_kind="database") in reading.table.sites
+
+
+def test_what_got_200_survives_a_kill_and_the_receiver_comes_back(tmp_path):
+    settings, accepted, done = settings_in(tmp_path), [], threading.Event()
+
+    def send(url, traces):
+        while not done.wait(0.002):
+            with suppress(OSError, HTTPException):
+                if post(url, as_json(request(trace := next(traces)))).status == 200:
+                    accepted.append(trace)
+
+    with receiving(settings) as receiver:
+        start, traces = datetime.now(UTC), count(1)
+        senders = [threading.Thread(target=send, args=(receiver.url, traces)) for _ in range(3)]
+        try:
+            for sender in senders:
+                sender.start()
+            eventually(lambda: len(accepted) > 30, "exports")
+            os.kill(receiver.pid, signal.SIGKILL)
+            before = len(accepted)
+            eventually(lambda: len(accepted) > before + 10, "exports after the restart")
+        finally:
+            done.set()
+            for sender in senders:
+                sender.join()
+        assert receiver.counts().restarts == 1
+        assert "Spans may be missing" in received(settings, Window(start, datetime.now(UTC))).gap
+    assert set(accepted) <= set(traces_in(received(settings)))
+
+
+def test_a_killed_daemon_keeps_its_spans_and_frees_its_port(tmp_path):
+    address, config = f"127.0.0.1:{free_port()}", tmp_path / "delagd.yaml"
+    config.write_text(
+        f"source: {{type: otlp, listen: '{address}', path: received}}\nweb: {{listen: '127.0.0.1:0'}}\nauto_classes: true"
+    )
+    with running([program("delagd"), "run", "-c", config], tmp_path / "log") as daemon:
+        eventually(lambda: post(f"http://{address}", as_json(request(1))).status == 200, "the receiver")
+        daemon.kill()
+
+    def is_free():
+        with socket.create_server(("127.0.0.1", Address(address).port)):
+            return True
+
+    eventually(is_free, "the port")
+    assert traces_in(received(settings_in(tmp_path))) == [1]
+
+
+def test_a_port_that_is_taken_is_a_clear_error(tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as other:
+        settings = replace(settings_in(tmp_path), listen=Address(f"127.0.0.1:{other.getsockname()[1]}"))
+        with pytest.raises(RunError, match=r"cannot listen on 127\.0\.0\.1"), receiving(settings):
+            pass
