@@ -11,7 +11,7 @@ from typing import Any
 
 import msgspec
 from cheroot.errors import MaxSizeExceeded
-from flask import Flask, Response, request
+from flask import Flask, Response, g, request
 from google.protobuf.wrappers_pb2 import BytesValue
 from opentelemetry.proto.collector.trace.v1.trace_service_pb2 import ExportTraceServiceResponse
 from werkzeug.exceptions import HTTPException
@@ -94,7 +94,10 @@ class Endpoint:
         return unpack
 
     def _blocks(self) -> Iterator[bytes]:
-        """What is still unread of the body."""
+        """The body, or nothing if it was tried before."""
+        if g.get("body_was_tried"):
+            return
+        g.body_was_tried = True
         stream, deadline = request.environ["wsgi.input"], time.monotonic() + _SENDING_SECONDS
         if (request.content_length or 0) > self._largest:
             raise _RefusalError(413, self._too_large)

@@ -4,6 +4,7 @@ from functools import partial
 
 from msgspec.structs import replace
 
+from delagd.config.otlp import OtlpSettings
 from delagd.config.settings import Settings
 from delagd.config.source import ElasticsearchSettings, FilesSettings, JaegerSettings, SourceSettings
 from delagd.config.spans import SpanRules
@@ -11,12 +12,15 @@ from delagd.sources import base
 from delagd.sources.cluster.store import open_cluster
 from delagd.sources.files import open_files
 from delagd.sources.jaeger.store import open_jaeger
+from delagd.sources.otlp import open_received
 from delagd.sources.source import Source
 
 
 def source_of(settings: Settings, keep: bool = False) -> Source:
     """Touches neither network nor disk. With `keep`, the decoded spans of files are kept beside the history."""
     source, rules, sample = settings.source, settings.spans, settings.sample
+    if isinstance(source, OtlpSettings):
+        return Source(partial(open_received, source, keep), rules, sample)
     if isinstance(source, FilesSettings):
         kept = settings.history.path.with_name(f"{settings.history.path.name}.spans")
         return Source(partial(open_files, source, kept if keep else None), rules, sample)

@@ -20,7 +20,18 @@ from delagd.receiver import endpoint
 from delagd.sources.otlp.inbox import InboxWriter
 from delagd.web.server import serving
 from tests.formats.packed import protobuf, zstd
-from tests.receiver.sending import JSON, PROTOBUF, WINDOW, as_json, connect, post, received, request, settings_in, traces_in
+from tests.receiver.sending import (
+    JSON,
+    PROTOBUF,
+    WINDOW,
+    as_json,
+    connect,
+    post,
+    received,
+    request,
+    settings_in,
+    traces_in,
+)
 from tests.support.documents import read
 from tests.support.processes import eventually
 from tests.traces.naive import table_rows
@@ -79,12 +90,17 @@ def test_spans_without_an_id_are_a_partial_success(server):
     spans = [*request(1), replace(request(2)[0], id=0)]
     assert json.loads(post(server.url, as_json(spans)).body)["partialSuccess"]["rejectedSpans"] == "1"
     answer = post(server.url, protobuf(spans), PROTOBUF)
-    assert (answer.status, ExportTraceServiceResponse.FromString(answer.body).partial_success.rejected_spans) == (200, 1)
+    assert (answer.status, ExportTraceServiceResponse.FromString(answer.body).partial_success.rejected_spans) == (
+        200,
+        1,
+    )
 
 
 def test_a_span_with_impossible_tags_or_times_costs_no_other(server):
     tags = as_json(request(2)[:1]).replace(b'"attributes": []', b'"attributes": 7')
-    times = as_json(request(3)[:1]).replace(b'"endTimeUnixNano"', b'"startTimeUnixNano": 1.5, "endTimeUnixNano": 1%b, "x"' % (b"0" * 400))
+    times = as_json(request(3)[:1]).replace(
+        b'"endTimeUnixNano"', b'"startTimeUnixNano": 1.5, "endTimeUnixNano": 1%b, "x"' % (b"0" * 400)
+    )
     assert [post(server.url, body).status for body in (as_json(request(1)), tags, times)] == [200] * 3
     reading = received(server.settings)
     assert (traces_in(reading), reading.dropped) == ([1], {"malformed_span": 2})
@@ -97,7 +113,11 @@ BAD = {
     "deep nesting": (b'{"resourceSpans":[{"resource":{"attributes":' + b"[" * 100_000, JSON, "identity"),
     "empty objects": (b'{"resourceSpans":[' + b"{}," * 349_000 + b"{}]}", JSON, "identity"),
     "cut protobuf": (protobuf(request(1))[:-5], PROTOBUF, "identity"),
-    "empty spans": (TracesData(resource_spans=[{"scope_spans": [{"spans": [{}] * 999}]}]).SerializeToString(), PROTOBUF, "identity"),
+    "empty spans": (
+        TracesData(resource_spans=[{"scope_spans": [{"spans": [{}] * 999}]}]).SerializeToString(),
+        PROTOBUF,
+        "identity",
+    ),
     "JSON as protobuf": (as_json(request(1)), PROTOBUF, "identity"),
     "not gzip": (as_json(request(1)), JSON, "gzip"),
     **{f"cut {name}": (PACKERS[name](as_json(request(1)))[:-3], JSON, name) for name in ("gzip", "deflate", "zstd")},
@@ -125,7 +145,9 @@ def test_one_byte_past_the_limit_after_unpacking_gets_413(server, packing):
     assert [post(server.url, body, Content_Encoding=packing).status for body in bodies] == [200, 413]
 
 
-@pytest.mark.parametrize(("header", "sent"), [(("Content-Length", 2**40), b""), (("Transfer-Encoding", "chunked"), b"ffffff\r\n")])
+@pytest.mark.parametrize(
+    ("header", "sent"), [(("Content-Length", 2**40), b""), (("Transfer-Encoding", "chunked"), b"ffffff\r\n")]
+)
 def test_a_body_past_the_limit_gets_413_before_it_is_sent(server, header, sent):
     with connect(server.url) as connection:
         connection.request("POST", "/v1/traces", headers=dict([("Content-Type", JSON), header]))

@@ -38,7 +38,9 @@ def test_by_default_it_listens_on_loopback_and_keeps_its_file_beside_the_history
     assert (settings.source.listen, settings.source.path.parent) == ("127.0.0.1:4318", settings.history.path.parent)
 
 
-def test_the_sdks_own_exporter_is_received_over_tls_with_a_password(tmp_path):
+def test_the_sdks_own_exporter_is_received_over_tls_with_a_password(tmp_path, monkeypatch):
+    for name in ("REQUESTS_CA_BUNDLE", "CURL_CA_BUNDLE"):  # these would outrank the exporter's own setting
+        monkeypatch.delenv(name, raising=False)
     authority, pem = trustme.CA(), tmp_path / "server.pem"
     authority.cert_pem.write_to_path(tmp_path / "ca.pem")
     authority.issue_cert("127.0.0.1").private_key_and_cert_chain_pem.write_to_path(pem)
@@ -96,9 +98,8 @@ def test_what_got_200_survives_a_kill_and_the_receiver_comes_back(tmp_path):
 
 def test_a_killed_daemon_keeps_its_spans_and_frees_its_port(tmp_path):
     address, config = f"127.0.0.1:{free_port()}", tmp_path / "delagd.yaml"
-    config.write_text(
-        f"source: {{type: otlp, listen: '{address}', path: received}}\nweb: {{listen: '127.0.0.1:0'}}\nauto_classes: true"
-    )
+    source = f"source: {{type: otlp, listen: '{address}', path: received}}"
+    config.write_text(f"{source}\nweb: {{listen: '127.0.0.1:0'}}\nauto_classes: true")
     with running([program("delagd"), "run", "-c", config], tmp_path / "log") as daemon:
         eventually(lambda: post(f"http://{address}", as_json(request(1))).status == 200, "the receiver")
         daemon.kill()

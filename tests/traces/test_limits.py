@@ -7,10 +7,8 @@ import pytest
 from delagd.config.spans import Limits, SpanRules
 from delagd.errors import RunError
 from delagd.formats.pages import decode_page
-from delagd.traces import intake, spool
-from unittest.mock import patch
-from delagd.traces import build, spool
-from delagd.traces.build import build_readings, merge_readings
+from delagd.traces import build, intake, spool
+from delagd.traces.build import build_readings
 from tests.support.documents import jaeger, page, read, row, span
 
 LIMITS = Limits()

@@ -4,11 +4,8 @@ from dataclasses import replace
 
 import pytest
 
-from delagd.config.spans import RootSelector, SpanRules
-from delagd.formats.pages import decode_page
-from delagd.traces.build import build_readings, merge_readings
-from delagd.traces.roots import list_roots
-from tests.support.documents import STORED, jaeger, page, read, row, span
+from delagd.config.spans import RootSelector
+from tests.support.documents import STORED, read, row, span
 
 ORDERS = RootSelector(service="api", operation="GET /orders", anywhere=True)
 GATEWAY = span(1, 0, "gateway:ingress", 0, 100, "server")
