@@ -1,14 +1,16 @@
-"""Runs given windows to their end without serving: `run --once` and `backfill`."""
+"""Runs windows to their end without serving: `run --once` and `backfill`."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from uuid import uuid4
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import replace
 
-from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
-from delagd.daemon.runner import Outcome, Runner
+from delagd.config.timetable import Timetable
+from delagd.daemon.late import LATE
+from delagd.daemon.rounds import Rounds
+from delagd.daemon.runner import Again, Outcome, Runner, WindowRun
 from delagd.daemon.status import Status
-from delagd.daemon.storing import Perform
 from delagd.daemon.worker import Worker
 from delagd.history.database import History
 from delagd.model.window import Window
@@ -16,41 +18,41 @@ from delagd.model.window import Window
 _FAILURES_TO_GIVE_UP = 3
 
 
-def run_windows(
-    settings: Settings, classes: Iterable[RequestClass], windows: Iterable[Window], *, expire: bool
-) -> Counter[Outcome]:
-    """A class that fails several windows in a row is given up, and its other windows count as failed."""
+@contextmanager
+def open_runner(settings: Settings, names: Collection[str] = ()) -> Iterator[Runner]:
+    """For those classes, or for all."""
     with History(settings.history.path) as history, Worker() as worker:
-        runner = Runner(Status(settings, history), listing=uuid4().hex)
-        return run_in_order(runner, list(classes), windows, worker.perform, expire=expire)
+        runner = Runner(Status(settings, history), performer=worker)
+        yield replace(runner, takes=set(names).__contains__, finds_endpoints=False) if names else runner
 
 
-def run_in_order(
-    runner: Runner,
-    classes: Sequence[RequestClass],
-    windows: Iterable[Window],
-    perform: Perform,
-    *,
-    expire: bool = False,
-) -> Counter[Outcome]:
-    """Each window finds those before it as it would have in its time, and those after it are brought into line."""
+def run_once(runner: Runner) -> WindowRun:
+    rounds, window = Rounds(runner), Timetable(runner.status.settings.schedule).latest(runner.status.clock())
+    rounds.forget_future()
+    runner.read_earlier(window)
+    run = rounds.run(window)
+    if not run.failure:
+        rounds.read_late_spans()
+        rounds.tidy()
+    return run
+
+
+def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) -> Counter[Outcome]:
+    """What fails several windows in a row is given up, and its other windows count as failed."""
     outcomes: Counter[Outcome] = Counter()
-    failures: Counter[str] = Counter()
-    # What has failed once is not tried again for every window.
-    reading_earlier, revising = ({each.name for each in classes} for _ in range(2))
-    for window in windows:
-        for request_class in classes:
-            name = request_class.name
-            outcome: Outcome = "failed"
-            if failures[name] < _FAILURES_TO_GIVE_UP:
-                if name in reading_earlier and not runner.read_earlier(request_class, window, perform):
-                    reading_earlier.remove(name)
-                if name in revising and not runner.revise(request_class, perform, window.end):
-                    revising.remove(name)
-                outcome = runner.run_window(request_class, window, perform, expire=expire)
-                failures[name] = failures[name] + 1 if outcome == "failed" else 0
-            outcomes[outcome] += 1
-    for request_class in classes:
-        if request_class.name in revising and not failures[request_class.name]:
-            runner.revise(request_class, perform)
+    streaks: Counter[str] = Counter()
+    given_up: set[str] = set()
+    status, failed_reads, takes = runner.status, 0, runner.takes
+    runner = replace(runner, takes=lambda name: name not in given_up and takes(name))
+    again: Again = "always" if force else "if empty"
+    for place, window in enumerate(windows):
+        if place == 0:
+            runner.read_earlier(window)
+        if failed_reads < _FAILURES_TO_GIVE_UP:
+            may_grow = status.clock() < window.end + LATE
+            run = Rounds(runner).run(window, again) if may_grow else runner.run_window(window, again)
+            failed_reads = failed_reads + 1 if run.failure else 0
+            streaks = Counter({name: streaks[name] + 1 for name in run.named("failed") if not run.failure})
+        outcomes += run.tally() + Counter[Outcome](failed=len(given_up))
+        given_up |= {name for name, streak in streaks.items() if streak >= _FAILURES_TO_GIVE_UP}
     return outcomes

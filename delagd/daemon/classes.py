@@ -7,14 +7,17 @@ from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
+import msgspec
+
 from delagd.config.classes import LONGEST_NAME, AutoClassSettings, AutomaticClass, RequestClass
 from delagd.config.settings import Settings
 from delagd.config.spans import RootSelector
-from delagd.daemon.slos import with_slo
-from delagd.history.watching import KnownEndpoint, read_endpoints, read_slos, store_endpoints
+from delagd.daemon.slos import with_learned_slos
+from delagd.history.notes import drop_notes, read_notes, write_notes
 from delagd.model.text import printable
 from delagd.model.window import Window
 
+_TOPIC = "endpoints"
 _HALF_LIFE = timedelta(hours=6)
 _ADVANTAGE = 2
 """An endpoint must be so many times as busy to take another's place, or two alike would take turns."""
@@ -26,14 +29,25 @@ _NAMED = 5
 class Seen(NamedTuple):
     """An endpoint in one window."""
 
-    name: str
-    root: RootSelector
+    service: str
+    operation: str
     requests: float
+
+
+class _Endpoint(msgspec.Struct):
+    name: str
+    service: str
+    operation: str
+    traffic: float
+    """Its requests up to `seen_at`, the older ones counting less."""
+    seen_at: datetime
+    is_watched: bool = False
 
 
 class LeftOut(NamedTuple):
     """The endpoints of one window that `auto_classes.limit` had no place for."""
 
+    window: Window
     limit: int
     endpoints: int = 0
     requests: int = 0
@@ -46,37 +60,41 @@ def current_classes(
     """With their learned SLOs. For a time `at` in the past, also those that have retired since."""
     classes = list(settings.classes)
     if auto := settings.automatic:
-        watched = [each for each in _ranked(read_endpoints(connection), settings, auto, at) if each.is_watched]
-        classes += [
-            AutomaticClass(name=each.name, root=each.root, slo=auto.slo, objective=auto.objective, labels=auto.labels)
-            for each in sorted(watched[: auto.limit], key=lambda each: each.name)
-        ]
-    slos = read_slos(connection, classes)
-    return [with_slo(each, slos[each.name].slo_ms) if each.name in slos else each for each in classes]
+        known = list(read_notes(connection, _TOPIC, _Endpoint).values())
+        watched = [each for each in _ranked(known, settings, auto, at) if each.is_watched][: auto.limit]
+        classes += [_class_for(each, auto) for each in sorted(watched, key=lambda each: each.name)]
+    return with_learned_slos(connection, classes)
 
 
-def admit(
-    connection: sqlite3.Connection, settings: Settings, auto: AutoClassSettings, window: Window, seen: Iterable[Seen]
-) -> LeftOut:
+def admit(connection: sqlite3.Connection, settings: Settings, window: Window, seen: Iterable[Seen]) -> LeftOut:
     """Notes a window's endpoints, and gives the places to the busiest."""
-    known, requests = {each.name: each for each in read_endpoints(connection)}, {}
-    for rpc, root, count in seen:
-        requests[name := class_name(rpc)] = count
-        endpoint = known.setdefault(name, KnownEndpoint(name, root, False, count, window.end))
+    auto, known, requests = settings.automatic or AutoClassSettings(), read_notes(connection, _TOPIC, _Endpoint), {}
+    for service, operation, count in seen:
+        requests[name := class_name(f"{service}:{operation}")] = count
+        endpoint = known.setdefault(name, _Endpoint(name, service, operation, count, window.end))
         if window.end > endpoint.seen_at:
             endpoint.traffic, endpoint.seen_at = _traffic(endpoint, window.end) + count, window.end
     ranked = _ranked(list(known.values()), settings, auto, window.end)
     for place, endpoint in enumerate(ranked):
         endpoint.is_watched = place < auto.limit
     waiting = ranked[auto.limit :]
-    store_endpoints(connection, [*(each for each in known.values() if each.is_watched), *waiting[:_MOST_WAITING]])
+    forgotten_until = window.end - max(settings.history.retention, auto.retire_after)
+    kept = {name: each for name, each in known.items() if each.is_watched and each.seen_at > forgotten_until}
+    kept |= {each.name: each for each in ranked[: auto.limit + _MOST_WAITING]}
+    drop_notes(connection, _TOPIC, known.keys() - kept.keys())
+    write_notes(connection, _TOPIC, kept)
     names = sorted((each.name for each in waiting if each.name in requests), key=lambda name: -requests[name])
-    return LeftOut(auto.limit, len(names), round(sum(map(requests.__getitem__, names))), tuple(names[:_NAMED]))
+    return LeftOut(window, auto.limit, len(names), round(sum(requests[name] for name in names)), tuple(names[:_NAMED]))
+
+
+def _class_for(endpoint: _Endpoint, auto: AutoClassSettings) -> AutomaticClass:
+    root = RootSelector(service=endpoint.service, operation=endpoint.operation)
+    return AutomaticClass(name=endpoint.name, root=root, slo=auto.slo, objective=auto.objective, labels=auto.labels)
 
 
 def _ranked(
-    endpoints: Sequence[KnownEndpoint], settings: Settings, auto: AutoClassSettings, at: datetime | None
-) -> list[KnownEndpoint]:
+    endpoints: Sequence[_Endpoint], settings: Settings, auto: AutoClassSettings, at: datetime | None
+) -> list[_Endpoint]:
     """Those that could have a class, by their claim to one. Time goes by the spans, so an outage retires none."""
     if not endpoints:
         return []
@@ -88,18 +106,18 @@ def _ranked(
     return sorted(able, key=lambda each: (-_traffic(each, newest) * (_ADVANTAGE if each.is_watched else 1), each.name))
 
 
-def _traffic(endpoint: KnownEndpoint, at: datetime) -> float:
+def _traffic(endpoint: _Endpoint, at: datetime) -> float:
     return float(endpoint.traffic * 0.5 ** ((at - endpoint.seen_at) / _HALF_LIFE))
 
 
-def _listed(classes: Sequence[RequestClass]) -> Callable[[KnownEndpoint], bool]:
+def _listed(classes: Sequence[RequestClass]) -> Callable[[_Endpoint], bool]:
     """A class that was listed after its endpoint was found takes over at once."""
     names, whole = {each.name for each in classes}, [each.root for each in classes if not each.root.tag_keys]
     exact = {(root.service, root.operation) for root in whole}
     wide = [root for root in whole if root.operation is None]
 
-    def is_listed(endpoint: KnownEndpoint) -> bool:
-        service, operation = endpoint.root.service, endpoint.root.operation or ""
+    def is_listed(endpoint: _Endpoint) -> bool:
+        service, operation = endpoint.service, endpoint.operation
         patterns = (root.operation_pattern or ".*" for root in wide if root.service == service)
         is_named = endpoint.name in names or (service, operation) in exact
         return is_named or any(re.fullmatch(pattern, operation) for pattern in patterns)
@@ -109,7 +127,7 @@ def _listed(classes: Sequence[RequestClass]) -> Callable[[KnownEndpoint], bool]:
 
 def class_name(rpc: str) -> str:
     """Spans may hold any name, and a class only a short and printable one."""
-    name = "".join(char if char.isprintable() else " " for char in printable(rpc))
+    name = printable(rpc)
     if name == rpc and len(name) <= LONGEST_NAME:
         return name
     mark = "~" + hashlib.blake2s(rpc.encode(errors="replace"), digest_size=4).hexdigest()

@@ -6,8 +6,9 @@ from datetime import UTC, datetime
 
 from delagd.config.settings import LoggingSettings
 from delagd.model.text import printable
+from delagd.model.window import Window
 
-_FIELDS = ("request_class", "window_end", "pattern_id")
+_FIELDS = ("request_class", "window_end", "pattern_id", "incident_id")
 # These log every request or retry, some with whole URLs and bodies. What matters of it reaches us as an error.
 _SILENCED = ("elastic_transport", "elasticsearch", "urllib3")
 
@@ -25,6 +26,11 @@ def configure_logging(settings: LoggingSettings) -> None:
 
 def rfc3339(moment: datetime, timespec: str = "seconds") -> str:
     return moment.astimezone(UTC).isoformat(timespec=timespec).replace("+00:00", "Z")
+
+
+def about(window: Window, request_class: str | None = None) -> dict[str, str]:
+    """For a log call's `extra`."""
+    return ({"request_class": request_class} if request_class else {}) | {"window_end": rfc3339(window.end)}
 
 
 class _TextFormatter(logging.Formatter):

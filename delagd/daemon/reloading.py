@@ -14,7 +14,7 @@ from delagd.errors import InputError
 
 log = logging.getLogger(__name__)
 
-_NEED_RESTART = (("history", "path"), ("web", "listen"), ("web", "tls"), ("schedule", "concurrency"))
+RESTART_KEYS = (("history", "path"), ("web", "listen"), ("web", "tls"), ("schedule", "concurrency"))
 
 
 class Reloader:
@@ -55,7 +55,7 @@ class Reloader:
 
 
 def _keep_fixed(old: Settings, new: Settings) -> Settings:
-    for section, key in _NEED_RESTART:
+    for section, key in RESTART_KEYS:
         value = getattr(getattr(old, section), key)
         if getattr(getattr(new, section), key) != value:
             log.warning("%s.%s changes only with a restart", section, key)

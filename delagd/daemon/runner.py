@@ -1,190 +1,237 @@
-"""Runs one class over one window. The schedule, `run --once`, `backfill` and the demo all come through here."""
+"""Takes one window from the source into history. The schedule, `backfill` and the demo all come through here."""
 
 import logging
-from collections.abc import Iterable, Mapping, Sequence
-from datetime import UTC, datetime
-from typing import Literal
+import math
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from typing import TYPE_CHECKING, Literal
 
 from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
-from delagd.daemon.logs import rfc3339
+from delagd.daemon.classes import Seen, admit, current_classes
+from delagd.daemon.isolation import Part, attempts
+from delagd.daemon.jobs import CountJob, ReadJob
+from delagd.daemon.logs import about
+from delagd.daemon.slos import learn
 from delagd.daemon.status import Status
-from delagd.daemon.storing import Intake, Perform
-from delagd.errors import DelagdError, RunError
-from delagd.history.baselines import judge_next
-from delagd.history.past import is_stored, stored_until
-from delagd.history.profiles import has_profile
-from delagd.history.reruns import Rerun, first_rerun
-from delagd.history.rows import class_id, root_key
-from delagd.history.views import Run
+from delagd.daemon.telling import tell_left_out, tell_stored
+from delagd.daemon.worker import InProcess, Performer
+from delagd.errors import DelagdError
+from delagd.history.examining import Report
+from delagd.history.incidents import open_incidents
+from delagd.history.windows import News, store_window, stored_requests, windows_for_baseline
 from delagd.model.window import Window
-from delagd.sources.base import Source
-from delagd.tracking.precedents import worth_reading
-from delagd.tracking.states import State
+
+if TYPE_CHECKING:
+    from delagd.sources.source import Source
 
 log = logging.getLogger(__name__)
 
-Outcome = Literal["stored", "skipped", "failed"]
+Outcome = Literal["stored", "skipped", "failed", "too slow"]
+Again = Literal["never", "if empty", "always"]
+"""When a class reads a window that it has stored."""
 
-_END_OF_TIME = datetime.max.replace(tzinfo=UTC)
-_FAILURES_TO_GIVE_UP = 2
+_STILL_THERE = 0.9
+"""With a smaller share of its stored requests, the source has begun to drop a window's spans."""
+_SECONDS_A_CLASS = 0.01
+"""A first guess at what a window takes."""
 
 
+@dataclass
+class WindowRun:
+    window: Window
+    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    """By class."""
+    failure: str | None = None
+    """Of the whole read."""
+    spans: int | None = None
+    """As in an `Overview`. None if nothing was read."""
+    seconds: dict[str, float] = field(default_factory=dict)
+    """How long each class's analysis took."""
+
+    @property
+    def has_failed(self) -> bool:
+        return self.failure is not None or bool(self.named("failed"))
+
+    def named(self, *outcomes: Outcome) -> set[str]:
+        return {name for name, outcome in self.outcomes.items() if outcome in outcomes}
+
+    def tally(self) -> Counter[Outcome]:
+        """A read that only looked for endpoints, and failed, counts once."""
+        outcomes = Counter(self.outcomes.values())
+        outcomes["failed"] = max(outcomes["failed"], self.failure is not None)
+        return +outcomes
+
+
+@dataclass
 class Runner:
-    def __init__(self, status: Status, source: Source | None = None, listing: str | None = None) -> None:
-        """Settings, history and clock are those of `status`. Without a source, the settings name one."""
-        self._status = status
-        self._source = source
-        self._listing = listing
-        self._passed_over: dict[str, set[Window]] = {}
-        self._has_read_earlier: set[tuple[str, str]] = set()
+    status: Status
+    """Its settings, history and clock are those of the runs."""
+    source: "Source | None" = None
+    """None for the one that the settings name."""
+    performer: Performer = field(default_factory=InProcess)
+    takes: Callable[[str], bool] = lambda name: True
+    """Which classes it runs."""
+    finds_endpoints: bool = True
+    """Only with `auto_classes`."""
+    patience: timedelta | None = None
+    """A class that takes longer is passed over, so that it does not hold up the others."""
 
-    def run_window(
-        self, request_class: RequestClass, window: Window, perform: Perform, *, expire: bool = False
-    ) -> Outcome:
-        """A stored window is skipped. A failure is logged and counted, and leaves history as it was.
+    def classes(self, window: Window) -> list[RequestClass]:
+        return [each for each in self._watched(window) if self.takes(each.name)]
 
-        With `expire`, what has passed its retention is dropped in the same transaction.
+    def run_window(self, window: Window, again: Again = "never") -> WindowRun:
+        """A failure is logged and counted, and leaves the history of its classes as it was."""
+        run = WindowRun(window, {each.name: "failed" for each in self.status.settings.classes if self.takes(each.name)})
+        try:
+            self._analyse(run, again)
+        except DelagdError as error:
+            run.failure = str(error)
+            log.error("run failed: %s", error, extra=about(window))
+            for name in run.named("failed"):
+                self.status.count_run(name, run.failure)
+        if run.failure or run.spans is not None:
+            self.status.count_read(run.failure)
+        return run
+
+    def read_earlier(self, window: Window, seconds: float = math.inf) -> bool:
+        """Gives a baseline to the classes that lack one, from as many of the nearest windows as that time allows.
+
+        False if a read failed: the runs go on without.
         """
-        fields = _fields(request_class, window)
+        settings, until = self.status.settings, time.monotonic() + seconds
+        if not settings.baseline.read_earlier:
+            return True
         try:
-            stored = self._intake(request_class, perform).analyze(window, expire=expire)
+            if self._discovers and not any(each.automatic for each in self._watched(window)):
+                self._survey(window, [], only_lists=True)
+            classes = self.classes(window)
+            with self.status.history.reading() as connection:
+                stored = stored_requests(connection, classes, window)
+                unstored = [each for each in classes if each.name not in stored]
+                wanted = windows_for_baseline(connection, unstored, window, Timetable(settings.schedule))
+            self._survey_until(until, wanted, {each.name for each in classes})
         except DelagdError as error:
-            self._status.count_run(request_class.name, str(error))
-            log.error("run failed: %s", error, extra=fields)
-            return "failed"
-        if stored is None:
-            log.debug("the window is already stored", extra=fields)
-            return "skipped"
-        self._status.count_run(request_class.name, None)
-        _log_run(*stored, fields)
-        return "stored"
-
-    def read_earlier(self, request_class: RequestClass, window: Window, perform: Perform) -> bool:
-        """Reads those windows before this one that its baseline lacks. False if one failed: the run goes on without."""
-        try:
-            unread = self._unread(request_class, window)
-            if unread:
-                log.info("reading %d earlier windows for a baseline", len(unread), extra=_fields(request_class, window))
-            for earlier in unread:
-                self._intake(request_class, perform).survey(earlier)
-        except DelagdError as error:
-            log.warning(
-                "could not read an earlier window for the baseline: %s", error, extra=_fields(request_class, window)
-            )
+            log.warning("could not read an earlier window for the baseline: %s", error, extra=about(window))
             return False
         return True
 
-    def revise(self, request_class: RequestClass, perform: Perform, before: datetime = _END_OF_TIME) -> bool:
-        """Analyses again the stored windows that one put before them bears on. False if one failed, and is left due."""
-        try:
-            while (rerun := self._next_rerun(request_class, before)) is not None:
-                fields = _fields(request_class, rerun.window)
-                if self._intake(request_class, perform).analyze_again(rerun):
-                    log.info("analysed again, in the light of earlier windows", extra=fields)
-                else:
-                    log.warning("not analysed again, as the source no longer has its spans", extra=fields)
-        except DelagdError as error:
-            log.warning("could not analyse a window again: %s", error, extra={"request_class": request_class.name})
-            return False
-        return True
+    def count(self, windows: Sequence[Window]) -> list[int | None]:
+        settings = self.status.settings
+        return list(self.performer.perform(CountJob(settings, self.source, windows), settings)) if windows else []
 
-    def catch_up(self, request_class: RequestClass, perform: Perform) -> None:
-        """Runs the windows missed since the last stored one, oldest first, and then the latest.
+    @property
+    def _discovers(self) -> bool:
+        return self.finds_endpoints and self.status.settings.automatic is not None
 
-        A window that always fails must not hold back the later ones, nor an outage cost a time-out for each. So it
-        moves on to the latest, and tries what it passed over once more after a later run has succeeded.
-        """
-        settings, now = self._status.settings, self._status.clock()
-        timetable = Timetable(settings.schedule)
-        earlier = self._passed_over.pop(request_class.name, set())
-        missed, latest = self._missed(request_class, timetable, now), timetable.latest(now)
-        key = request_class.name, root_key(request_class)
-        if key not in self._has_read_earlier and self.read_earlier(request_class, [*missed, latest][0], perform):
-            self._has_read_earlier.add(key)
-        left = self._run_in_turn(request_class, missed, perform)
-        if self.run_window(request_class, latest, perform, expire=True) == "failed":
-            left |= earlier | {latest}
-        else:
-            if lost := self._run_in_turn(request_class, _oldest_first(earlier - left), perform):
-                _log_gap("some windows keep failing", request_class, min(window.start for window in lost))
-            self._status.end_failing(request_class.name)
-            self.revise(request_class, perform)
-        self._passed_over[request_class.name] = set(_oldest_first(left)[::-1][: settings.schedule.catch_up])
+    def _watched(self, window: Window) -> list[RequestClass]:
+        with self.status.history.reading() as connection:
+            return current_classes(connection, self.status.settings, window.end)
 
-    def _run_in_turn(self, request_class: RequestClass, windows: Sequence[Window], perform: Perform) -> set[Window]:
-        """Returns those that it did not store."""
-        left, failures = set(windows), 0
-        for window in windows:
-            if self.run_window(request_class, window, perform) != "failed":
-                left.remove(window)
-                failures = 0
-            elif (failures := failures + 1) == _FAILURES_TO_GIVE_UP:
-                break
-        return left
+    def _analyse(self, run: WindowRun, again: Again) -> None:
+        window, classes = run.window, self.classes(run.window)
+        with self.status.history.reading() as connection:
+            stored = stored_requests(connection, classes, window)
+        due = [
+            each
+            for each in classes
+            if each.name not in stored or again == "always" or (again == "if empty" and stored[each.name] == 0)
+        ]
+        run.outcomes = {each.name: "skipped" for each in classes} | {each.name: "failed" for each in due}
+        if not due and not self._discovers:
+            log.debug("the window is already stored", extra=about(window))
+            return
+        for parts in self._read(self._job(window, due)):
+            read = [report for part in parts for report in part.reports]
+            reports = [each for each in read if _is_worth_storing(each, stored, window)]
+            news = self._store(parts, reports)
+            tell_stored(window, reports, news)
+            run.outcomes |= {each.findings.request_class.name: "skipped" for each in read}
+            for name, stored_run in news.runs.items():
+                run.outcomes[name], run.seconds[name] = "stored", stored_run.stage_seconds["detect"]
+                self.status.count_run(name, None)
+            for part in parts:
+                self._account(run, part)
 
-    def _missed(self, request_class: RequestClass, timetable: Timetable, now: datetime) -> list[Window]:
-        try:
-            with self._status.history.reading() as connection:
-                newest = stored_until(connection, request_class)
-        except RunError:
-            return []  # The latest window meets the same fault, and reports it.
-        if newest is None:
+    def _account(self, run: WindowRun, part: Part) -> None:
+        if run.spans is None and part.overview is not None:
+            run.spans = part.overview.spans
+        run.outcomes |= dict.fromkeys(part.too_slow, "too slow")
+        for name, failure in part.failures.items():
+            run.outcomes[name] = "failed"
+            self.status.count_run(name, failure)
+            log.error("run failed: %s", failure, extra=about(run.window, name))
+
+    def _survey_until(
+        self, until: float, wanted: Sequence[tuple[Window, Sequence[RequestClass]]], known: set[str]
+    ) -> None:
+        """Oldest first, passing over those that would leave no time for the nearer ones."""
+        if wanted:
+            log.info("reading up to %d earlier windows for a baseline", len(wanted))
+        pace = _SECONDS_A_CLASS * max((len(classes) for _, classes in wanted), default=0)
+        for place, (window, lacking) in enumerate(wanted):
+            started, left = time.monotonic(), len(wanted) - place
+            if left == 1 or started + left * pace <= until:
+                complete = known - {each.name for each in lacking}
+                self._survey(window, [each for each in self.classes(window) if each.name not in complete])
+                pace = max(pace, time.monotonic() - started)
+
+    def _survey(self, window: Window, classes: Sequence[RequestClass], *, only_lists: bool = False) -> None:
+        for parts in self._read(replace(self._job(window, classes), is_baseline=True), with_newcomers=not only_lists):
+            self._store(parts, [report for part in parts for report in part.reports])
+
+    def _job(self, window: Window, classes: Sequence[RequestClass]) -> ReadJob:
+        names, settings = {each.name for each in classes}, self.status.settings
+        beside = [each for each in self._watched(window) if each.name not in names] if settings.automatic else []
+        return ReadJob(settings, self.source, window, classes, beside, self._discovers)
+
+    def _read(self, job: ReadJob, *, with_newcomers: bool = True) -> Iterator[list[Part]]:
+        """Yields what is to be stored together: all of it, unless a read has crashed and the next may hang."""
+        waiting, parts, is_troubled = [job], [], False
+        while waiting:
+            for part in attempts(waiting.pop(), self.performer, self.patience):
+                parts.append(part)
+                if part.overview is not None and part.job.finds_endpoints:
+                    newcomers = self._admit(part.job, part.overview.endpoints)
+                    if newcomers and with_newcomers:
+                        waiting.append(replace(self._job(job.window, newcomers), is_baseline=job.is_baseline, finds_endpoints=False))
+                if is_troubled := is_troubled or part.overview is None:
+                    yield parts
+                    parts = []
+        if parts:
+            yield parts
+
+    def _admit(self, job: ReadJob, endpoints: Sequence[Seen]) -> list[RequestClass]:
+        """Returns the classes that are new."""
+        if not endpoints:
             return []
-        if newest > now:
-            message = "history has a window that ends at %s, which hides all earlier results; the clock is or was wrong"
-            log.error(message, rfc3339(newest), extra={"request_class": request_class.name})
-        most = self._status.settings.schedule.catch_up
-        missed = timetable.missed(newest, now, most + 1)
-        if len(missed) > most:
-            _log_gap("more windows were missed than schedule.catch_up allows", request_class, newest)
-            return missed[1:]
-        return missed
+        with self.status.history.writing() as connection:
+            left_out = admit(connection, job.settings, job.window, endpoints)
+        before = self.status.left_out
+        if before is None or before.window.end <= job.window.end:
+            tell_left_out(before, left_out)
+            self.status.left_out = left_out
+        known = {each.name for each in (*job.classes, *job.beside)}
+        return [each for each in self.classes(job.window) if each.name not in known]
 
-    def _intake(self, request_class: RequestClass, perform: Perform) -> Intake:
-        return Intake(self._status, self._source, request_class, perform, self._listing)
-
-    def _unread(self, request_class: RequestClass, window: Window) -> list[Window]:
-        settings = self._status.settings
-        with self._status.history.reading() as connection:
-            if not settings.baseline.read_earlier or is_stored(connection, request_class, window):
-                return []
-            owner, wanted = class_id(connection, request_class), worth_reading(window, Timetable(settings.schedule))
-            return [each for each in wanted if not has_profile(connection, owner, each.end)]
-
-    def _next_rerun(self, request_class: RequestClass, before: datetime) -> Rerun | None:
-        history = self._status.history
-        while True:
-            with history.reading() as connection:
-                rerun = first_rerun(connection, request_class)
-            end = before if rerun is None else min(before, rerun.window.end)
-            if not judge_next(history, request_class, end, self._status.settings.baseline.usual_after):
-                return rerun if end < before else None
+    def _store(self, parts: Sequence[Part], reports: Sequence[Report]) -> News:
+        job, history = parts[0].job, self.status.history
+        news = store_window(history, job.settings, job.window, reports, self.status.clock())
+        latencies = {name: each for part in parts if part.overview for name, each in part.overview.latencies.items()}
+        findings = [each.findings for each in reports if each.findings.request_class.name in latencies]
+        if findings:
+            with history.writing() as connection:
+                seen = [(each.request_class, latencies[each.request_class.name]) for each in findings]
+                learn(connection, seen, is_baseline=job.is_baseline, is_calm=not open_incidents(connection))
+        return news
 
 
-def _fields(request_class: RequestClass, window: Window) -> dict[str, str]:
-    return {"request_class": request_class.name, "window_end": rfc3339(window.end)}
-
-
-def _oldest_first(windows: Iterable[Window]) -> list[Window]:
-    return sorted(windows, key=lambda window: window.end)
-
-
-def _log_gap(reason: str, request_class: RequestClass, since: datetime) -> None:
-    message = "%s; `delagd backfill --from %s` fills the gap"
-    log.warning(message, reason, rfc3339(since), extra={"request_class": request_class.name})
-
-
-def _log_run(run: Run, news: Mapping[str, State], fields: dict[str, str]) -> None:
-    result, seconds = run.result, sum(run.stage_seconds.values())
-    verdict = f"patterns: {len(result.patterns)}" if run.enough_traffic else "too little traffic to judge"
-    message = "stored in %.1fs; requests: %d, violations: %d, %s"
-    log.info(message, seconds, result.requests, result.violations, verdict, extra=fields)
-    for warning in filter(None, (*run.warnings, result.baseline_problem)):
-        log.warning("%s", warning, extra=fields)
-    if run.enough_traffic and not result.baseline_requests and not result.baseline_problem:
-        log.info("no earlier window gives a baseline, so this one cannot tell what changed", extra=fields)
-    for change in result.changes:
-        log.info("changed: %s", change.summary, extra=fields)
-    for pattern_id, state in news.items():
-        log.info("a pattern is %s", state, extra=fields | {"pattern_id": pattern_id})
+def _is_worth_storing(report: Report, stored: Mapping[str, int | None], window: Window) -> bool:
+    name, requests = report.findings.request_class.name, report.findings.result.requests
+    if requests < _STILL_THERE * (stored.get(name) or 0):
+        log.warning("left as it was stored, as the source no longer has its spans", extra=about(window, name))
+        return False
+    return name not in stored or requests > 0

@@ -1,115 +1,140 @@
-"""Starts each class's run when a window is ready, or when a failed run is worth another try."""
+"""Starts a round when a window is ready, or when a failed one is worth another try."""
 
 import logging
 import threading
-from concurrent.futures import ThreadPoolExecutor
-from datetime import UTC, datetime, timedelta
-from typing import Self
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from datetime import datetime, timedelta
+from typing import TYPE_CHECKING, Self
 
-from apscheduler.schedulers.background import BackgroundScheduler
-from apscheduler.triggers.base import BaseTrigger
-
-from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
-from delagd.daemon.runner import Runner
+from delagd.daemon.late import LATE
+from delagd.daemon.rounds import Rounds
+from delagd.daemon.runner import Runner, WindowRun
 from delagd.daemon.status import Status
 from delagd.daemon.worker import Cancellation, CancelledError, Worker, describe_fault
 
+if TYPE_CHECKING:
+    from delagd.sources.source import Source
+
 log = logging.getLogger(__name__)
 
-_FIRST_RETRY = timedelta(minutes=1)
+_MINUTE = timedelta(minutes=1)
 _MOST_DOUBLINGS = 6
-_LONGEST_SLEEP = timedelta(seconds=15)
+_PATIENCE = timedelta(seconds=30)
+
+
+class _Lane:
+    """Runs one round at a time, in a worker of its own."""
+
+    def __init__(self, runner: Runner) -> None:
+        self.rounds, self._status = Rounds(runner), runner.status
+        self.running: Future[None] | None = None
+        self._done: object = None
+        self._failures = 0
+        self._retry_at: datetime | None = None
+
+    @property
+    def is_idle(self) -> bool:
+        return self.running is None or self.running.done()
+
+    def is_due(self, work: object) -> bool:
+        """It compares the work with the last, and no times, so a clock that is set back cannot stop it."""
+        return work != self._done or (self._retry_at is not None and self._retry_at <= self._status.clock())
+
+    def finish(self, work: object, *, has_failed: bool) -> None:
+        self._done, self._failures = work, self._failures + 1 if has_failed else 0
+        wait = _MINUTE * 2 ** min(self._failures - 1, _MOST_DOUBLINGS)
+        self._retry_at = self._status.clock() + wait if has_failed else None
 
 
 class Schedule:
-    """A class never runs twice at once, and a slow one holds up only its own next run."""
+    """All classes share one lane. Those that fail alone or are slow move to a second, until they are well again."""
 
-    def __init__(self, status: Status, runner: Runner) -> None:
-        self._status = status
-        self._runner = runner
-        self._scheduler = BackgroundScheduler(timezone=UTC)
-        self._pool = ThreadPoolExecutor(status.settings.schedule.concurrency, "run")
+    def __init__(self, status: Status, source: "Source | None" = None, patience: timedelta = _PATIENCE) -> None:
+        self._status, self._patience = status, patience
         self._cancellation = Cancellation()
+        self._workers = Worker(self._cancellation), Worker(self._cancellation)
+        self._pool = ThreadPoolExecutor(status.settings.schedule.concurrency, "run")
         self._lock = threading.Lock()
-        self._busy: set[str] = set()
-        self._due: dict[str, datetime] = {}
-        """A class without an entry is due at once."""
+        self._apart: frozenset[str] = frozenset()
+        self._taken_apart = self._apart
+        """As the second lane's round began."""
+        self._counted_at = status.clock()
+        shared, apart = self._workers
+        self._shared = _Lane(Runner(status, source, shared, lambda name: name not in self._apart, patience=patience))
+        self._second = _Lane(Runner(status, source, apart, lambda name: name in self._taken_apart, finds_endpoints=False))
 
     def __enter__(self) -> Self:
-        self._scheduler.start()
-        self.refresh()
+        self.start_due_runs()
         return self
 
     def __exit__(self, *_: object) -> None:
-        with self._lock:
-            self._cancellation.set()
-        self._scheduler.shutdown()
+        self._cancellation.set()
         self._pool.shutdown(cancel_futures=True)
-
-    def refresh(self) -> None:
-        """Takes up the current settings, and runs at once whatever they leave to do."""
-        self._scheduler.add_job(
-            self.start_due_runs,
-            _WindowTrigger(Timetable(self._status.settings.schedule)),
-            id="runs",
-            replace_existing=True,
-            # By default APScheduler drops a firing that is a second late, as on a throttled CPU.
-            misfire_grace_time=None,
-            coalesce=True,
-        )
-        with self._lock:
-            self._due.clear()
-        self.start_due_runs()
+        for worker in self._workers:
+            worker.retire()
 
     def start_due_runs(self) -> None:
-        now = self._status.clock()
-        with self._lock:
-            for name in (request_class.name for request_class in self._status.settings.classes):
-                if name not in self._busy and self._due.get(name, now) <= now and not self._cancellation.is_set():
-                    self._busy.add(name)
-                    self._pool.submit(self._take_turn, name)
+        """To be called every second or so, from one thread."""
+        settings, now = self._status.settings, self._status.clock()
+        latest = Timetable(settings.schedule).latest(now)
+        if self._shared.is_idle and self._shared.is_due(work := (latest, settings)):
+            self._start(self._shared, work, self._shared_round)
+        elif self._shared.is_idle and self._counted_at + _MINUTE <= now <= latest.end + LATE + _MINUTE:
+            self._shared.running = self._pool.submit(self._guarded, self._read_late_spans)
+        if self._apart and self._second.is_idle and self._second.is_due(more := (latest, settings, self._apart)):
+            self._start(self._second, more, self._second_round)
 
     def is_idle(self) -> bool:
-        with self._lock:
-            return not self._busy
+        return self._shared.is_idle and self._second.is_idle
 
-    def _take_turn(self, name: str) -> None:
-        with self._lock:
-            settings = self._status.settings
-            self._due[name] = Timetable(settings.schedule).next_run(self._status.clock())
-        for request_class in settings.classes:
-            if request_class.name == name:
-                self._run(request_class)
-        with self._lock:
-            self._busy.discard(name)
-            if name in self._due and (failures := self._status.tally(name).consecutive_failures):
-                retry = self._status.clock() + _FIRST_RETRY * 2 ** min(failures - 1, _MOST_DOUBLINGS)
-                self._due[name] = min(self._due[name], retry)
-        # A window that became ready meanwhile takes its turn behind the other classes.
-        self.start_due_runs()
+    def _start(self, lane: _Lane, work: object, play: Callable[[], bool]) -> None:
+        lane.running = self._pool.submit(lambda: lane.finish(work, has_failed=not self._guarded(play)))
 
-    def _run(self, request_class: RequestClass) -> None:
-        fields = {"request_class": request_class.name}
+    def _guarded(self, play: Callable[[], bool]) -> bool:
         try:
-            with Worker(self._cancellation) as worker:
-                self._runner.catch_up(request_class, worker.perform)
+            return play()
         except CancelledError:
-            log.info("stopped a run; it will be caught up at the next start", extra=fields)
-        except Exception as error:
-            self._status.count_run(request_class.name, describe_fault(error))
-            log.exception("a run met a fault in delagd", extra=fields)
+            log.info("stopped a run; it will be caught up at the next start")
+        except Exception as error:  # noqa: BLE001 - the next round may go better
+            self._status.count_read(fault := describe_fault(error))
+            for request_class in self._status.settings.classes:
+                self._status.count_run(request_class.name, fault)
+        return False
 
+    def _shared_round(self) -> bool:
+        rounds = self._shared.rounds
+        rounds.forget_future()
+        runs = rounds.catch_up()
+        for run in runs:
+            self._set_apart(run)
+        if runs[-1].failure:
+            return False
+        self._read_late_spans()
+        rounds.tidy()
+        return True
 
-class _WindowTrigger(BaseTrigger):  # type: ignore[misc]
-    """Fires when the next window has ended and its delay has passed, and every few seconds before that.
+    def _set_apart(self, run: WindowRun) -> None:
+        names = run.named("too slow") if run.failure else run.named("too slow", "failed")
+        for name in run.named("too slow"):
+            log.info("takes long, and runs apart from the others", extra={"request_class": name})
+        with self._lock:
+            self._apart |= names
 
-    APScheduler would sleep through a suspended machine or a clock that is set forward. Missed firings need no replay,
-    as a run catches up by itself.
-    """
+    def _read_late_spans(self) -> bool:
+        self._counted_at = self._status.clock()
+        grown = self._shared.rounds.read_late_spans()
+        if self._apart:
+            self._second.rounds.owed.update(grown)
+        return True
 
-    def __init__(self, timetable: Timetable) -> None:
-        self._timetable = timetable
-
-    def get_next_fire_time(self, previous_fire_time: datetime | None, now: datetime) -> datetime:
-        return min(self._timetable.next_run(now), now + _LONGEST_SLEEP)
+    def _second_round(self) -> bool:
+        self._taken_apart = self._apart
+        newest = self._second.rounds.catch_up()[-1]
+        unwell = newest.named("failed") | {name for name, seconds in newest.seconds.items() if seconds > self._patience.total_seconds() / 2}
+        with self._lock:
+            self._apart -= self._taken_apart - unwell
+        if not self._apart:
+            self._workers[1].retire()
+        return not newest.has_failed

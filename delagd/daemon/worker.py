@@ -7,18 +7,26 @@ import resource
 import signal
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+from datetime import timedelta
+from functools import cache
 from multiprocessing.connection import Connection, wait
 from multiprocessing.process import BaseProcess
 from pathlib import Path
-from typing import Self
+from typing import Any, Protocol, Self, TypeVar
 
 from delagd.config.settings import Settings
-from delagd.daemon.job import Job, Report, perform
+from delagd.daemon.executors import open_executor
 from delagd.daemon.logs import configure_logging
 from delagd.errors import DelagdError, RunError
+from delagd.model.tasks import Executor, InlineExecutor
 
 log = logging.getLogger(__name__)
+
+Step = TypeVar("Step")
+Job = Callable[[Executor], Iterator[Step]]
+"""Picklable. It yields what it has as it goes, so that a crash costs only the step at hand."""
 
 _GRACE_SECONDS = 2
 """For a child to close its cursors on the cluster, before it is killed."""
@@ -27,6 +35,29 @@ _NICENESS = 10
 
 class CancelledError(Exception):
     """The daemon is stopping. This is no failure of the run."""
+
+
+class CrashError(RunError):
+    """The job hung, died or met a fault in delagd. Without one of its classes it might have succeeded."""
+
+
+class OverdueError(CrashError):
+    """A step took longer than it was given."""
+
+
+class Performer(Protocol):
+    def perform(self, job: Job[Step], settings: Settings, patience: timedelta | None = None) -> Iterator[Step]:
+        """Raises RunError for whatever goes wrong.
+
+        Each step has `schedule.timeout`. With `patience`, the steps after the first have only that.
+        """
+
+
+class InProcess:
+    """Performs jobs in the calling process, with no deadline."""
+
+    def perform(self, job: Job[Step], settings: Settings, patience: timedelta | None = None) -> Iterator[Step]:
+        return job(InlineExecutor())
 
 
 class Cancellation:
@@ -45,48 +76,55 @@ class Cancellation:
 
 
 class Worker:
-    """The child starts with the first job, is replaced after a failure, and gives its memory back with the block."""
+    """The child starts with the first job and serves the later ones. A failure or new settings replace it."""
 
     def __init__(self, cancellation: Cancellation | None = None) -> None:
         self._cancellation = cancellation or Cancellation()
         self._child: tuple[BaseProcess, Connection] | None = None
+        self._settings: Settings | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._retire()
+        self.retire()
 
-    def perform(self, job: Job) -> Report:
-        """Raises RunError for whatever goes wrong, within `schedule.timeout`."""
+    def perform(self, job: Job[Step], settings: Settings, patience: timedelta | None = None) -> Iterator[Step]:
         if self._cancellation.is_set():
             raise CancelledError
+        if settings is not self._settings or (self._child and not self._child[0].is_alive()):
+            self.retire()
+        self._child, self._settings = self._child or _start(settings), settings
         try:
-            return self._exchange(job)
+            yield from self._exchange(*self._child, job, settings.schedule.timeout, patience)
         except BaseException:
-            self._retire()
+            self.retire()
             raise
 
-    def _exchange(self, job: Job) -> Report:
-        self._child = self._child or _start(job.settings)
-        process, connection = self._child
-        timeout = job.settings.schedule.timeout
+    def _exchange(
+        self, process: BaseProcess, connection: Connection, job: Job[Step], timeout: timedelta, patience: timedelta | None
+    ) -> Iterator[Step]:
         try:
             connection.send(job)
-            ready = wait([connection, self._cancellation.reader], timeout.total_seconds())
-            if self._cancellation.is_set():
-                raise CancelledError
-            if not ready:
-                raise RunError(f"the run took longer than schedule.timeout ({timeout}) and was stopped")
-            answer: Report | str = connection.recv()
+            allowed = timeout
+            while (step := self._receive(connection, allowed)) is not StopIteration:
+                yield step
+                allowed = patience or timeout
         except (EOFError, OSError):
             process.join(_GRACE_SECONDS)
-            raise RunError(_cause_of_death(process.exitcode)) from None
-        if isinstance(answer, str):
-            raise RunError(answer)
-        return answer
+            raise CrashError(_cause_of_death(process.exitcode)) from None
 
-    def _retire(self) -> None:
+    def _receive(self, connection: Connection, allowed: timedelta) -> Any:
+        ready = wait([connection, self._cancellation.reader], allowed.total_seconds())
+        if self._cancellation.is_set():
+            raise CancelledError
+        if not ready:
+            raise OverdueError(f"the run took longer than schedule.timeout ({allowed}) and was stopped")
+        if isinstance(step := connection.recv(), RunError):
+            raise step
+        return step
+
+    def retire(self) -> None:
         if self._child is None:
             return
         (process, connection), self._child = self._child, None
@@ -123,25 +161,31 @@ def _cause_of_death(exit_code: int | None) -> str:
 def _serve(connection: Connection, settings: Settings) -> None:
     _step_aside(settings.schedule.memory_limit_mib)
     configure_logging(settings.logging)
-    with suppress(EOFError, BrokenPipeError):
+    with suppress(EOFError, BrokenPipeError), ExitStack() as stack:
+        executor = cache(lambda: stack.enter_context(open_executor(settings.workers)))
         while True:
-            connection.send(_attempt(connection.recv()))
+            for step in _attempt(connection.recv(), executor):
+                connection.send(step)
 
 
-def _attempt(job: Job) -> Report | str:
+def _attempt(job: Job[Step], executor: Callable[[], Executor]) -> Iterator[object]:
     try:
-        return perform(job)
+        yield from job(executor())
+        yield StopIteration
+    except CrashError as error:
+        yield error
     except DelagdError as error:
-        return str(error)
-    except MemoryError:
-        return "the run ran out of memory; lower source.max_requests, or raise schedule.memory_limit_mib"
+        yield RunError(str(error))
     except Exception as error:
-        log.exception("a run met a fault in delagd", extra={"request_class": job.request_class.name})
-        return describe_fault(error)
+        yield CrashError(describe_fault(error))
 
 
-def describe_fault(error: Exception) -> str:
-    """Only the kind: the text of an unforeseen error is not known to be fit for the page."""
+def describe_fault(error: Exception, request_class: str | None = None) -> str:
+    """Logs it, and returns only its kind: the text of an unforeseen error is not known to be fit for the page."""
+    if isinstance(error, MemoryError):
+        return "the run ran out of memory; lower source.max_requests, or raise schedule.memory_limit_mib"
+    fields = {"request_class": request_class} if request_class else {}
+    log.error("a run met a fault in delagd", exc_info=error, extra=fields)
     return f"internal error ({type(error).__name__}); the log has the details"
 
 

@@ -1,6 +1,6 @@
 """Chooses the executor that the settings ask for."""
 
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager
 from importlib.util import find_spec
 
 from delagd.config.workers import WorkerSettings
@@ -15,7 +15,7 @@ _MOST_PROCESSES_BY_DEFAULT = 8
 
 def open_executor(settings: WorkerSettings) -> AbstractContextManager[Executor]:
     if settings.dask_scheduler is None:
-        return nullcontext(LocalExecutor(settings.processes or min(usable_cpus(), _MOST_PROCESSES_BY_DEFAULT)))
+        return LocalExecutor(settings.processes or min(usable_cpus(), _MOST_PROCESSES_BY_DEFAULT))
     if find_spec("distributed") is None:
         raise InputError("workers.dask_scheduler needs Dask: install delagd with its `dask` extra")
     from delagd.daemon.executors.dask import connect

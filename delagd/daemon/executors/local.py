@@ -5,57 +5,74 @@ import multiprocessing
 import os
 import signal
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from itertools import islice
 from multiprocessing.connection import Connection
+from typing import Any, Self
 
 from delagd.daemon.executors.relay import Line, retell, run_noting
-from delagd.errors import RunError
 from delagd.model.tasks import Outcome, Task
 
 log = logging.getLogger(__name__)
 
-_RESTARTS = 2
+_WORTH_SHARING_SECONDS = 10.0
 
 
 class LocalExecutor:
-    """Its processes last for one `map`, so that their memory is free again for the stage that follows."""
+    """Works alone while the tasks that are left look quick, since each process costs some 100 MiB.
 
-    def __init__(self, processes: int) -> None:
-        self._processes = processes
+    Once started, its processes last as long as the block.
+    """
+
+    def __init__(self, processes: int, worth_sharing: float = _WORTH_SHARING_SECONDS) -> None:
+        self._processes, self._worth_sharing = processes, worth_sharing
+        self._stack = ExitStack()
+        self._pool: ProcessPoolExecutor | None = None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *failure: Any) -> None:
+        self._pool = None
+        self._stack.__exit__(*failure)
 
     def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
-        waiting = deque(tasks)
-        if min(self._processes, len(waiting)) <= 1:
+        waiting, done, seconds = deque(tasks), 0, 0.0
+        while waiting and not self._is_worth_sharing(len(waiting), done, seconds):
+            started = time.monotonic()
+            outcome = function(waiting.popleft())
+            done, seconds = done + 1, seconds + time.monotonic() - started
+            yield outcome
+        try:
+            yield from self._share(function, waiting)
+        except BrokenProcessPool:
+            # One by one, so that a task which ends its process can be told from its neighbours.
+            log.warning("a worker process died, so the %d tasks that are left run one by one", len(waiting))
+            self.__exit__(None, None, None)
             yield from map(function, waiting)
-            return
-        for _ in range(_RESTARTS + 1):
-            try:
-                yield from self._drain(function, waiting)
-            except BrokenProcessPool:
-                log.warning("a worker process died with %d tasks left", len(waiting))
-            else:
-                return
-        raise RunError(
-            f"worker processes died {_RESTARTS + 1} times, probably for lack of memory; "
-            "lower workers.processes or raise the memory limit"
-        )
 
-    def _drain(self, function: Callable[[Task], Outcome], waiting: deque[Task]) -> Iterator[Outcome]:
-        """A task leaves `waiting` only with its outcome, so a new pool can take over where this one broke."""
-        processes = min(self._processes, len(waiting))
-        with process_pool(processes) as pool:
-            running: deque[Future[tuple[Outcome, list[Line]]]] = deque()
-            while waiting:
-                following = islice(waiting, len(running), 2 * processes)
-                running.extend(pool.submit(run_noting, function, task) for task in following)
-                outcome = retell(running.popleft().result())
-                waiting.popleft()
-                yield outcome
+    def _is_worth_sharing(self, left: int, done: int, seconds: float) -> bool:
+        if min(self._processes, left) <= 1:
+            return False
+        # The first tasks fill caches, and say little of the others.
+        has_pace = seconds >= self._worth_sharing / 10
+        return self._pool is not None or (has_pace and seconds * left >= self._worth_sharing * done)
+
+    def _share(self, function: Callable[[Task], Outcome], waiting: deque[Task]) -> Iterator[Outcome]:
+        """A task leaves `waiting` only with its outcome."""
+        running: deque[Future[tuple[Outcome, list[Line]]]] = deque()
+        while waiting:
+            self._pool = self._pool or self._stack.enter_context(process_pool(self._processes))
+            following = islice(waiting, len(running), 2 * self._processes)
+            running.extend(self._pool.submit(run_noting, function, task) for task in following)
+            outcome = retell(running.popleft().result())
+            waiting.popleft()
+            yield outcome
 
 
 @contextmanager

@@ -1,0 +1,76 @@
+"""Sees a job through, so that a class which hangs or crashes it costs the other classes nothing but time."""
+
+from collections import deque
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+
+from delagd.daemon.jobs import Overview, ReadJob
+from delagd.daemon.worker import CrashError, OverdueError, Performer
+from delagd.history.examining import Report
+
+_SPARE_CRASHES = 3
+"""Beyond those that it takes to corner one class. With more, the fault is no class's."""
+
+
+@dataclass
+class Part:
+    """What one attempt came to."""
+
+    job: ReadJob
+    overview: Overview | None = None
+    reports: list[Report] = field(default_factory=list)
+    failures: dict[str, str] = field(default_factory=dict)
+    too_slow: list[str] = field(default_factory=list)
+    """These outlasted the patience, but not their deadline."""
+
+
+def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = None) -> Iterator[Part]:
+    """Together the parts account for every class. Raises RunError for a failure that is not one class's.
+
+    After the read, a crash is laid to the class that was next. During it, the classes are tried in halves.
+    """
+    waiting, crashes_left = [job], len(job.classes).bit_length() + _SPARE_CRASHES
+    while waiting:
+        part = Part(waiting.pop())
+        try:
+            _attempt(part, performer, patience)
+        except CrashError as error:
+            crashes_left -= part.overview is None
+            if not crashes_left or not part.job.classes:
+                raise
+            waiting += _halves(part.job) if part.overview is None and len(part.job.classes) > 1 else []
+            if part.overview is not None or len(part.job.classes) == 1:
+                waiting += _blame_next(part, error, is_patient=patience is None)
+        yield part
+
+
+def _attempt(part: Part, performer: Performer, patience: timedelta | None) -> None:
+    names = deque(each.name for each in part.job.classes)
+    for step in performer.perform(part.job, part.job.settings, patience):
+        if isinstance(step, Overview):
+            part.overview = step
+        elif isinstance(step, str):
+            part.failures[names.popleft()] = step
+        else:
+            names.popleft()
+            part.reports.append(step)
+
+
+def _halves(job: ReadJob) -> list[ReadJob]:
+    """No class stands beside them, since it may be the bad one."""
+    middle = len(job.classes) // 2
+    halves = job.classes[middle:], job.classes[:middle]
+    return [replace(job, classes=half, beside=(), finds_endpoints=False) for half in halves]
+
+
+def _blame_next(part: Part, error: CrashError, *, is_patient: bool) -> list[ReadJob]:
+    """Returns a job for the classes after it."""
+    job, done = part.job, len(part.reports) + len(part.failures)
+    for blamed in job.classes[done : done + 1]:
+        if isinstance(error, OverdueError) and part.overview is not None and not is_patient:
+            part.too_slow.append(blamed.name)
+        else:
+            part.failures[blamed.name] = str(error)
+    rest, beside = job.classes[done + 1 :], [*job.beside, *job.classes[: done + 1]]
+    return [replace(job, classes=rest, beside=beside, finds_endpoints=False)] if rest else []
