@@ -5,25 +5,27 @@ import signal
 from contextlib import ExitStack
 from pathlib import Path
 from queue import Empty
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
+from delagd.config.otlp import OtlpSettings
 from delagd.config.settings import Settings
 from delagd.daemon.clock import Clock, utc_now
 from delagd.daemon.locking import sole_daemon
 from delagd.daemon.logs import configure_logging
 from delagd.daemon.reloading import Reloader
-from delagd.daemon.runner import Runner
 from delagd.daemon.scheduling import Schedule
 from delagd.daemon.signals import queued_signals
 from delagd.daemon.status import Status
 from delagd.history.database import History
-from delagd.sources.base import Source
 from delagd.web.app import create_app
 from delagd.web.server import serving
 
+if TYPE_CHECKING:
+    from delagd.sources.source import Source
+
 log = logging.getLogger(__name__)
 
-_POLL_SECONDS = 1
+_POLL_SECONDS = 0.5
 
 
 class Daemon:
@@ -36,7 +38,7 @@ class Daemon:
         settings: Settings,
         *,
         config_file: Path | None = None,
-        source: Source | None = None,
+        source: "Source | None" = None,
         clock: Clock = utc_now,
     ) -> None:
         self._settings = settings
@@ -51,6 +53,10 @@ class Daemon:
             history = stack.enter_context(History(self._settings.history.path))
             self._status = Status(self._settings, history, self._clock)
             self._reloader = self._config_file and Reloader(self._config_file, self._status)
+            if isinstance(self._settings.source, OtlpSettings):
+                from delagd.receiver import receiving
+
+                self._status.receiver = stack.enter_context(receiving(self._settings.source))
             self.url = stack.enter_context(serving(create_app(self._status), self._settings.web))
             self._stack = stack.pop_all()
         log.info("listening on %s", self.url)
@@ -61,11 +67,11 @@ class Daemon:
 
     def run_until_stopped(self) -> None:
         """Returns after SIGTERM or SIGINT. SIGHUP and a change of the file reload the configuration."""
-        with Schedule(self._status, Runner(self._status, self._source)) as schedule:
+        with Schedule(self._status, self._source) as schedule:
             while (received := self._next_signal()) not in (signal.SIGTERM, signal.SIGINT):
                 if self._reloader and (received or self._reloader.changed()) and self._reloader.reload():
                     configure_logging(self._status.settings.logging)
-                    schedule.refresh()
+                schedule.start_due_runs()
             log.info("stopping")
 
     def _next_signal(self) -> int | None:

@@ -4,28 +4,63 @@ import logging
 from pathlib import Path
 
 import click
+from msgspec.structs import replace
 
-from delagd.cli.options import config_option
+from delagd.config.history import HistorySettings
 from delagd.config.loader import load_settings
-from delagd.config.settings import Settings
-from delagd.config.timetable import Timetable
-from delagd.daemon.batch import run_windows
-from delagd.daemon.clock import utc_now
+from delagd.config.otlp import OtlpSettings
+from delagd.config.schedule import ScheduleSettings
+from delagd.config.settings import LoggingSettings, Settings
+from delagd.config.source import JaegerSettings, SourceSettings
+from delagd.config.web import Address, WebSettings
+from delagd.daemon.batch import open_runner, run_once
 from delagd.daemon.locking import sole_daemon
-from delagd.daemon.logs import configure_logging, rfc3339
+from delagd.daemon.logs import about, configure_logging
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.errors import RunError
+from delagd.model.duration import Duration
 from delagd.service import Daemon
 
 log = logging.getLogger(__name__)
 
+_PATH = click.Path(path_type=Path, readable=False)
+_EACH_MINUTE = ScheduleSettings(every=Duration(minutes=1), delay=Duration(seconds=30), timeout=Duration(minutes=5))
+
 
 @click.command("run")
-@config_option
+@click.option("-c", "--config", "config_file", metavar="FILE", type=_PATH, help="The YAML configuration.")
+@click.option("--url", metavar="URL", help="Without a file: watch every endpoint in this cluster or Jaeger.")
+@click.option("--otlp", metavar="ADDR", help="Without a file: receive OTLP over HTTP here, and watch every endpoint.")
+@click.option("--ca-file", metavar="FILE", type=_PATH, help="With --url: a private certificate authority.")
+@click.option("--listen", metavar="ADDR", help=f"Without a file: where to serve; {WebSettings().listen} by default.")
+@click.option("--history", metavar="FILE", type=_PATH, help="Without a file: the history; delagd.db by default.")
 @click.option("--once", is_flag=True, help="Run the latest window and exit, with 1 if a class failed.")
-def command(config_file: Path, once: bool) -> None:
-    """Run the daemon: analyse each window, and serve the results."""
-    settings = load_settings(config_file)
+def command(
+    config_file: Path | None,
+    url: str | None,
+    otlp: str | None,
+    ca_file: Path | None,
+    listen: str | None,
+    history: Path | None,
+    once: bool,
+) -> None:
+    """Run the daemon: analyse each window, and serve the results.
+
+    Give a configuration, or just --url or --otlp to watch every endpoint each minute.
+    """
+    if [config_file, url, otlp].count(None) != 2:
+        raise click.UsageError("give one of --config, --url and --otlp")
+    if ca_file and url is None:
+        raise click.UsageError("--ca-file goes with --url")
+    if config_file and (listen or history):
+        raise click.UsageError("with --config, set web.listen and history.path in the file")
+    if config_file:
+        settings = load_settings(config_file)
+    else:
+        configure_logging(LoggingSettings())
+        web = WebSettings(listen=Address.parse(listen or WebSettings().listen))
+        source = OtlpSettings(listen=Address.parse(otlp or "")) if url is None else _source_at(url, ca_file)
+        settings = _watching_everything(source, web, history or HistorySettings().path)
     configure_logging(settings.logging)
     if once:
         _run_once(settings)
@@ -34,14 +69,28 @@ def command(config_file: Path, once: bool) -> None:
             daemon.run_until_stopped()
 
 
+def _source_at(url: str, ca_file: Path | None) -> SourceSettings:
+    from delagd.sources.recognition import recognise
+
+    return recognise(url, ca_file)
+
+
+def _watching_everything(source: SourceSettings, web: WebSettings, history: Path) -> Settings:
+    if isinstance(source, JaegerSettings):
+        web = replace(web, trace_url=f"{source.public_urls[0].rstrip('/')}/trace/{{trace_id}}")
+    kept = HistorySettings(path=history.absolute())
+    log.info("watching every endpoint each minute; the history is %s", kept.path)
+    return Settings(source=source, auto_classes=True, schedule=_EACH_MINUTE, history=kept, web=web)
+
+
 def _run_once(settings: Settings) -> None:
     interrupt_on_sigterm()
-    window = Timetable(settings.schedule).latest(utc_now())
-    with sole_daemon(settings.history.path):
-        outcomes = run_windows(settings, settings.classes, [window], expire=True)
+    with sole_daemon(settings.history.path), open_runner(settings) as runner:
+        run = run_once(runner)
+    outcomes = run.tally()
     if outcomes["skipped"]:
         message = "the window was already stored for %d of %d classes"
-        log.info(message, outcomes["skipped"], outcomes.total(), extra={"window_end": rfc3339(window.end)})
+        log.info(message, outcomes["skipped"], outcomes.total(), extra=about(run.window))
     if outcomes["failed"]:
         log.error("%d of %d classes failed", outcomes["failed"], outcomes.total())
         raise click.exceptions.Exit(RunError.exit_code)

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
-from delagd.daemon.jobs import Overview, ReadJob
+from delagd.daemon.jobs import CountJob, Overview, ReadJob
 from delagd.daemon.worker import CrashError, OverdueError, Performer
 from delagd.history.examining import Report
 
@@ -36,12 +36,14 @@ def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = No
         try:
             _attempt(part, performer, patience)
         except CrashError as error:
-            crashes_left -= part.overview is None
-            if not crashes_left or not part.job.classes:
-                raise
-            waiting += _halves(part.job) if part.overview is None and len(part.job.classes) > 1 else []
             if part.overview is not None or len(part.job.classes) == 1:
                 waiting += _blame_next(part, error, is_patient=patience is None)
+            elif (crashes_left := crashes_left - 1) and part.job.classes:
+                # If not even a count comes back, the source is to blame.
+                list(performer.perform(CountJob(job.settings, job.source, [job.window]), job.settings))
+                waiting += _halves(part.job)
+            else:
+                raise
         yield part
 
 

@@ -55,7 +55,9 @@ class ReadJob:
         with snapshot(self.settings.history.path) as connection:
             learning = still_learning(connection, self.classes) & readings.keys()
             latencies = {name: latencies_in(readings[name].table) for name in learning}
-            classes = [with_first_slo(each, latencies.get(each.name, {})) for each in self.classes if each.name in readings]
+            classes = [
+                with_first_slo(each, latencies.get(each.name, {})) for each in self.classes if each.name in readings
+            ]
             pasts = recall(connection, self.settings, classes, self.window)
         skipped = self.settings.automatic.skip if self.settings.automatic else ()
         endpoints = [each for each in read.endpoints if each.kind not in skipped]
@@ -63,7 +65,13 @@ class ReadJob:
         requests = len(read.endpoints) + sum(len(each.table) for each in readings.values())
         yield Overview(requests if read.count is None else read.count, seen, latencies)
         tasks = [
-            _Task(readings[each.name], past, self.is_baseline, seconds / len(classes), _part(read.cost, place, len(classes)))
+            _Task(
+                readings[each.name],
+                past,
+                self.is_baseline,
+                seconds / len(classes),
+                _part(read.cost, place, len(classes)),
+            )
             for place, (each, past) in enumerate(zip(classes, pasts, strict=True))
         ]
         reports = executor.map(_examine, tasks)

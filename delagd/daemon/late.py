@@ -45,11 +45,16 @@ def note_count(connection: sqlite3.Connection, window: Window, spans: int, *, is
 
 def due_recounts(connection: sqlite3.Connection, latest: Window) -> list[Recount]:
     """Oldest first. Later spans settle a window, and this machine's clock does not: it may be ahead."""
-    notes = [each for _, each in sorted(read_notes(connection, _TOPIC, Counted).items()) if each.window.end <= latest.end]
+    notes = [
+        each for _, each in sorted(read_notes(connection, _TOPIC, Counted).items()) if each.window.end <= latest.end
+    ]
     settled_until = max((each.window.end - LATE for each in notes if each.spans), default=None)
     last = [each for each in notes if settled_until and each.window.end <= settled_until]
     recent = [each for each in notes[len(last) :] if each.window.end >= min(latest.start, latest.end - LATE)]
-    return [*(Recount(*each, True) for each in last[:_MOST_SETTLED_AT_ONCE]), *(Recount(*each, False) for each in recent)]
+    return [
+        *(Recount(*each, True) for each in last[:_MOST_SETTLED_AT_ONCE]),
+        *(Recount(*each, False) for each in recent),
+    ]
 
 
 def settle(connection: sqlite3.Connection, windows: Iterable[Window]) -> None:

@@ -8,13 +8,16 @@ from msgspec.structs import replace
 
 from delagd.config.document import read_bytes
 from delagd.config.loader import load_settings
+from delagd.config.otlp import OtlpSettings
 from delagd.config.settings import Settings
 from delagd.daemon.status import Status
 from delagd.errors import InputError
 
 log = logging.getLogger(__name__)
 
-RESTART_KEYS = (("history", "path"), ("web", "listen"), ("web", "tls"), ("schedule", "concurrency"))
+_FIXED = (("history", "path"), ("web", "listen"), ("web", "tls"), ("schedule", "concurrency"))
+RESTART_KEYS = (*_FIXED, *(("source", key) for key in OtlpSettings.__struct_fields__))
+"""Each as section and key. Those of `source` are the receiver's."""
 
 
 class Reloader:
@@ -55,7 +58,10 @@ class Reloader:
 
 
 def _keep_fixed(old: Settings, new: Settings) -> Settings:
-    for section, key in RESTART_KEYS:
+    if new.source != old.source and OtlpSettings in (type(old.source), type(new.source)):
+        log.warning("a source of type otlp changes only with a restart")
+        new = replace(new, source=old.source)
+    for section, key in _FIXED:
         value = getattr(getattr(old, section), key)
         if getattr(getattr(new, section), key) != value:
             log.warning("%s.%s changes only with a restart", section, key)

@@ -1,9 +1,11 @@
 """Decides which windows a round runs: those that were missed, the latest, and those whose spans came late."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from datetime import datetime
 
+from delagd.config.settings import Settings
 from delagd.config.timetable import Timetable
 from delagd.daemon.late import due_recounts, forget_empty_after, note_count, settle
 from delagd.daemon.logs import about, rfc3339
@@ -23,14 +25,14 @@ _SECONDS_FOR_A_BASELINE = 50
 class Rounds:
     """For one runner, and so for its classes."""
 
-    def __init__(self, runner: Runner) -> None:
-        self._runner, self._status = runner, runner.status
-        self._has_baseline_for: object = None
+    def __init__(self, runner: Runner, on_run: Callable[[WindowRun], None] = lambda run: None) -> None:
+        self._runner, self._status, self._on_run = runner, runner.status, on_run
+        self._has_baseline_for: Settings | None = None
         self.owed: set[Window] = set()
         """Passed over, or grown. They get one try after the next success."""
 
-    def catch_up(self) -> list[WindowRun]:
-        """Runs the windows missed since the last stored one, oldest first, and then the latest, which it returns last.
+    def catch_up(self) -> WindowRun:
+        """Runs the windows missed since the last stored one, oldest first, and then the latest, whose run it returns.
 
         A window that always fails must not hold back the later ones, nor an outage cost a time-out for each. So it
         moves on to the latest, and tries what it passed over once more after a later run has succeeded.
@@ -39,83 +41,79 @@ class Rounds:
         timetable = Timetable(settings.schedule)
         latest, missed = timetable.latest(now), self._missed(timetable, now)
         earlier, self.owed = self.owed, set()
-        if self._has_baseline_for is not settings and self._runner.read_earlier([*missed, latest][0], _SECONDS_FOR_A_BASELINE):
-            self._has_baseline_for = settings
-        runs, left = self._run_in_turn(missed, "never")
+        if self._has_baseline_for is not settings:
+            has_read = self._runner.read_earlier([*missed, latest][0], _SECONDS_FOR_A_BASELINE)
+            self._has_baseline_for = settings if has_read else None
+        left = self._run_in_turn(missed, "never")
         newest = self.run(latest)
-        if newest.failure:
+        if newest.is_lost:
             left |= earlier | {latest}
-        else:
-            retried, lost = self._run_in_turn(sorted(earlier - left, key=_end), "always")
-            runs += retried
-            if lost:
-                _log_gap("some windows keep failing", min(window.start for window in lost))
-            for name in newest.named("stored", "skipped"):
-                self._status.end_failing(name)
+        elif lost := self._run_in_turn(sorted(earlier - left - {*missed, latest}, key=_end), "always"):
+            _log_gap("some windows keep failing", min(window.start for window in lost))
+        for name in newest.named("stored", "skipped"):
+            self._status.end_failing(name)
         self.owed |= set(sorted(left, key=_end, reverse=True)[: settings.schedule.catch_up])
-        return [*runs, newest]
+        return newest
 
     def run(self, window: Window, again: Again = "never") -> WindowRun:
+        """And notes how many spans the window had."""
         run = self._runner.run_window(window, again)
+        self._on_run(run)
         if run.spans is not None:
-            try:
-                with self._status.history.writing() as connection:
-                    note_count(connection, window, run.spans, is_for_all=False)
-            except RunError as error:
-                log.warning("could not note the window's count of spans: %s", error, extra=about(window))
+            with _logged("could not note the window's count of spans"), self._status.history.writing() as connection:
+                note_count(connection, window, run.spans, is_for_all=False)
         return run
 
     def read_late_spans(self) -> list[Window]:
         """Counts the recent windows again, and reads those that have grown until the next one is ready."""
         history, timetable, now = self._status.history, Timetable(self._status.settings.schedule), self._status.clock()
         grown: list[Window] = []
-        try:
+        with _logged("could not look for late spans"):
             with history.reading() as connection:
                 due = due_recounts(connection, timetable.latest(now))
-            counts = self._runner.count([each.window for each in due])
-            settled = [each.window for each, spans in zip(due, counts, strict=True) if each.is_last and not each.has_grown(spans)]
-            with history.writing() as connection:
-                settle(connection, settled)
-            for recount, spans in zip(due, counts, strict=True):
-                if not recount.has_grown(spans) or (grown and self._status.clock() >= timetable.next_run(now)):
-                    continue
-                log.warning("spans came after the window was read; if that is usual, raise schedule.delay", extra=about(recount.window))
-                run = self._runner.run_window(recount.window, "always")
-                grown.append(recount.window)
-                with history.writing() as connection:
-                    if recount.is_last:
+            for recount, spans in zip(due, self._runner.count([each.window for each in due]), strict=True):
+                if recount.has_grown(spans):
+                    if grown and self._status.clock() >= timetable.next_run(now):
+                        break
+                    grown.append(recount.window)
+                    self._read_again(recount.window)
+                if recount.is_last:
+                    with history.writing() as connection:
                         settle(connection, [recount.window])
-                    elif run.spans is not None and not run.failure:
-                        note_count(connection, recount.window, run.spans, is_for_all=True)
-        except DelagdError as error:
-            log.warning("could not look for late spans: %s", error)
         return grown
+
+    def _read_again(self, window: Window) -> None:
+        log.warning("spans came after the window was read; if that is usual, raise schedule.delay", extra=about(window))
+        run = self._runner.run_window(window, "always")
+        self._on_run(run)
+        if run.failure:
+            raise RunError(run.failure)
+        with self._status.history.writing() as connection:
+            note_count(connection, window, run.spans or 0, is_for_all=run.spans is not None)
 
     def forget_future(self) -> None:
         """A clock that was ahead has stored empty windows, which would hide the real ones."""
         history, now = self._status.history, self._status.clock()
-        try:
+        with suppress(RunError):  # The run meets the same fault, and reports it.
             if windows := forget_future(history, now):
                 log.warning("dropped %d empty windows that end in the future; the clock is or was wrong", windows)
                 with history.writing() as connection:
                     forget_empty_after(connection, now)
-        except RunError:
-            return  # The run meets the same fault, and reports it.
 
     def tidy(self) -> None:
-        try:
+        with _logged("could not roll up or drop old windows"):
             tidy(self._status.history, self._status.settings, self._status.clock())
-        except RunError as error:
-            log.warning("could not roll up or drop old windows: %s", error)
 
-    def _run_in_turn(self, windows: Sequence[Window], again: Again) -> tuple[list[WindowRun], set[Window]]:
-        """Returns the runs, and the windows that it could not read."""
-        runs: list[WindowRun] = []
+    def _run_in_turn(self, windows: Sequence[Window], again: Again) -> set[Window]:
+        """Returns those that it did not store."""
+        left, failures = set(windows), 0
         for window in windows:
-            runs.append(self.run(window, again))
-            if sum(bool(run.failure) for run in runs[-_FAILURES_TO_GIVE_UP:]) == _FAILURES_TO_GIVE_UP:
+            if not self.run(window, again).is_lost:
+                left.remove(window)
+                failures = 0
+            elif (failures := failures + 1) == _FAILURES_TO_GIVE_UP:
                 break
-        return runs, set(windows) - {run.window for run in runs if not run.failure}
+        return left
 
     def _missed(self, timetable: Timetable, now: datetime) -> list[Window]:
         try:
@@ -143,3 +141,12 @@ def _end(window: Window) -> datetime:
 
 def _log_gap(reason: str, since: datetime) -> None:
     log.warning("%s; `delagd backfill --from %s` fills the gap", reason, rfc3339(since))
+
+
+@contextmanager
+def _logged(failure: str) -> Iterator[None]:
+    """For work that the next round will try again."""
+    try:
+        yield
+    except DelagdError as error:
+        log.warning("%s: %s", failure, error)

@@ -53,8 +53,9 @@ class WindowRun:
     """How long each class's analysis took."""
 
     @property
-    def has_failed(self) -> bool:
-        return self.failure is not None or bool(self.named("failed"))
+    def is_lost(self) -> bool:
+        """No class got anything of it."""
+        return self.failure is not None or set(self.outcomes.values()) == {"failed"}
 
     def named(self, *outcomes: Outcome) -> set[str]:
         return {name for name, outcome in self.outcomes.items() if outcome in outcomes}
@@ -197,7 +198,11 @@ class Runner:
                 if part.overview is not None and part.job.finds_endpoints:
                     newcomers = self._admit(part.job, part.overview.endpoints)
                     if newcomers and with_newcomers:
-                        waiting.append(replace(self._job(job.window, newcomers), is_baseline=job.is_baseline, finds_endpoints=False))
+                        waiting.append(
+                            replace(
+                                self._job(job.window, newcomers), is_baseline=job.is_baseline, finds_endpoints=False
+                            )
+                        )
                 if is_troubled := is_troubled or part.overview is None:
                     yield parts
                     parts = []

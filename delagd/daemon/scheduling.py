@@ -8,6 +8,7 @@ from datetime import datetime, timedelta
 from typing import TYPE_CHECKING, Self
 
 from delagd.config.timetable import Timetable
+from delagd.daemon.clock import Clock
 from delagd.daemon.late import LATE
 from delagd.daemon.rounds import Rounds
 from delagd.daemon.runner import Runner, WindowRun
@@ -27,8 +28,8 @@ _PATIENCE = timedelta(seconds=30)
 class _Lane:
     """Runs one round at a time, in a worker of its own."""
 
-    def __init__(self, runner: Runner) -> None:
-        self.rounds, self._status = Rounds(runner), runner.status
+    def __init__(self, rounds: Rounds, clock: Clock) -> None:
+        self.rounds, self._clock = rounds, clock
         self.running: Future[None] | None = None
         self._done: object = None
         self._failures = 0
@@ -40,12 +41,12 @@ class _Lane:
 
     def is_due(self, work: object) -> bool:
         """It compares the work with the last, and no times, so a clock that is set back cannot stop it."""
-        return work != self._done or (self._retry_at is not None and self._retry_at <= self._status.clock())
+        return work != self._done or (self._retry_at is not None and self._retry_at <= self._clock())
 
     def finish(self, work: object, *, has_failed: bool) -> None:
         self._done, self._failures = work, self._failures + 1 if has_failed else 0
         wait = _MINUTE * 2 ** min(self._failures - 1, _MOST_DOUBLINGS)
-        self._retry_at = self._status.clock() + wait if has_failed else None
+        self._retry_at = self._clock() + wait if has_failed else None
 
 
 class Schedule:
@@ -61,9 +62,10 @@ class Schedule:
         self._taken_apart = self._apart
         """As the second lane's round began."""
         self._counted_at = status.clock()
-        shared, apart = self._workers
-        self._shared = _Lane(Runner(status, source, shared, lambda name: name not in self._apart, patience=patience))
-        self._second = _Lane(Runner(status, source, apart, lambda name: name in self._taken_apart, finds_endpoints=False))
+        shared = Runner(status, source, self._workers[0], lambda name: name not in self._apart, patience=patience)
+        second = Runner(status, source, self._workers[1], lambda name: name in self._taken_apart, finds_endpoints=False)
+        self._shared = _Lane(Rounds(shared, self._set_apart), status.clock)
+        self._second = _Lane(Rounds(second), status.clock)
 
     def __enter__(self) -> Self:
         self.start_due_runs()
@@ -79,11 +81,12 @@ class Schedule:
         """To be called every second or so, from one thread."""
         settings, now = self._status.settings, self._status.clock()
         latest = Timetable(settings.schedule).latest(now)
-        if self._shared.is_idle and self._shared.is_due(work := (latest, settings)):
+        work = latest, settings, self._status.loaded_at
+        if self._shared.is_idle and self._shared.is_due(work):
             self._start(self._shared, work, self._shared_round)
         elif self._shared.is_idle and self._counted_at + _MINUTE <= now <= latest.end + LATE + _MINUTE:
             self._shared.running = self._pool.submit(self._guarded, self._read_late_spans)
-        if self._apart and self._second.is_idle and self._second.is_due(more := (latest, settings, self._apart)):
+        if self._apart and self._second.is_idle and self._second.is_due(more := (work, self._apart)):
             self._start(self._second, more, self._second_round)
 
     def is_idle(self) -> bool:
@@ -106,10 +109,7 @@ class Schedule:
     def _shared_round(self) -> bool:
         rounds = self._shared.rounds
         rounds.forget_future()
-        runs = rounds.catch_up()
-        for run in runs:
-            self._set_apart(run)
-        if runs[-1].failure:
+        if rounds.catch_up().failure:
             return False
         self._read_late_spans()
         rounds.tidy()
@@ -131,10 +131,11 @@ class Schedule:
 
     def _second_round(self) -> bool:
         self._taken_apart = self._apart
-        newest = self._second.rounds.catch_up()[-1]
-        unwell = newest.named("failed") | {name for name, seconds in newest.seconds.items() if seconds > self._patience.total_seconds() / 2}
+        newest = self._second.rounds.catch_up()
+        slow = {name for name, seconds in newest.seconds.items() if timedelta(seconds=seconds) > self._patience / 2}
+        unwell = newest.named("failed") | slow
         with self._lock:
             self._apart -= self._taken_apart - unwell
         if not self._apart:
             self._workers[1].retire()
-        return not newest.has_failed
+        return not newest.named("failed")

@@ -17,7 +17,9 @@ _MOST_TOLD = 10
 
 
 def tell_stored(window: Window, reports: Sequence[Report], news: News) -> None:
-    automatic = {each.request_class.name for each in (each.findings for each in reports) if each.request_class.automatic}
+    automatic = {
+        each.request_class.name for each in (each.findings for each in reports) if each.request_class.automatic
+    }
     notable = [name for name, run in news.runs.items() if name in automatic and (run.result.changes or run.warnings)]
     told = set(sorted(notable, key=lambda name: not news.runs[name].result.changes)[:_MOST_TOLD])
     for name, run in news.runs.items():

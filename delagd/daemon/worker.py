@@ -102,7 +102,12 @@ class Worker:
             raise
 
     def _exchange(
-        self, process: BaseProcess, connection: Connection, job: Job[Step], timeout: timedelta, patience: timedelta | None
+        self,
+        process: BaseProcess,
+        connection: Connection,
+        job: Job[Step],
+        timeout: timedelta,
+        patience: timedelta | None,
     ) -> Iterator[Step]:
         try:
             connection.send(job)

@@ -12,7 +12,7 @@ import yaml
 from msgspec import inspect as types
 
 from delagd.config.settings import Settings
-from delagd.daemon.reloading import _NEED_RESTART
+from delagd.daemon.reloading import RESTART_KEYS
 
 HERE = Path(__file__).parent
 CHART = HERE.parent / "delagd"
@@ -122,7 +122,7 @@ def files() -> dict[Path, str]:
     schema["definitions"] |= daemon["scalars"] | translator.sections
     return {
         CHART / "values.schema.json": _layout(schema) + "\n",
-        CHART / "files" / "restart-keys.txt": "".join(f"{section}.{key}\n" for section, key in _NEED_RESTART),
+        CHART / "files" / "restart-keys.txt": "".join(f"{section}.{key}\n" for section, key in RESTART_KEYS),
     }
 
 
