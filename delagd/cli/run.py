@@ -9,13 +9,14 @@ from msgspec.structs import replace
 from delagd.config.history import HistorySettings
 from delagd.config.loader import load_settings
 from delagd.config.otlp import OtlpSettings
-from delagd.config.schedule import ScheduleSettings
+from delagd.config.schedule import DATA_PREPPER_DELAY, ScheduleSettings
 from delagd.config.settings import LoggingSettings, Settings
-from delagd.config.source import JaegerSettings, SourceSettings
+from delagd.config.source import ElasticsearchSettings, JaegerSettings, SourceSettings
 from delagd.config.web import Address, WebSettings
-from delagd.daemon.batch import open_runner, run_once
+from delagd.daemon.batch import open_runner
 from delagd.daemon.locking import sole_daemon
 from delagd.daemon.logs import about, configure_logging
+from delagd.daemon.rounds import Rounds
 from delagd.daemon.signals import interrupt_on_sigterm
 from delagd.errors import RunError
 from delagd.model.duration import Duration
@@ -62,6 +63,8 @@ def command(
         source = OtlpSettings(listen=Address.parse(otlp or "")) if url is None else _source_at(url, ca_file)
         settings = _watching_everything(source, web, history or HistorySettings().path)
     configure_logging(settings.logging)
+    if _is_data_prepper(settings.source) and settings.schedule.delay < DATA_PREPPER_DELAY:
+        log.warning("Data Prepper may hold spans for six minutes; set schedule.delay to %s", DATA_PREPPER_DELAY)
     if once:
         _run_once(settings)
     else:
@@ -80,13 +83,18 @@ def _watching_everything(source: SourceSettings, web: WebSettings, history: Path
         web = replace(web, trace_url=f"{source.public_urls[0].rstrip('/')}/trace/{{trace_id}}")
     kept = HistorySettings(path=history.absolute())
     log.info("watching every endpoint each minute; the history is %s", kept.path)
-    return Settings(source=source, auto_classes=True, schedule=_EACH_MINUTE, history=kept, web=web)
+    schedule = replace(_EACH_MINUTE, delay=DATA_PREPPER_DELAY) if _is_data_prepper(source) else _EACH_MINUTE
+    return Settings(source=source, auto_classes=True, schedule=schedule, history=kept, web=web)
+
+
+def _is_data_prepper(source: SourceSettings) -> bool:
+    return isinstance(source, ElasticsearchSettings) and source.format == "data_prepper"
 
 
 def _run_once(settings: Settings) -> None:
     interrupt_on_sigterm()
     with sole_daemon(settings.history.path), open_runner(settings) as runner:
-        run = run_once(runner)
+        run = Rounds(runner).play(only_latest=True)
     outcomes = run.tally()
     if outcomes["skipped"]:
         message = "the window was already stored for %d of %d classes"

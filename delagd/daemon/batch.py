@@ -6,10 +6,9 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 from delagd.config.settings import Settings
-from delagd.config.timetable import Timetable
 from delagd.daemon.late import LATE
 from delagd.daemon.rounds import Rounds
-from delagd.daemon.runner import Again, Outcome, Runner, WindowRun
+from delagd.daemon.runner import Again, Outcome, Runner
 from delagd.daemon.status import Status
 from delagd.daemon.worker import Worker
 from delagd.history.database import History
@@ -24,17 +23,6 @@ def open_runner(settings: Settings, names: Collection[str] = ()) -> Iterator[Run
     with History(settings.history.path) as history, Worker() as worker:
         runner = Runner(Status(settings, history), performer=worker)
         yield replace(runner, takes=set(names).__contains__, finds_endpoints=False) if names else runner
-
-
-def run_once(runner: Runner) -> WindowRun:
-    rounds, window = Rounds(runner), Timetable(runner.status.settings.schedule).latest(runner.status.clock())
-    rounds.forget_future()
-    runner.read_earlier(window)
-    run = rounds.run(window)
-    if not run.failure:
-        rounds.read_late_spans()
-        rounds.tidy()
-    return run
 
 
 def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) -> Counter[Outcome]:

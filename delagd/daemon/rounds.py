@@ -31,6 +31,21 @@ class Rounds:
         self.owed: set[Window] = set()
         """Passed over, or grown. They get one try after the next success."""
 
+    def play(self, *, only_latest: bool = False) -> WindowRun:
+        """One whole round. Returns the run of the latest window."""
+        self._forget_future()
+        if only_latest:
+            latest = Timetable(self._status.settings.schedule).latest(self._status.clock())
+            self._runner.read_earlier(latest)
+            newest = self.run(latest)
+        else:
+            newest = self.catch_up()
+        if not newest.failure:
+            self.read_late_spans()
+            with _logged("could not roll up or drop old windows"):
+                tidy(self._status.history, self._status.settings, self._status.clock())
+        return newest
+
     def catch_up(self) -> WindowRun:
         """Runs the windows missed since the last stored one, oldest first, and then the latest, whose run it returns.
 
@@ -64,23 +79,22 @@ class Rounds:
                 note_count(connection, window, run.spans, is_for_all=False)
         return run
 
-    def read_late_spans(self) -> list[Window]:
+    def read_late_spans(self) -> None:
         """Counts the recent windows again, and reads those that have grown until the next one is ready."""
         history, timetable, now = self._status.history, Timetable(self._status.settings.schedule), self._status.clock()
-        grown: list[Window] = []
+        has_read = False
         with _logged("could not look for late spans"):
             with history.reading() as connection:
                 due = due_recounts(connection, timetable.latest(now))
             for recount, spans in zip(due, self._runner.count([each.window for each in due]), strict=True):
                 if recount.has_grown(spans):
-                    if grown and self._status.clock() >= timetable.next_run(now):
+                    if has_read and self._status.clock() >= timetable.next_run(now):
                         break
-                    grown.append(recount.window)
+                    has_read = True
                     self._read_again(recount.window)
                 if recount.is_last:
                     with history.writing() as connection:
                         settle(connection, [recount.window])
-        return grown
 
     def _read_again(self, window: Window) -> None:
         log.warning("spans came after the window was read; if that is usual, raise schedule.delay", extra=about(window))
@@ -91,7 +105,7 @@ class Rounds:
         with self._status.history.writing() as connection:
             note_count(connection, window, run.spans or 0, is_for_all=run.spans is not None)
 
-    def forget_future(self) -> None:
+    def _forget_future(self) -> None:
         """A clock that was ahead has stored empty windows, which would hide the real ones."""
         history, now = self._status.history, self._status.clock()
         with suppress(RunError):  # The run meets the same fault, and reports it.
@@ -99,10 +113,6 @@ class Rounds:
                 log.warning("dropped %d empty windows that end in the future; the clock is or was wrong", windows)
                 with history.writing() as connection:
                     forget_empty_after(connection, now)
-
-    def tidy(self) -> None:
-        with _logged("could not roll up or drop old windows"):
-            tidy(self._status.history, self._status.settings, self._status.clock())
 
     def _run_in_turn(self, windows: Sequence[Window], again: Again) -> set[Window]:
         """Returns those that it did not store."""

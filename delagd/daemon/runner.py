@@ -43,6 +43,7 @@ _SECONDS_A_CLASS = 0.01
 @dataclass
 class WindowRun:
     window: Window
+    again: Again
     outcomes: dict[str, Outcome] = field(default_factory=dict)
     """By class."""
     failure: str | None = None
@@ -86,13 +87,16 @@ class Runner:
 
     def run_window(self, window: Window, again: Again = "never") -> WindowRun:
         """A failure is logged and counted, and leaves the history of its classes as it was."""
-        run = WindowRun(window, {each.name: "failed" for each in self.status.settings.classes if self.takes(each.name)})
+        run = WindowRun(
+            window, again, {each.name: "failed" for each in self.status.settings.classes if self.takes(each.name)}
+        )
         try:
-            self._analyse(run, again)
+            self._analyse(run)
         except DelagdError as error:
             run.failure = str(error)
-            log.error("run failed: %s", error, extra=about(window))
-            for name in run.named("failed"):
+            names = run.named("failed")
+            log.error("run failed: %s", error, extra=about(window, min(names) if len(names) == 1 else None))
+            for name in names:
                 self.status.count_run(name, run.failure)
         if run.failure or run.spans is not None:
             self.status.count_read(run.failure)
@@ -132,8 +136,8 @@ class Runner:
         with self.status.history.reading() as connection:
             return current_classes(connection, self.status.settings, window.end)
 
-    def _analyse(self, run: WindowRun, again: Again) -> None:
-        window, classes = run.window, self.classes(run.window)
+    def _analyse(self, run: WindowRun) -> None:
+        window, again, classes = run.window, run.again, self.classes(run.window)
         with self.status.history.reading() as connection:
             stored = stored_requests(connection, classes, window)
         due = [
@@ -147,7 +151,7 @@ class Runner:
             return
         for parts in self._read(self._job(window, due)):
             read = [report for part in parts for report in part.reports]
-            reports = [each for each in read if _is_worth_storing(each, stored, window)]
+            reports = [each for each in read if _is_worth_storing(each, stored, run)]
             news = self._store(parts, reports)
             tell_stored(window, reports, news)
             run.outcomes |= {each.findings.request_class.name: "skipped" for each in read}
@@ -234,9 +238,9 @@ class Runner:
         return news
 
 
-def _is_worth_storing(report: Report, stored: Mapping[str, int | None], window: Window) -> bool:
+def _is_worth_storing(report: Report, stored: Mapping[str, int | None], run: WindowRun) -> bool:
     name, requests = report.findings.request_class.name, report.findings.result.requests
     if requests < _STILL_THERE * (stored.get(name) or 0):
-        log.warning("left as it was stored, as the source no longer has its spans", extra=about(window, name))
+        log.warning("left as it was stored, as the source no longer has its spans", extra=about(run.window, name))
         return False
-    return name not in stored or requests > 0
+    return name not in stored or requests > 0 or (run.again == "always" and stored[name] == 0)

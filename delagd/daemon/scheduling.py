@@ -107,13 +107,8 @@ class Schedule:
         return False
 
     def _shared_round(self) -> bool:
-        rounds = self._shared.rounds
-        rounds.forget_future()
-        if rounds.catch_up().failure:
-            return False
-        self._read_late_spans()
-        rounds.tidy()
-        return True
+        self._counted_at = self._status.clock()
+        return not self._shared.rounds.play().failure
 
     def _set_apart(self, run: WindowRun) -> None:
         names = run.named("too slow") if run.failure else run.named("too slow", "failed")
@@ -121,12 +116,12 @@ class Schedule:
             log.info("takes long, and runs apart from the others", extra={"request_class": name})
         with self._lock:
             self._apart |= names
+        if self._apart and run.again == "always":
+            self._second.rounds.owed.add(run.window)
 
     def _read_late_spans(self) -> bool:
         self._counted_at = self._status.clock()
-        grown = self._shared.rounds.read_late_spans()
-        if self._apart:
-            self._second.rounds.owed.update(grown)
+        self._shared.rounds.read_late_spans()
         return True
 
     def _second_round(self) -> bool:

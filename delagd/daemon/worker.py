@@ -181,14 +181,14 @@ def _attempt(job: Job[Step], executor: Callable[[], Executor]) -> Iterator[objec
         yield error
     except DelagdError as error:
         yield RunError(str(error))
-    except Exception as error:
+    except Exception as error:  # noqa: BLE001 - the daemon must hear of it
         yield CrashError(describe_fault(error))
 
 
 def describe_fault(error: Exception, request_class: str | None = None) -> str:
     """Logs it, and returns only its kind: the text of an unforeseen error is not known to be fit for the page."""
     if isinstance(error, MemoryError):
-        return "the run ran out of memory; lower source.max_requests, or raise schedule.memory_limit_mib"
+        return "the run ran out of memory; lower sample.per_window, or raise schedule.memory_limit_mib"
     fields = {"request_class": request_class} if request_class else {}
     log.error("a run met a fault in delagd", exc_info=error, extra=fields)
     return f"internal error ({type(error).__name__}); the log has the details"

@@ -1,63 +1,95 @@
 from datetime import timedelta
 
-from benchmarks.replay import HOUR, replay_in, request_class
-from delagd.daemon.runner import Runner
+import pytest
+
+from delagd.daemon import scheduling
 from delagd.daemon.scheduling import Schedule
+from delagd.daemon.worker import InProcess
 from tests.support.processes import eventually
-from tests.support.slowdowns import SLO_MS, Moody
+from tests.support.watching import DELAY, MINUTE, START, listed, watch_in
+
+HOURLY = {"classes": [listed("home")], "schedule": {"every": "1h"}, "baseline": {"read_earlier": False}}
 
 
-def classes(*names):
-    return tuple(request_class(name, SLO_MS) for name in names)
+class Here(InProcess):
+    def __init__(self, cancellation):
+        pass
+
+    def retire(self):
+        pass
 
 
-class CountingRunner:
-    """Notes the minute of each turn, and fails it unless told otherwise."""
-
-    def __init__(self, replay):
-        self._replay, self.minutes, self.failure = replay, [], "the cluster is unreachable"
-
-    def catch_up(self, request_class, perform):
-        self._replay.status.count_run(request_class.name, self.failure)
-        self.minutes.append(f"{self._replay.now:%H:%M}")
+@pytest.fixture
+def watch(tmp_path, monkeypatch):
+    """Its jobs run in this process."""
+    monkeypatch.setattr(scheduling, "Worker", Here)
+    with watch_in(tmp_path, **HOURLY) as watch:
+        yield watch
 
 
-def test_a_hung_and_a_failing_class_stop_no_other_and_no_later_run(tmp_path):
-    with replay_in(tmp_path, SLO_MS, classes=classes("hangs", "fails", "home")) as replay:
-        status = replay.status
-        with Schedule(status, Runner(status, Moody(tmp_path))) as schedule:
+def tick(watch, schedule, minutes=1):
+    eventually(schedule.is_idle, "the round to end")
+    watch.now += minutes * MINUTE
+    schedule.start_due_runs()
+    eventually(schedule.is_idle, "the round to end")
+
+
+def test_a_hung_class_holds_up_no_other_and_no_later_window(tmp_path):
+    with watch_in(tmp_path, classes=[listed("hangs"), listed("home")], baseline={"read_earlier": False}) as watch:
+        status = watch.status
+        with Schedule(status, watch.source, patience=timedelta(seconds=3)) as schedule:
             eventually(lambda: status.tally("home").runs == 1, "the first run")
-            replay.now += HOUR
-            schedule.start_due_runs()
-            eventually(lambda: status.tally("home").runs == 2, "the next run")
-            eventually((tmp_path / "hangs").exists, "the other class to hang")
-        hung, failing, home = status.classes(observations=None)
-    assert (len(home.windows), home.tally.failures, failing.tally.failures) == (2, 0, 2)
-    assert (hung.tally.runs, hung.last_run) == (0, None), "stopping the daemon is no failure"
+            (tmp_path / "hangs").unlink()
+            eventually(lambda: schedule.start_due_runs() or (tmp_path / "hangs").exists(), "it to hang by itself")
+            watch.now += MINUTE
+            eventually(lambda: schedule.start_due_runs() or status.tally("home").runs == 2, "the next run")
+        hung, home = status.classes(observations=None)
+    assert (len(home.windows), home.tally.failures) == (2, 0)
+    assert (hung.tally.runs, hung.overdue) == (0, True), "stopping the daemon is no failure"
 
 
-def test_a_failed_run_is_tried_again_ever_more_slowly_until_one_succeeds(tmp_path):
-    with replay_in(tmp_path, SLO_MS) as replay:
-        runner = CountingRunner(replay)
-        with Schedule(replay.status, runner) as schedule:
-            for minute in range(120):
-                eventually(schedule.is_idle, "the turn to end")
-                runner.failure = None if minute > 50 else runner.failure
-                replay.now += timedelta(minutes=1)
-                schedule.start_due_runs()
-            eventually(schedule.is_idle, "the turn to end")
-    assert runner.minutes == ["00:05", "00:06", "00:08", "00:12", "00:20", "00:36", "01:02", "02:02"]
+def test_a_failed_read_is_tried_again_ever_more_slowly_until_one_succeeds(watch):
+    watch.source.failing, minutes = {-60}, [0]
+    with Schedule(watch.status, watch.source) as schedule:
+        for number in range(1, 59):
+            runs = eventually(lambda: watch.status.reads.runs, "the first run")
+            watch.source.failing = {-60} if number < 20 else set()
+            tick(watch, schedule)
+            minutes += [number] * (watch.status.reads.runs - runs)
+    assert (minutes, watch.status.tally("home").consecutive_failures) == ([0, 1, 3, 7, 15, 31], 0)
 
 
-def test_a_fault_in_delagd_itself_is_counted_and_the_class_gets_its_next_turn(tmp_path):
-    class Faulty:
-        def catch_up(self, request_class, perform):
-            raise ZeroDivisionError
+def test_a_class_that_fails_alone_is_tried_again_alone(watch):
+    watch.restart(**HOURLY | {"classes": [listed("home"), listed("fails")]})
+    with Schedule(watch.status, watch.source) as schedule:
+        for _ in range(4):
+            tick(watch, schedule)
+    assert (watch.status.tally("home").runs, watch.status.tally("fails").failures) == (1, 4)
 
-    with replay_in(tmp_path, SLO_MS) as replay, Schedule(replay.status, Faulty()) as schedule:
-        eventually(schedule.is_idle, "the turn to end")
-        replay.now += HOUR
-        schedule.start_due_runs()
-        eventually(schedule.is_idle, "the turn to end")
-        tally = replay.status.tally("home")
-    assert (tally.failures, tally.last_failure.message[:34]) == (2, "internal error (ZeroDivisionError)")
+
+def test_late_spans_of_a_long_window_are_read_within_a_minute(watch):
+    watch.traffic([-5], {"home": 5})
+    with Schedule(watch.status, watch.source) as schedule:
+        tick(watch, schedule, 5)
+        watch.traffic([-1], {"home": 15})
+        tick(watch, schedule)
+    assert watch.view("home").last_run.result.requests == 20
+
+
+def test_a_clock_that_is_set_back_does_not_stop_the_runs(watch):
+    watch.traffic([-5], {"home": 5})
+    watch.now += 300 * MINUTE
+    with Schedule(watch.status, watch.source) as schedule:
+        tick(watch, schedule, -300)
+    assert (watch.now, watch.view("home").last_run.result.requests) == (START + DELAY, 5)
+
+
+def test_a_fault_in_delagd_itself_is_counted_and_the_next_round_runs(watch, monkeypatch):
+    with monkeypatch.context() as patch, Schedule(watch.status, watch.source) as schedule:
+        tick(watch, schedule)
+        patch.setattr("delagd.daemon.runner.store_window", lambda *_: 1 / 0)
+        tick(watch, schedule, 60)
+        patch.undo()
+        tick(watch, schedule)
+    tally = watch.status.tally("home")
+    assert (tally.runs, tally.failures, tally.last_failure.message[:34]) == (3, 1, "internal error (ZeroDivisionError)")
