@@ -10,7 +10,7 @@ from delagd.model.window import Window
 
 _FIELDS = ("request_class", "window_end", "pattern_id", "incident_id")
 # These log every request or retry, some with whole URLs and bodies. What matters of it reaches us as an error.
-_SILENCED = ("elastic_transport", "elasticsearch", "urllib3")
+_SILENCED = ("botocore", "elastic_transport", "elasticsearch", "urllib3")
 
 
 def configure_logging(settings: LoggingSettings) -> None:

@@ -100,10 +100,9 @@ class Rounds:
         log.warning("spans came after the window was read; if that is usual, raise schedule.delay", extra=about(window))
         run = self._runner.run_window(window, "always")
         self._on_run(run)
-        if run.failure:
-            raise RunError(run.failure)
-        with self._status.history.writing() as connection:
-            note_count(connection, window, run.spans or 0, is_for_all=run.spans is not None)
+        if run.spans is not None and not run.failure:
+            with self._status.history.writing() as connection:
+                note_count(connection, window, run.spans, is_for_all=True)
 
     def _forget_future(self) -> None:
         """A clock that was ahead has stored empty windows, which would hide the real ones."""
