@@ -161,9 +161,8 @@ def main():
         for classes in arguments.classes:
             with TemporaryDirectory() as folder:
                 costs.append(measure(server, classes, arguments.rounds, Path(folder)))
-    print(
-        f"{arguments.classes[-1] / arguments.classes[0]:g} times the classes cost {costs[-1] / costs[0]:.1f} times the CPU."
-    )
+    more = arguments.classes[-1] / arguments.classes[0]
+    print(f"{more:g} times the classes cost {costs[-1] / costs[0]:.1f} times the CPU.")
 
 
 if __name__ == "__main__":

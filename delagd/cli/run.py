@@ -9,7 +9,7 @@ from msgspec.structs import replace
 from delagd.config.history import HistorySettings
 from delagd.config.loader import load_settings
 from delagd.config.otlp import OtlpSettings
-from delagd.config.schedule import DATA_PREPPER_DELAY, ScheduleSettings
+from delagd.config.schedule import ScheduleSettings
 from delagd.config.settings import LoggingSettings, Settings
 from delagd.config.source import ElasticsearchSettings, JaegerSettings, SourceSettings
 from delagd.config.web import Address, WebSettings
@@ -63,8 +63,8 @@ def command(
         source = OtlpSettings(listen=Address.parse(otlp or "")) if url is None else _source_at(url, ca_file)
         settings = _watching_everything(source, web, history or HistorySettings().path)
     configure_logging(settings.logging)
-    if _is_data_prepper(settings.source) and settings.schedule.delay < DATA_PREPPER_DELAY:
-        log.warning("Data Prepper may hold spans for six minutes; set schedule.delay to %s", DATA_PREPPER_DELAY)
+    if warning := _delay_warning(settings):
+        log.warning("%s", warning)
     if once:
         _run_once(settings)
     else:
@@ -83,12 +83,21 @@ def _watching_everything(source: SourceSettings, web: WebSettings, history: Path
         web = replace(web, trace_url=f"{source.public_urls[0].rstrip('/')}/trace/{{trace_id}}")
     kept = HistorySettings(path=history.absolute())
     log.info("watching every endpoint each minute; the history is %s", kept.path)
-    schedule = replace(_EACH_MINUTE, delay=DATA_PREPPER_DELAY) if _is_data_prepper(source) else _EACH_MINUTE
-    return Settings(source=source, auto_classes=True, schedule=schedule, history=kept, web=web)
+    settings = Settings(source=source, auto_classes=True, schedule=_EACH_MINUTE, history=kept, web=web)
+    if _delay_warning(settings):
+        from delagd.sources.discovery.diagnosis import DATA_PREPPER_DELAY
+
+        return replace(settings, schedule=replace(_EACH_MINUTE, delay=DATA_PREPPER_DELAY))
+    return settings
 
 
-def _is_data_prepper(source: SourceSettings) -> bool:
-    return isinstance(source, ElasticsearchSettings) and source.format == "data_prepper"
+def _delay_warning(settings: Settings) -> str | None:
+    if not isinstance(settings.source, ElasticsearchSettings) or settings.source.format != "data_prepper":
+        return None
+    # Imported here, so that the serving process is as a rule spared the cluster's client.
+    from delagd.sources.discovery.diagnosis import delay_warning
+
+    return delay_warning(settings)
 
 
 def _run_once(settings: Settings) -> None:

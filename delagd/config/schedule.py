@@ -26,9 +26,9 @@ class ScheduleSettings(Section, frozen=True, kw_only=True):
     catch_up: Annotated[int, Meta(ge=0, le=10_000)] = 24
     """How many missed windows are run before the latest."""
     timeout: Duration = Duration(minutes=15)
-    """For one class and one window."""
+    """For the read of a window, and for the analysis of each class."""
     concurrency: Annotated[int, Meta(ge=1, le=64)] = 2
-    """How many classes run at once."""
+    """From 2, classes that fail or are slow run beside the others instead of between them."""
     memory_limit_mib: Annotated[int, Meta(ge=256, le=2**30)] | None = None
     """For each process of a run."""
 
