@@ -67,3 +67,11 @@ def test_keys_that_need_a_restart_stay_and_the_rest_changes(path, status, caplog
     web, history = status.settings.web, status.settings.history
     assert (web.listen, web.external_url, history.path.name) == ("127.0.0.1:11155", "http://delagd", "delagd.db")
     assert "web.listen changes only with a restart" in caplog.text
+
+
+def test_the_receiver_cannot_come_with_a_reload(path, status, caplog):
+    path.write_text(text("2s").replace("elasticsearch", "otlp"))
+    before = status.settings.source
+    assert Reloader(path, status).reload()
+    assert (status.settings.source, status.settings.classes[0].slo.ms) == (before, 2000)
+    assert "a source of type otlp changes only with a restart" in caplog.text

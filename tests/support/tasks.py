@@ -4,7 +4,6 @@ import logging
 import os
 import time
 from contextlib import suppress
-from functools import partial
 
 from delagd.errors import InputError
 
@@ -19,10 +18,6 @@ def refuse_three(number):
     return number
 
 
-def die(_):
-    os._exit(9)
-
-
 def dying_once(marker, function, task):
     """The first process to get here ends abruptly, as if killed for its memory."""
     with suppress(FileExistsError):
@@ -34,16 +29,6 @@ def dying_once(marker, function, task):
 def report_and_linger(folder):
     (folder / str(os.getpid())).touch()
     time.sleep(600)
-
-
-class DyingOnce:
-    """Wraps an executor so that one of its workers dies with a task in hand."""
-
-    def __init__(self, executor, marker):
-        self._executor, self._marker = executor, marker
-
-    def map(self, function, tasks):
-        return self._executor.map(partial(dying_once, self._marker, function), tasks)
 
 
 def log_twice(number):

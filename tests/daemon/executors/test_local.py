@@ -1,4 +1,5 @@
 import logging
+import multiprocessing
 import os
 import sys
 from functools import partial
@@ -8,36 +9,42 @@ import psutil
 import pytest
 
 from delagd.daemon.executors.local import LocalExecutor
-from delagd.errors import InputError, RunError
+from delagd.errors import InputError
 from tests.support import tasks
 from tests.support.processes import eventually, running
 
 
-def test_outcomes_come_in_order_from_other_processes_though_one_dies(tmp_path):
+@pytest.fixture
+def executor():
+    with LocalExecutor(2, worth_sharing=0) as executor:
+        yield executor
+
+
+def test_outcomes_come_in_order_from_other_processes_that_serve_the_next_tasks_too(executor, caplog):
+    caplog.set_level(logging.INFO, "delagd")
+    squares, processes = zip(*executor.map(tasks.square_and_process, range(20)), strict=True)
+    started = {child.pid for child in multiprocessing.active_children()}
+
+    assert list(squares) == [number * number for number in range(20)]
+    assert set(processes) | {process for _, process in executor.map(tasks.square_and_process, range(9))} <= started
+    assert (list(executor.map(tasks.log_twice, [1, 2])), caplog.messages) == ([1, 2], ["task 1%", "task 2%"])
+    with pytest.raises(InputError, match="three is refused"):
+        list(executor.map(tasks.refuse_three, range(50)))
+
+
+def test_when_a_process_dies_the_rest_runs_here(executor, tmp_path):
     function = partial(tasks.dying_once, tmp_path / "died", tasks.square_and_process)
 
-    squares, processes = zip(*LocalExecutor(2).map(function, range(20)), strict=True)
+    squares, processes = zip(*executor.map(function, range(20)), strict=True)
 
-    assert (tmp_path / "died").exists()
-    assert list(squares) == [number * number for number in range(20)]
-    assert os.getpid() not in processes
+    assert (list(squares), processes[-1]) == ([number * number for number in range(20)], os.getpid())
 
 
-@pytest.mark.parametrize(("processes", "count"), [(1, 5), (4, 1)])
-def test_no_process_is_started_for_work_that_cannot_be_shared(processes, count):
-    outcomes = LocalExecutor(processes).map(tasks.square_and_process, range(count))
+@pytest.mark.parametrize(("processes", "count", "worth_sharing"), [(1, 5, 0), (4, 1, 0), (4, 1000, 60)])
+def test_no_process_is_started_for_work_that_cannot_be_shared_or_is_quick(processes, count, worth_sharing):
+    outcomes = LocalExecutor(processes, worth_sharing).map(tasks.square_and_process, range(count))
 
     assert {process for _, process in outcomes} == {os.getpid()}
-
-
-def test_a_failing_task_raises_its_own_error():
-    with pytest.raises(InputError, match="three is refused"):
-        list(LocalExecutor(2).map(tasks.refuse_three, range(50)))
-
-
-def test_workers_that_keep_dying_fail_the_run():
-    with pytest.raises(RunError, match="died 3 times"):
-        list(LocalExecutor(2).map(tasks.die, range(4)))
 
 
 def has_ended(process):
@@ -51,9 +58,9 @@ def test_busy_workers_end_when_their_parent_is_killed(tmp_path):
     (folder := tmp_path / "workers").mkdir()
     script = (
         "import pathlib, sys; from delagd.daemon.executors.local import LocalExecutor; from tests.support import tasks;"
-        "list(LocalExecutor(2).map(tasks.report_and_linger, [pathlib.Path(sys.argv[1])] * 2))"
+        "list(LocalExecutor(2, 0).map(tasks.report_and_linger, [pathlib.Path(sys.argv[1])] * 2))"
     )
-    with running([sys.executable, "-c", script, folder], tmp_path / "log", cwd=Path(__file__).parents[2]) as parent:
+    with running([sys.executable, "-c", script, folder], tmp_path / "log", cwd=Path(__file__).parents[3]) as parent:
         eventually(lambda: len(list(folder.iterdir())) == 2, "both workers to start")
         children = psutil.Process(parent.pid).children(recursive=True)
         assert len(children) >= 2
@@ -61,10 +68,3 @@ def test_busy_workers_end_when_their_parent_is_killed(tmp_path):
         parent.kill()
 
         eventually(lambda: all(map(has_ended, children)), "the workers to end")
-
-
-def test_what_a_worker_logs_reaches_this_log_at_its_level(caplog):
-    caplog.set_level(logging.INFO, "delagd")
-
-    assert list(LocalExecutor(2).map(tasks.log_twice, [1, 2])) == [1, 2]
-    assert caplog.messages == ["task 1%", "task 2%"]
