@@ -41,7 +41,7 @@ def test_a_url_is_enough_for_an_answer_with_a_baseline_from_earlier_spans(tmp_pa
     windows = [minute(number, now) for number in range(-12, 4)]
     spans = [span for window in windows for span in spans_of(window, {"home": 40, "cart": 40, "healthz": 5})]
     with span_store(alone=True) as store:
-        store.load(f"jaeger-span-{now:%Y-%m-%d}", "jaeger", spans)
+        store.load("jaeger", spans)
         command = [program("delagd"), "run", "--url", store.url, "--listen", "127.0.0.1:0"]
         with running(command, tmp_path / "log", cwd=tmp_path) as process:
             daemon = Installed(process, tmp_path / "log")
