@@ -2,7 +2,7 @@
 
 import dataclasses
 import sqlite3
-from datetime import datetime, timedelta
+from datetime import timedelta
 from functools import lru_cache
 
 import msgspec
@@ -12,17 +12,14 @@ from delagd.causes import Baseline, summarize, unpack
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.history.blocks import Block, References, references
-from delagd.history.database import History, OutdatedSchemaError, snapshot
+from delagd.history.database import OutdatedSchemaError, snapshot
 from delagd.history.learning import Learner, Lesson
 from delagd.history.patterns import mark_usual
-from delagd.history.profiles import first_unjudged, read_past, read_profile, store_verdict
 from delagd.history.reading import read_last_run
-from delagd.history.reruns import ask_for_rerun
 from delagd.history.rows import class_id, to_json, to_seconds
 from delagd.model.results import Change
 from delagd.model.table import RequestTable
 from delagd.model.window import Window
-from delagd.tracking.verdicts import judge
 
 _OUTLINE = "start, until, outcome, requests, services, added_ms, founds, crept"
 
@@ -109,20 +106,3 @@ def accept(connection: sqlite3.Connection, owner: int) -> tuple[Change, ...] | N
     shown = to_json(dataclasses.replace(run, result=result))
     connection.execute("UPDATE classes SET last_run = ?, revision = random() WHERE id = ?", (shown, owner))
     return run.result.changes
-
-
-def judge_next(history: History, request_class: RequestClass, before: datetime, usual_after: timedelta) -> bool:
-    """Judges the oldest profile without a sure verdict; False if there is none. One that moves asks for a rerun."""
-    with history.reading() as connection:
-        window = first_unjudged(connection, class_id(connection, request_class))
-    if window is None or window.end >= before:
-        return False
-    with history.writing() as connection:
-        owner = class_id(connection, request_class)
-        # Another process may have been at it meanwhile.
-        if window == first_unjudged(connection, owner):
-            past = read_past(connection, owner, window, usual_after)
-            _, verdict = judge(read_profile(connection, owner, window.end), past)
-            if store_verdict(connection, owner, window.end, verdict):
-                ask_for_rerun(connection, owner, window.end)
-    return True

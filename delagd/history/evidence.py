@@ -10,7 +10,7 @@ from delagd.model.table import Floats, Mask
 from delagd.model.trails import Trail
 
 BIN_SECONDS = 5
-_MOMENTS = 20
+_MOMENTS = 32
 """In a bin. One stall delays every request in flight, so those that end in one moment are one witness."""
 SHARES = np.array([0.03, 0.2, 0.5, 0.9])
 """The faults that are tested for: those that strike such a share of the requests which chance would spare."""

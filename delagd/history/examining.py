@@ -145,6 +145,9 @@ def _telling(trails: Iterable[Trail], result: Result) -> tuple[list[Trail], bool
     chosen: dict[tuple[str | None, str], tuple[Trail, float]] = {}
     shares = {each.service for each in result.changes if each.kind == "share"}
     for trail in trails:
+        if trail.named:
+            # The comparison has ruled out drift already, so chance needs only half of its margin for that.
+            trail = dataclasses.replace(trail, chance=(trail.chance + trail.usual) / 2)
         if trail.named and trail.kind == "slowdown" and trail.service not in shares:
             trail = dataclasses.replace(trail, usual=0.0)  # Those struck by chance did no harm.
         key, strength = (trail.service, trail.kind), burst(trail)

@@ -82,7 +82,6 @@ def drop_unobserved(connection: sqlite3.Connection, owners: Iterable[int]) -> No
 
 def _observe(connection: sqlite3.Connection, pattern_id: int, end: int, sighting: Sighting) -> None:
     step = {key: value for key, value in sighting.step._asdict().items() if key != "slo_ms"}
-    step |= {"rebased": 0, "own_impact": 0, "own_trials": 0}
     insert(connection, "observations", pattern_id=pattern_id, window_end=end, **step | sighting.scores._asdict())
     connection.execute("UPDATE patterns SET first_seen = ? WHERE id = ? AND first_seen > ?", (end, pattern_id, end))
 

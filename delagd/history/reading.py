@@ -20,18 +20,6 @@ _OBSERVATIONS = (
 )
 _NO_LIMIT = -1
 
-Revision = tuple[str, int | None, int]
-
-
-def revision(connection: sqlite3.Connection, request_class: RequestClass) -> Revision:
-    """Cheap to read. It changes when any process stores a window of the class, or retention drops a pattern of it."""
-    row = connection.execute(
-        "SELECT revision, (SELECT count(*) FROM patterns WHERE class_id = classes.id) FROM classes WHERE id = ?",
-        (class_id(connection, request_class),),
-    ).fetchone()
-    drawn, patterns = row or (None, 0)
-    return request_class.name, drawn, patterns
-
 
 def read_class(
     connection: sqlite3.Connection,

@@ -163,9 +163,35 @@ _VERSION_3 = (
         0, profile
     FROM profiles AS p LEFT JOIN changed USING (class_id, window_end) LEFT JOIN windows USING (class_id, window_end)
     WHERE profile NOT NULL""",
+    "DROP TABLE profiles",
+    "DROP TABLE acceptances",
+    "DROP INDEX reruns",
+    # How many windows a row stands for, once it is rolled up.
     "ALTER TABLE windows ADD COLUMN parts INTEGER NOT NULL DEFAULT 1",
-    "ALTER TABLE observations ADD COLUMN quiet INTEGER NOT NULL DEFAULT 0",
-    "UPDATE observations SET quiet = NOT found AND state IN ('improved', 'resolved')",
+    "ALTER TABLE observations RENAME TO former_observations",
+    """CREATE TABLE observations (
+        pattern_id INTEGER NOT NULL REFERENCES patterns ON DELETE CASCADE,
+        window_end INTEGER NOT NULL,
+        state TEXT NOT NULL,
+        found INTEGER NOT NULL,
+        quiet INTEGER NOT NULL,
+        changed INTEGER,
+        pushed INTEGER NOT NULL,
+        requests INTEGER NOT NULL,
+        violations INTEGER NOT NULL,
+        precision REAL NOT NULL,
+        recall REAL NOT NULL,
+        f1 REAL NOT NULL,
+        impact REAL NOT NULL,
+        trials INTEGER NOT NULL,
+        PRIMARY KEY (pattern_id, window_end)
+    ) WITHOUT ROWID""",
+    """INSERT INTO observations SELECT pattern_id, window_end, state, found,
+        NOT found AND state IN ('improved', 'resolved'),
+        changed, pushed, requests, violations, precision, recall, f1, impact, trials
+    FROM former_observations""",
+    "DROP TABLE former_observations",
+    "CREATE INDEX regressions ON observations (pattern_id, state, window_end) WHERE state = 'regressed'",
     """CREATE TABLE notes (
         topic TEXT NOT NULL,
         key TEXT NOT NULL,
