@@ -19,6 +19,8 @@ from delagd.traces.roots import trace_key
 
 _CLOSER_LOOKS = 40
 """The most searches by endpoint that improve on a sample of all traffic."""
+_SEEN_OFTEN = 5
+"""A name that the sample has less often may hold an id, and stands for the others that were missed."""
 _COUNTED_SERVICES = 10
 _COUNTED_TRACES = 40
 _COUNT_STEP = 8
@@ -52,18 +54,12 @@ class JaegerStore:
         return sum(map(self._rough_count, self._everything[:_COUNTED_SERVICES]))
 
     def roots(self) -> Listing:
-        budget = self._api.settings.max_traces
-        requests, sampled = self._requests(self._wanted(), budget)
-        looks = [
-            look for look in dict.fromkeys(self._closer_looks(requests)) if sampled & {Query(), Query(look.service)}
-        ]
-        looks = sorted(looks[:_CLOSER_LOOKS], key=lambda look: look.at_least_ms)
-        for done, look in enumerate(looks):
-            share = max(0, budget - self._api.traces_received) // (len(looks) - done)
-            others = [each for each in requests if not _meets(each, look)]
-            if len(requests) - len(others) <= share / 2:  # or the sample has as many as the look would give
-                with suppress(UnnarrowedError):
-                    requests = others + self._requests([look], share)[0]
+        last = self._api.traces_received + self._api.settings.max_traces
+        requests, sampled = self._requests(self._wanted(), self._api.settings.max_traces)
+        looks = dict.fromkeys(look for look in self._closer_looks(requests) if sampled & {Query(), Query(look.service)})
+        # A look at slow requests is narrower than one at their endpoint, so it has the last word.
+        for look, found in reversed(list(self._look(list(looks)[:_CLOSER_LOOKS], requests, last))):
+            requests = [each for each in requests if not _meets(each, look)] + found
         return Listing(requests, [_ESTIMATED] * bool(sampled) + [_CUT] * self._api.cuts_traces)
 
     def traces(self, requests: Sequence[Request]) -> Iterator[SpanBatch]:
@@ -91,15 +87,27 @@ class JaegerStore:
         return self._everything if Query() in self._everything else list(dict.fromkeys(self._everything + listed))
 
     def _closer_looks(self, sample: Sequence[Request]) -> Iterator[Query]:
-        """A listed class may be too rare to show in the sample, and so may the slow requests of any class."""
+        """Searches for one endpoint, or for its slow requests, of which the sample may have few."""
         for each in self._search.classes:
             if each.root.operation:
                 yield Query(each.root.service, each.root.operation)
             if each.slo.ms >= 1:
                 yield Query(each.root.service, each.root.operation, int(each.slo.ms))
-        automatic = (each for each in sample if each.owner is None)
-        slow = Counter(Query(each.name.service, each.name.stored, int(self._search.slo_ms(each))) for each in automatic)
-        yield from (query for query, _ in slow.most_common() if query.at_least_ms)
+        seen = Counter(
+            Query(each.name.service, each.name.stored, int(self._search.slo_ms(each)))
+            for each in sample
+            if each.owner is None
+        )
+        for slow in (query for query, times in seen.most_common() if times >= _SEEN_OFTEN):
+            yield from (slow._replace(at_least_ms=0), slow)
+
+    def _look(self, looks: list[Query], sample: Sequence[Request], last: int) -> Iterator[tuple[Query, list[Request]]]:
+        """Those at slow requests come first. Most need little, so each may take twice its share of what is left."""
+        for done, look in enumerate(sorted(looks, key=lambda look: -look.at_least_ms)):
+            budget = 2 * max(0, last - self._api.traces_received) // (len(looks) - done + 1)
+            if sum(_meets(each, look) for each in sample) <= budget / 4:  # or the sample has as many as it would give
+                with suppress(UnnarrowedError):
+                    yield look, self._requests([look], budget)[0]
 
     def _requests(self, queries: Sequence[Query], budget: int) -> tuple[list[Request], set[Query]]:
         """Those whose own span meets a query, and the queries for which some time was passed over."""

@@ -18,10 +18,18 @@ from delagd.traces.batch import SpanBatch
 
 _SMALL_PAGE = 30
 """Enough traces to tell how fast they come."""
+_FEW = 15
+"""The fewest traces that a search should expect."""
+_OVERRUN = 5
+"""How many times `source.max_traces` a run may fetch where guesses fail, before it gives up."""
+_LEAST_PAGES = 8
+"""A budget is spent in at least so many, since a full one is wasted."""
 _CELLS = 16
 """Into how many stretches a window is cut to see where its traffic lies."""
+_PARTS = 64
+"""How many a sample is spread over, so that a short fault is unlikely to fall between them."""
 _LEAST_PARTS = 4
-"""Of each busy stretch that is sampled, so that a short fault is unlikely to fall between them."""
+"""The same for each busy stretch, where there are many."""
 
 
 class Question(NamedTuple):
@@ -40,18 +48,24 @@ def sweep(
     api: JaegerApi, queries: Sequence[Query], stretch: Stretch, budget: int
 ) -> Iterator[tuple[Question, SpanBatch]]:
     """Whole answers, for about `budget` traces in all. Their stretches do not overlap within a query."""
-    page, last = api.settings.page_size, api.traces_received + budget
-    first_limit = min(page, max(_SMALL_PAGE, budget // (4 * max(len(queries), 1))))
+    last = api.traces_received + budget
+    page = min(api.settings.page_size, max(_SMALL_PAGE, budget // _LEAST_PAGES))
+    first_limit = min(page, max(_SMALL_PAGE, 2 * budget // (_LEAST_PAGES * max(len(queries), 1))))
     questions = [Question(query, stretch, first_limit) for query in queries]
     while questions:
         busy: dict[Question, float] = {}
         for question in questions:
+            if api.traces_received > _OVERRUN * api.settings.max_traces:
+                raise RunError(
+                    f"gave up after {api.traces_received:,} traces, to spare Jaeger; raise source.max_traces, "
+                    "or list classes in place of auto_classes"
+                )
             answer = api.find(question.query, question.stretch, question.limit)
             if answer.full:
                 busy[question] = _expected_traces(question, answer)
             else:
                 yield question, answer.spans
-        questions = list(_narrowed(busy, page, max(0, last - api.traces_received)))
+        questions = list(_narrowed(api, busy, page, max(0, last - api.traces_received)))
 
 
 def _expected_traces(question: Question, answer: Answer) -> float:
@@ -62,33 +76,44 @@ def _expected_traces(question: Question, answer: Answer) -> float:
     return question.limit * max(crowding, 1)
 
 
-def _narrowed(busy: dict[Question, float], page: int, left: int) -> Iterator[Question]:
+def _narrowed(api: JaegerApi, busy: dict[Question, float], page: int, left: int) -> Iterator[Question]:
     affordable = sum(busy.values()) <= left
-    # Traffic may fill just a corner of a stretch. A guess for all of it would then give up exact counts for nothing.
-    look_closer = not affordable and len(busy) < _CELLS // 2 and left > 2 * len(busy) * _CELLS * _SMALL_PAGE
+    may_look_closer = left > 2 * len(busy) * page
     for question, expected in busy.items():
         if question.stretch.length == 1:
             yield _with_larger_page(question)
         elif affordable:
             yield from _parts(question, ceil(2 * expected / page), page)
-        elif look_closer:
+        elif may_look_closer and question.limit < page and _comes_in_bursts(api, question, expected):
+            yield question._replace(limit=page)
+        elif may_look_closer and (len(busy) < _CELLS // 2 or _comes_in_bursts(api, question, expected)):
             yield from _parts(question, _CELLS, min(page, _SMALL_PAGE))
         else:
             # Half of what is left stays for parts that turn out full, and for the searches that follow.
-            share = max(left / 2 / len(busy), _SMALL_PAGE / 2)
-            size = min(page / 2, max(share / _LEAST_PARTS, _SMALL_PAGE / 2))
-            limit = min(page, ceil(max(3 * size, _SMALL_PAGE)))
-            yield from _parts(question, ceil(expected / size), limit, asked=round(share / size))
+            yield from _sampled(question, expected, left / 2 / len(busy), max(_PARTS / len(busy), _LEAST_PARTS), page)
+
+
+def _comes_in_bursts(api: JaegerApi, question: Question, expected: float) -> bool:
+    """Then the guess is far too high, and a sample would give up exact counts for poor ones."""
+    (probe,) = _parts(question, ceil(expected / _FEW), _SMALL_PAGE, asked=1)
+    return api.find(probe.query, probe.stretch, probe.limit).traces < _FEW / 4
+
+
+def _sampled(question: Question, expected: float, budget: float, parts: float, page: int) -> Iterator[Question]:
+    size = min(page / 2, max(budget / parts, _FEW))
+    limit = min(page, ceil(3 * size))
+    return _parts(question, ceil(expected / size), limit, asked=round(budget / size))
 
 
 def _parts(question: Question, parts: int, limit: int, asked: int | None = None) -> Iterator[Question]:
-    """Each part has the same chance to be asked. The choice is seeded, so a window reads the same each time."""
+    """All, or one by chance from each of `asked` groups. The choice is seeded, so a window reads the same each time."""
     parts = min(max(parts, 2), question.stretch.length)
-    step = parts / min(max(asked, 1), parts) if asked is not None else 1
-    offset = Random(repr(question)).random() * step
-    for turn in range(round(parts / step)):
-        part = question.stretch.part(int(offset + turn * step), parts)
-        yield Question(question.query, part, limit, question.weight * step)
+    groups = parts if asked is None else min(max(asked, 1), parts)
+    random = Random(repr((question, limit)))
+    for group in range(groups):
+        members = range(parts * group // groups, parts * (group + 1) // groups)
+        part = question.stretch.part(random.choice(members), parts)
+        yield Question(question.query, part, limit, question.weight * len(members))
 
 
 def _with_larger_page(question: Question) -> Question:

@@ -256,3 +256,16 @@ def test_the_same_spans_give_the_same_answer_from_a_file_the_cluster_and_jaeger(
         assert len(from_files[0]["checkout"][1]) > 300
         assert answer(JaegerSettings(urls=(server.url,))) == from_files
         assert answer(cluster) == from_files
+
+
+def test_short_bursts_within_the_budget_are_counted_exactly_and_a_flood_fails_the_read(tmp_path):
+    minute = Window(WINDOW.start, WINDOW.start + timedelta(minutes=1))
+    bursts = [request(n, START_US + n % 12 * 5_000_000 + n)[0] for n in range(1200)]
+    with jaeger(tmp_path) as server:
+        server.load(list(map(documents.zipkin, bursts)))
+        assert totals(source(server.url).read_class(minute, HOME)) == (1200, 0)
+
+        server.load([documents.zipkin(request(2000 + n, START_US + 1000)[0]) for n in range(700)])
+        instant = Window(WINDOW.start + timedelta(milliseconds=1), WINDOW.start + timedelta(milliseconds=2))
+        with pytest.raises(RunError, match=r"to spare Jaeger; raise source\.max_traces"):
+            source(server.url, max_traces=100).read_class(instant, HOME)
