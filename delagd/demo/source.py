@@ -1,43 +1,41 @@
-"""A source that plays the story, and reads it back as it would a page from Elasticsearch."""
+"""A store that plays the story, and decodes it as it would a page from Elasticsearch."""
 
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 import msgspec
 
-from delagd.config.classes import RequestClass
-from delagd.config.spans import SpanRules
 from delagd.demo.story import ENDPOINTS, REQUESTS_A_MINUTE
-from delagd.execution.base import Executor
 from delagd.formats import decode_page
-from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.traffic import Traffic, simulate
-from delagd.sources.base import Enough
-from delagd.traces.build import build_readings
+from delagd.sources.requests import Search
+from delagd.sources.scanning import ScannedStore
+from delagd.sources.store import Store
 
 _DRAWN_AT = datetime(2026, 1, 1, tzinfo=UTC)
 _MINUTE = timedelta(minutes=1)
 
 
 @dataclass(frozen=True)
-class SimulatedSource:
+class SimulatedShop:
     present: datetime
     """The story's minute 0."""
 
-    def read(
-        self, request_class: RequestClass, window: Window, executor: Executor, enough: Enough | None = None
-    ) -> Reading:
-        hits = [{"_source": msgspec.Raw(document)} for document in self.documents(request_class.name, window)]
-        body = msgspec.json.encode({"timed_out": False, "hits": {"hits": hits}})
-        rules = SpanRules()
-        page = decode_page("jaeger", body, rules)
-        (reading,) = build_readings([page.spans], rules, root=request_class.root, window=window).values()
-        return reading
+    @contextmanager
+    def open(self, search: Search) -> Iterator[Store]:
+        hits = [{"_source": msgspec.Raw(document)} for document in self.documents(search.window)]
+        page = decode_page("jaeger", msgspec.json.encode({"timed_out": False, "hits": {"hits": hits}}), search.rules)
+        yield ScannedStore(search, lambda: [page.spans])
 
-    def documents(self, name: str, window: Window) -> Iterator[bytes]:
+    def documents(self, window: Window) -> Iterator[bytes]:
+        for name in ENDPOINTS:
+            yield from self._documents(name, window)
+
+    def _documents(self, name: str, window: Window) -> Iterator[bytes]:
         """Encoded one by one: holding them all as objects would keep the garbage collector busy for as long again."""
         for minute in range((window.start - self.present) // _MINUTE, (window.end - self.present) // _MINUTE):
             slowdowns = ENDPOINTS[name].slowdowns

@@ -15,10 +15,9 @@ from delagd.config.source import FilesSettings
 from delagd.config.timetable import Timetable
 from delagd.config.web import WebSettings
 from delagd.daemon.clock import Clock
-from delagd.daemon.job import perform
 from delagd.daemon.runner import Runner
 from delagd.daemon.status import Status
-from delagd.demo.source import SimulatedSource
+from delagd.demo.source import SimulatedShop
 from delagd.demo.story import ENDPOINTS, FIRST_MINUTE, WINDOW
 from delagd.errors import RunError
 from delagd.history.database import History
@@ -26,12 +25,13 @@ from delagd.history.incidents import read_incidents
 from delagd.model.duration import Duration
 from delagd.model.incidents import Incident
 from delagd.model.window import Window
+from delagd.sources.source import Source
 
 
 @dataclass(frozen=True)
 class Stage:
     settings: Settings
-    source: SimulatedSource
+    shop: SimulatedShop
 
     @classmethod
     def at(cls, now: datetime, folder: Path, web: WebSettings) -> Self:
@@ -44,33 +44,34 @@ class Stage:
             baseline=BaselineSettings(read_earlier=False),
             web=web,
         )
-        return cls(settings, SimulatedSource(Timetable(schedule).latest(now).end))
+        return cls(settings, SimulatedShop(Timetable(schedule).latest(now).end))
+
+    @property
+    def source(self) -> Source:
+        return Source(self.shop.open)
 
     @property
     def _beginning(self) -> datetime:
-        return self.source.present + timedelta(minutes=FIRST_MINUTE)
+        return self.shop.present + timedelta(minutes=FIRST_MINUTE)
 
     def latest_documents(self) -> Iterator[bytes]:
-        return self._documents(self.source.present)
+        return self._documents(self.shop.present)
 
     def healthy_documents(self) -> Iterator[bytes]:
         """Of the story's first window, before anything went wrong."""
         return self._documents(self._beginning + WINDOW)
 
     def _documents(self, end: datetime) -> Iterator[bytes]:
-        window = Window(end - WINDOW, end)
-        for name in ENDPOINTS:
-            yield from self.source.documents(name, window)
+        return self.shop.documents(Window(end - WINDOW, end))
 
     def fill_history(self, clock: Clock) -> list[Incident]:
         """Runs the story up to the present, as `backfill` would."""
-        windows = list(Timetable(self.settings.schedule).between(self._beginning, self.source.present))
+        windows = list(Timetable(self.settings.schedule).between(self._beginning, self.shop.present))
         with History(self.settings.history.path) as history:
             status = Status(self.settings, history, clock)
             runner = Runner(status, self.source)
             for window in tqdm(windows, "Analysing the shop's past", unit="window", leave=False, disable=None):
-                for request_class in self.settings.classes:
-                    if runner.run_window(request_class, window, perform) == "failed":
-                        raise RunError(f"the demo could not analyse its class {request_class.name}")
+                if runner.run_window(window).tally()["failed"]:
+                    raise RunError("the demo could not analyse its shop")
             with history.reading() as connection:
                 return read_incidents(connection)

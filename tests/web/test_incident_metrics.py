@@ -3,7 +3,6 @@
 from datetime import timedelta
 
 import pytest
-from msgspec.structs import replace
 
 from tests.support.records import MINUTE, START, record, store
 from tests.support.results import HOSTILE
@@ -20,7 +19,7 @@ LABELS = {
 @pytest.fixture
 def site(tmp_path):
     with site_in(tmp_path, *LABELS) as site:
-        site.configure(classes=tuple(replace(each, labels=LABELS[each.name]) for each in site.status.settings.classes))
+        site.label(**LABELS)
         yield site
 
 

@@ -1,47 +1,56 @@
 import gzip
 import re
 import subprocess
+from datetime import timedelta
 from pathlib import Path
 
 import pytest
+from msgspec.structs import replace
 from prometheus_client.openmetrics.parser import text_string_to_metric_families as parse_openmetrics
 
-from benchmarks.replay import HOUR, START, replay_in, request_class
 from delagd.config.web import MetricsSettings
-from delagd.history.recording import prune
 from delagd.model.duration import Duration
-from delagd.web.app import create_app
 from delagd.web.metrics import HELP
 from tests.support.incident import COST, DELAYS_MS, ONSET, REQUESTS, incident_pages
 from tests.support.needs import program
 from tests.support.scrapes import Scrape
-from tests.support.slowdowns import SLO_MS, table
+from tests.support.site import Causes, site_in
 
 
 @pytest.fixture
-def replay(tmp_path):
-    with replay_in(tmp_path, SLO_MS, classes=(request_class("home", SLO_MS, labels={"team": "shop"}),)) as replay:
-        yield replay
+def site(tmp_path):
+    with site_in(tmp_path) as site:
+        site.label(home={"team": "shop"})
+        yield site
 
 
 @pytest.fixture
-def scrape(replay):
-    client = create_app(replay.status).test_client()
-    return lambda: Scrape(client.get("/metrics").text)
+def scrape(site):
+    return lambda: Scrape(site.get("/metrics").text)
+
+
+def play(site, **shares):
+    """Returns the first class's causes."""
+    site.run(*[Causes(**shares)] * len(site.status.settings.classes))
+    return site.status.classes()[0].patterns
+
+
+def rename(site, *names, **keys):
+    site.configure(classes=tuple(replace(site.status.settings.classes[0], name=name, **keys) for name in names))
 
 
 def test_before_any_run_the_counters_stand_at_zero(scrape):
     page = scrape()
     for name in ("runs_total", "run_failures_total", "last_success_timestamp_seconds"):
         assert page.value(name, request_class="home") == 0
-    assert (page.value("slo_seconds"), page.value("config_last_reload_successful")) == (0.3, 1)
+    assert (page.value("slo_seconds"), page.value("config_last_reload_successful")) == (0.45, 1)
     assert page.labels("pattern_f1_ratio") == page.labels("window_requests") == []
 
 
-def test_a_pattern_and_its_window_have_the_right_values(replay, scrape):
-    (cart,) = replay.play(table(cart=0.2))
+def test_a_pattern_and_its_window_have_the_right_values(site, scrape):
+    (cart,) = play(site, cart=0.2)
     scrape()
-    replay.play(table(cart=0.2, db=0.2))
+    play(site, cart=0.2, db=0.2)
     page = scrape()
     ratios = [page.value(f"pattern_{name}_ratio", pattern_id=cart.id) for name in ("precision", "recall", "impact")]
     assert ratios == [1, 0.5, 0.2]
@@ -56,12 +65,12 @@ def test_a_pattern_and_its_window_have_the_right_values(replay, scrape):
     assert (info["description"], info["team"]) == (cart.pattern.description, "shop")
     window = [page.value(f"window_{name}") for name in ("requests", "violations", "f1_ratio", "unexplained_ratio")]
     assert window == [1000, 400, 1, 0]
-    assert (page.value("runs_total"), page.value("last_success_timestamp_seconds")) == (2, replay.now.timestamp())
+    assert (page.value("runs_total"), page.value("last_success_timestamp_seconds")) == (2, site.now.timestamp())
     assert [each["stage"] for each in page.labels("run_stage_duration_seconds")] == ["read", "detect"]
 
 
-def test_without_a_baseline_an_objective_or_a_cluster_their_series_are_absent(replay, scrape):
-    replay.play(table(cart=0.2))
+def test_without_a_baseline_an_objective_or_a_cluster_their_series_are_absent(site, scrape):
+    play(site, cart=0.2)
     page = scrape()
     assert (page.value("baseline_requests"), len(page.labels("pattern_info"))) == (0, 1)
     for name in ("pattern_changed", "change_now_seconds", "slo_objective_ratio", "run_searches"):
@@ -85,15 +94,15 @@ def test_a_change_is_exported_with_its_service_its_baseline_and_the_cost_of_its_
     assert {name: during.value(f"run_{name}") for name in COST} == COST
 
 
-def test_a_classs_own_label_culprit_service_stays(replay, scrape):
-    replay.configure(classes=(request_class("home", SLO_MS, labels={"culprit_service": "mine"}),))
-    replay.play(table(cart=0.2))
+def test_a_classs_own_label_culprit_service_stays(site, scrape):
+    site.label(home={"culprit_service": "mine"})
+    play(site, cart=0.2)
     assert [each["culprit_service"] for each in scrape().labels("pattern_info")] == ["mine"]
 
 
-def test_hostile_names_stay_text_in_both_formats(replay, scrape):
-    replay.configure(classes=(request_class('a "b" \\ é', SLO_MS, labels={"team": 'x"}\n'}),))
-    replay.play(table(**{'evil"} 1\nup{a="\\' + "x" * 900: 0.2}))
+def test_hostile_names_stay_text_in_both_formats(site, scrape):
+    rename(site, 'a "b" \\ é', labels={"team": 'x"}\n'})
+    play(site, **{'evil"} 1\nup{a="\\' + "x" * 900: 0.2})
     page = scrape()
     check = subprocess.run([program("promtool"), "check", "metrics"], input=page.text.encode(), capture_output=True)
     assert (check.returncode, check.stdout + check.stderr) == (0, b"")
@@ -102,75 +111,74 @@ def test_hostile_names_stay_text_in_both_formats(replay, scrape):
     assert info["description"].startswith('evil"} 1\\nup{a="\\x')
     (explained,) = page.labels("pattern_explanation_info")
     assert (len(explained["summary"]), explained["summary"].isprintable()) == (500, True)
-    client = create_app(replay.status).test_client()
-    negotiated = client.get("/metrics", headers={"Accept": "application/openmetrics-text; version=1.0.0"})
+    negotiated = site.get("/metrics", headers={"Accept": "application/openmetrics-text; version=1.0.0"})
     families = {family.name: family for family in parse_openmetrics(negotiated.text)}
     assert families["delagd_pattern_info"].samples[0].labels == info
 
 
-def test_series_are_capped_by_impact(replay, scrape):
-    largest, *_ = replay.play(table(cart=0.1, db=0.3, ads=0.2))
+def test_series_are_capped_by_impact(site, scrape):
+    largest, *_ = play(site, cart=0.1, db=0.3, ads=0.2)
     assert len(scrape().labels("pattern_f1_ratio")) == 3
-    replay.configure(metrics=MetricsSettings(max_patterns=1))
+    site.configure(metrics=MetricsSettings(max_patterns=1))
     page = scrape()
     assert (page.value("pattern_impact_ratio", pattern_id=largest.id), page.value("patterns_omitted")) == (0.3, 2)
     assert len(page.labels("pattern_f1_ratio")) == 1
 
 
-def test_series_have_no_holes_and_leave_some_time_after_their_pattern_resolves(replay, scrape):
-    replay.configure(metrics=MetricsSettings(keep_resolved=Duration(hours=2)))
+def test_series_have_no_holes_and_leave_some_time_after_their_pattern_resolves(site, scrape):
+    site.configure(metrics=MetricsSettings(keep_resolved=Duration(hours=2)))
     resolved = []
     for share in (0.2, 0, 0, 0, 0, 0, 0, 0.2):
-        replay.play(table(cart=share))
+        play(site, cart=share)
         resolved.append(scrape().value("pattern_state", state="resolved"))
     assert resolved == [0, 0, 0, 1, 1, 1, None, 0]
-    assert scrape().value("pattern_last_regressed_timestamp_seconds") == replay.view().last_run.window.end.timestamp()
+    assert (
+        scrape().value("pattern_last_regressed_timestamp_seconds")
+        == site.status.classes()[0].last_run.window.end.timestamp()
+    )
 
 
-def test_series_leave_with_their_class(replay, scrape):
-    replay.play(table(cart=0.2))
+def test_series_leave_with_their_class(site, scrape):
+    play(site, cart=0.2)
     assert 'request_class="home"' in scrape().text
-    replay.configure(classes=(request_class("search", SLO_MS),))
+    rename(site, "search")
     assert 'request_class="home"' not in scrape().text
 
 
-def test_a_pattern_of_a_backfilled_window_is_not_shown_as_todays(replay, scrape):
-    replay.now += 5 * HOUR
-    replay.play(table())
-    replay.run(table(cart=0.2), START)
+def test_a_pattern_of_a_backfilled_window_is_not_shown_as_todays(site, scrape):
+    site.now += timedelta(hours=5)
+    play(site)
+    site.run(Causes(cart=0.2), ago=timedelta(hours=6))
     assert scrape().labels("pattern_state") == []
-    replay.play(table(10))
+    play(site, count=10)
     assert scrape().labels("pattern_state") == []
 
 
-def test_a_scrape_succeeds_and_says_so_when_history_cannot_be_read(replay, scrape):
-    replay.play(table(cart=0.2))
+def test_a_scrape_succeeds_and_says_so_when_history_cannot_be_read(site, scrape):
+    play(site, cart=0.2)
     assert scrape().value("history_readable") == 1
-    replay.status.history.path.unlink()
+    site.status.history.path.unlink()
     page = scrape()
     assert (page.value("history_readable"), page.value("runs_total"), page.labels("pattern_state")) == (0, 1, [])
 
 
-def test_a_scrape_shows_at_once_what_another_process_has_stored_or_dropped(replay, scrape, tmp_path):
-    replay.play(table(cart=0.2))
+def test_a_scrape_shows_at_once_what_another_process_has_stored_or_dropped(site, scrape, tmp_path):
+    play(site, cart=0.2)
     assert scrape().value("pattern_impact_ratio") == 0.2
-    with replay_in(tmp_path, SLO_MS) as other:
-        other.now = replay.now
-        other.play(table(cart=0.4))
+    with site_in(tmp_path) as other:
+        other.now = site.now
+        play(other, cart=0.4)
         assert scrape().value("pattern_impact_ratio") == 0.4
         with other.status.history.writing() as connection:
-            prune(connection, other.now)
+            connection.execute("DELETE FROM patterns")
     assert scrape().value("pattern_impact_ratio") is None
 
 
-def test_each_family_is_in_one_place_in_either_format_and_compressed_on_request(replay):
-    classes = (request_class("home", SLO_MS), request_class("cart", SLO_MS))
-    for request_classes in (classes[::-1], classes):
-        replay.configure(classes=request_classes)
-        replay.play(table(cart=0.2))
-    client = create_app(replay.status).test_client()
-    plain = client.get("/metrics")
-    asked = client.get("/metrics", headers={"Accept": "application/openmetrics-text", "Accept-Encoding": "gzip"})
+def test_each_family_is_in_one_place_in_either_format_and_compressed_on_request(site):
+    rename(site, "home", "cart")
+    play(site, cart=0.2)
+    plain = site.get("/metrics")
+    asked = site.get("/metrics", headers={"Accept": "application/openmetrics-text", "Accept-Encoding": "gzip"})
     families = {family.name: family for family in parse_openmetrics(gzip.decompress(asked.data).decode())}
     assert [each.labels["request_class"] for each in families["delagd_pattern_f1_ratio"].samples] == ["home", "cart"]
     assert (plain.mimetype, plain.text.count("# TYPE delagd_pattern_f1_ratio gauge")) == ("text/plain", 1)

@@ -55,7 +55,7 @@ def of_incident(
 def _class_labels(incident: Incident, classes: Mapping[str, RequestClass]) -> dict[str, str]:
     """Other labels would make another alert. So a class that is struck later adds none, unless it is critical."""
     labels: dict[str, str] = {}
-    for name in reversed(incident.classes):
+    for name in reversed(incident.alerted_classes or incident.classes):
         if name in classes:
             labels |= classes[name].labels
     harmed = (classes.get(toll.request_class) for toll in incident.tolls if toll.violations)
