@@ -63,7 +63,7 @@ def chosen_classes(settings: Settings, names: Collection[str]) -> list[RequestCl
 
         with suppress(OutdatedSchemaError), snapshot(settings.history.path) as connection:
             # One that has retired still has its history.
-            classes = current_classes(connection, settings, _EPOCH if names else None)
+            classes = current_classes(connection, settings, _EPOCH if names else datetime.now(UTC))
     known = [request_class.name for request_class in classes]
     for name in names:
         if name not in known:

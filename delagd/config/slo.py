@@ -22,7 +22,7 @@ class LearnedSlo(Duration):
         slo.percentile = percentile
         return slo
 
-    def __reduce__(self) -> tuple[object, tuple[float, float]]:  # type: ignore[override]
+    def __reduce__(self) -> tuple[object, tuple[float, float]]:
         return self.of, (self.percentile, self.ms)
 
 

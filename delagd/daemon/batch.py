@@ -41,6 +41,6 @@ def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) 
             run = Rounds(runner).run(window, again) if may_grow else runner.run_window(window, again)
             failed_reads = failed_reads + 1 if run.failure else 0
             streaks = Counter({name: streaks[name] + 1 for name in run.named("failed") if not run.failure})
-        outcomes += run.tally() + Counter[Outcome](failed=len(given_up))
+        outcomes += run.tally() + Counter[Outcome]({"failed": len(given_up)})
         given_up |= {name for name, streak in streaks.items() if streak >= _FAILURES_TO_GIVE_UP}
     return outcomes

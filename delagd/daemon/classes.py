@@ -54,10 +54,8 @@ class LeftOut(NamedTuple):
     busiest: tuple[str, ...] = ()
 
 
-def current_classes(
-    connection: sqlite3.Connection, settings: Settings, at: datetime | None = None
-) -> list[RequestClass]:
-    """With their learned SLOs. For a time `at` in the past, also those that have retired since."""
+def current_classes(connection: sqlite3.Connection, settings: Settings, at: datetime) -> list[RequestClass]:
+    """With their learned SLOs. For a time in the past, also those that have retired since."""
     classes = list(settings.classes)
     if auto := settings.automatic:
         known = list(read_notes(connection, _TOPIC, _Endpoint).values())
@@ -93,13 +91,13 @@ def _class_for(endpoint: _Endpoint, auto: AutoClassSettings) -> AutomaticClass:
 
 
 def _ranked(
-    endpoints: Sequence[_Endpoint], settings: Settings, auto: AutoClassSettings, at: datetime | None
+    endpoints: Sequence[_Endpoint], settings: Settings, auto: AutoClassSettings, at: datetime
 ) -> list[_Endpoint]:
     """Those that could have a class, by their claim to one. Time goes by the spans, so an outage retires none."""
     if not endpoints:
         return []
     newest = max(each.seen_at for each in endpoints)
-    retired_until, is_listed = min(newest, at or newest) - auto.retire_after, _listed(settings.classes)
+    retired_until, is_listed = min(newest, at) - auto.retire_after, _listed(settings.classes)
     able = [
         each for each in endpoints if each.seen_at > retired_until and auto.admits(each.name) and not is_listed(each)
     ]

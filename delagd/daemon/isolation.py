@@ -5,8 +5,9 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
+from delagd.daemon.faults import CrashError, DeadlineError
 from delagd.daemon.jobs import CountJob, Overview, ReadJob
-from delagd.daemon.worker import CrashError, OverdueError, Performer
+from delagd.daemon.worker import Performer
 from delagd.history.examining import Report
 
 _SPARE_CRASHES = 3
@@ -23,6 +24,7 @@ class Part:
     failures: dict[str, str] = field(default_factory=dict)
     too_slow: list[str] = field(default_factory=list)
     """These outlasted the patience, but not their deadline."""
+    has_crashed: bool = False
 
 
 def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = None) -> Iterator[Part]:
@@ -36,6 +38,7 @@ def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = No
         try:
             _attempt(part, performer, patience)
         except CrashError as error:
+            part.has_crashed = True
             if part.overview is not None or len(part.job.classes) == 1:
                 waiting += _blame_next(part, error, is_patient=patience is None)
             elif (crashes_left := crashes_left - 1) and part.job.classes:
@@ -70,7 +73,7 @@ def _blame_next(part: Part, error: CrashError, *, is_patient: bool) -> list[Read
     """Returns a job for the classes after it."""
     job, done = part.job, len(part.reports) + len(part.failures)
     for blamed in job.classes[done : done + 1]:
-        if isinstance(error, OverdueError) and part.overview is not None and not is_patient:
+        if isinstance(error, DeadlineError) and part.overview is not None and not is_patient:
             part.too_slow.append(blamed.name)
         else:
             part.failures[blamed.name] = str(error)

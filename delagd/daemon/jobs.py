@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.daemon.classes import Seen
+from delagd.daemon.faults import describe_fault
 from delagd.daemon.slos import Latencies, latencies_in, still_learning, with_first_slo
-from delagd.daemon.worker import describe_fault
 from delagd.errors import DelagdError
 from delagd.history.database import snapshot
 from delagd.history.examining import Past, Report, examine, survey

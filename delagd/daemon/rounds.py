@@ -10,6 +10,7 @@ from delagd.config.timetable import Timetable
 from delagd.daemon.late import due_recounts, forget_empty_after, note_count, settle
 from delagd.daemon.logs import about, rfc3339
 from delagd.daemon.runner import Again, Runner, WindowRun
+from delagd.daemon.slos import forget_slos
 from delagd.errors import DelagdError, RunError
 from delagd.history.upkeep import forget_future, tidy
 from delagd.history.windows import stored_until
@@ -44,6 +45,8 @@ class Rounds:
             self.read_late_spans()
             with _logged("could not roll up or drop old windows"):
                 tidy(self._status.history, self._status.settings, self._status.clock())
+                with self._status.history.writing() as connection:
+                    forget_slos(connection)
         return newest
 
     def catch_up(self) -> WindowRun:

@@ -4,25 +4,23 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import TYPE_CHECKING, Literal
 
 from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
-from delagd.daemon.classes import Seen, admit, current_classes
-from delagd.daemon.isolation import Part, attempts
+from delagd.daemon.intake import Intake
+from delagd.daemon.isolation import Part
 from delagd.daemon.jobs import CountJob, ReadJob
 from delagd.daemon.logs import about
-from delagd.daemon.slos import learn
 from delagd.daemon.status import Status
-from delagd.daemon.telling import tell_left_out, tell_stored
+from delagd.daemon.telling import tell_stored
 from delagd.daemon.worker import InProcess, Performer
 from delagd.errors import DelagdError
-from delagd.history.examining import Report
-from delagd.history.incidents import open_incidents
-from delagd.history.windows import News, store_window, stored_requests, windows_for_baseline
+from delagd.history.examining import Findings, Report
+from delagd.history.windows import stored_requests, windows_for_baseline
 from delagd.model.window import Window
 
 if TYPE_CHECKING:
@@ -83,7 +81,7 @@ class Runner:
     """A class that takes longer is passed over, so that it does not hold up the others."""
 
     def classes(self, window: Window) -> list[RequestClass]:
-        return [each for each in self._watched(window) if self.takes(each.name)]
+        return [each for each in self.status.watched(window.end) if self.takes(each.name)]
 
     def run_window(self, window: Window, again: Again = "never") -> WindowRun:
         """A failure is logged and counted, and leaves the history of its classes as it was."""
@@ -111,8 +109,9 @@ class Runner:
         if not settings.baseline.read_earlier:
             return True
         try:
-            if self._discovers and not any(each.automatic for each in self._watched(window)):
-                self._survey(window, [], only_lists=True)
+            # The endpoints of this window tell which classes lack a baseline.
+            if self._discovers and not any(each.automatic for each in self.status.watched(window.end)):
+                list(replace(self._intake, takes=lambda name: False).read(self._job(window, [])))
             classes = self.classes(window)
             with self.status.history.reading() as connection:
                 stored = stored_requests(connection, classes, window)
@@ -129,12 +128,12 @@ class Runner:
         return list(self.performer.perform(CountJob(settings, self.source, windows), settings)) if windows else []
 
     @property
+    def _intake(self) -> Intake:
+        return Intake(self.status, self.performer, self.patience, self.takes)
+
+    @property
     def _discovers(self) -> bool:
         return self.finds_endpoints and self.status.settings.automatic is not None
-
-    def _watched(self, window: Window) -> list[RequestClass]:
-        with self.status.history.reading() as connection:
-            return current_classes(connection, self.status.settings, window.end)
 
     def _analyse(self, run: WindowRun) -> None:
         window, again, classes = run.window, run.again, self.classes(run.window)
@@ -145,14 +144,15 @@ class Runner:
             for each in classes
             if each.name not in stored or again == "always" or (again == "if empty" and stored[each.name] == 0)
         ]
-        run.outcomes = {each.name: "skipped" for each in classes} | {each.name: "failed" for each in due}
+        run.outcomes = {each.name: "skipped" for each in classes}
+        run.outcomes |= {each.name: "failed" for each in due}
         if not due and not self._discovers:
             log.debug("the window is already stored", extra=about(window))
             return
-        for parts in self._read(self._job(window, due)):
+        for parts in self._intake.read(self._job(window, due)):
             read = [report for part in parts for report in part.reports]
             reports = [each for each in read if _is_worth_storing(each, stored, run)]
-            news = self._store(parts, reports)
+            news = self._intake.store(parts, reports)
             tell_stored(window, reports, news)
             run.outcomes |= {each.findings.request_class.name: "skipped" for each in read}
             for name, stored_run in news.runs.items():
@@ -184,61 +184,20 @@ class Runner:
                 self._survey(window, [each for each in self.classes(window) if each.name not in complete])
                 pace = max(pace, time.monotonic() - started)
 
-    def _survey(self, window: Window, classes: Sequence[RequestClass], *, only_lists: bool = False) -> None:
-        for parts in self._read(replace(self._job(window, classes), is_baseline=True), with_newcomers=not only_lists):
-            self._store(parts, [report for part in parts for report in part.reports])
+    def _survey(self, window: Window, classes: Sequence[RequestClass]) -> None:
+        for parts in self._intake.read(replace(self._job(window, classes), is_baseline=True)):
+            self._intake.store(parts, [report for part in parts for report in part.reports])
 
     def _job(self, window: Window, classes: Sequence[RequestClass]) -> ReadJob:
         names, settings = {each.name for each in classes}, self.status.settings
-        beside = [each for each in self._watched(window) if each.name not in names] if settings.automatic else []
+        beside = (
+            [each for each in self.status.watched(window.end) if each.name not in names] if settings.automatic else []
+        )
         return ReadJob(settings, self.source, window, classes, beside, self._discovers)
-
-    def _read(self, job: ReadJob, *, with_newcomers: bool = True) -> Iterator[list[Part]]:
-        """Yields what is to be stored together: all of it, unless a read has crashed and the next may hang."""
-        waiting, parts, is_troubled = [job], [], False
-        while waiting:
-            for part in attempts(waiting.pop(), self.performer, self.patience):
-                parts.append(part)
-                if part.overview is not None and part.job.finds_endpoints:
-                    newcomers = self._admit(part.job, part.overview.endpoints)
-                    if newcomers and with_newcomers:
-                        waiting.append(
-                            replace(
-                                self._job(job.window, newcomers), is_baseline=job.is_baseline, finds_endpoints=False
-                            )
-                        )
-                if is_troubled := is_troubled or part.overview is None:
-                    yield parts
-                    parts = []
-        if parts:
-            yield parts
-
-    def _admit(self, job: ReadJob, endpoints: Sequence[Seen]) -> list[RequestClass]:
-        """Returns the classes that are new."""
-        if not endpoints:
-            return []
-        with self.status.history.writing() as connection:
-            left_out = admit(connection, job.settings, job.window, endpoints)
-        before = self.status.left_out
-        if before is None or before.window.end <= job.window.end:
-            tell_left_out(before, left_out)
-            self.status.left_out = left_out
-        known = {each.name for each in (*job.classes, *job.beside)}
-        return [each for each in self.classes(job.window) if each.name not in known]
-
-    def _store(self, parts: Sequence[Part], reports: Sequence[Report]) -> News:
-        job, history = parts[0].job, self.status.history
-        news = store_window(history, job.settings, job.window, reports, self.status.clock())
-        latencies = {name: each for part in parts if part.overview for name, each in part.overview.latencies.items()}
-        findings = [each.findings for each in reports if each.findings.request_class.name in latencies]
-        if findings:
-            with history.writing() as connection:
-                seen = [(each.request_class, latencies[each.request_class.name]) for each in findings]
-                learn(connection, seen, is_baseline=job.is_baseline, is_calm=not open_incidents(connection))
-        return news
 
 
 def _is_worth_storing(report: Report, stored: Mapping[str, int | None], run: WindowRun) -> bool:
+    assert isinstance(report.findings, Findings)
     name, requests = report.findings.request_class.name, report.findings.result.requests
     if requests < _STILL_THERE * (stored.get(name) or 0):
         log.warning("left as it was stored, as the source no longer has its spans", extra=about(run.window, name))

@@ -9,11 +9,12 @@ from typing import TYPE_CHECKING, Self
 
 from delagd.config.timetable import Timetable
 from delagd.daemon.clock import Clock
+from delagd.daemon.faults import CancelledError, describe_fault
 from delagd.daemon.late import LATE
 from delagd.daemon.rounds import Rounds
 from delagd.daemon.runner import Runner, WindowRun
 from delagd.daemon.status import Status
-from delagd.daemon.worker import Cancellation, CancelledError, Worker, describe_fault
+from delagd.daemon.worker import Cancellation, Worker
 
 if TYPE_CHECKING:
     from delagd.sources.source import Source
@@ -30,7 +31,7 @@ class _Lane:
 
     def __init__(self, rounds: Rounds, clock: Clock) -> None:
         self.rounds, self._clock = rounds, clock
-        self.running: Future[None] | None = None
+        self.running: Future[object] | None = None
         self._done: object = None
         self._failures = 0
         self._retry_at: datetime | None = None

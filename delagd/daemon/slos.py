@@ -10,7 +10,7 @@ import numpy as np
 
 from delagd.config.classes import RequestClass
 from delagd.config.slo import LearnedSlo
-from delagd.history.notes import read_notes, write_notes
+from delagd.history.notes import drop_notes, read_notes, write_notes
 from delagd.history.rows import root_key
 from delagd.model.table import RequestTable, Site
 
@@ -26,6 +26,7 @@ _FEWEST_TO_HOLD = 30
 
 
 class _Learned(msgspec.Struct):
+    name: str
     slo_ms: float = 0
     latencies: dict[int, float] | None = {}
     """None once the SLO is held."""
@@ -70,14 +71,22 @@ def learn(
         if is_baseline or not known or (is_calm and sum(known.values()) < _FEWEST_TO_HOLD):
             known = dict(Counter(known) + Counter(latencies))
         is_held = not is_baseline and sum(known.values()) >= _FEWEST_TO_HOLD
-        notes[_key(request_class)] = _Learned(_percentile(request_class, known), None if is_held else known)
+        slo_ms = _percentile(request_class, known)
+        notes[_key(request_class)] = _Learned(request_class.name, slo_ms, None if is_held else known)
     write_notes(connection, _TOPIC, notes)
+
+
+def forget_slos(connection: sqlite3.Connection) -> None:
+    """Each goes with the last of its class's history."""
+    names = {name for (name,) in connection.execute("SELECT name FROM classes")}
+    notes = read_notes(connection, _TOPIC, _Learned)
+    drop_notes(connection, _TOPIC, (key for key, each in notes.items() if each.name not in names))
 
 
 def _read(connection: sqlite3.Connection, classes: Iterable[RequestClass]) -> dict[str, _Learned]:
     learning = [each for each in classes if each.slo_percentile]
     notes = read_notes(connection, _TOPIC, _Learned) if learning else {}
-    return {each.name: notes.get(_key(each)) or _Learned() for each in learning}
+    return {each.name: notes.get(_key(each)) or _Learned(each.name) for each in learning}
 
 
 def _key(request_class: RequestClass) -> str:

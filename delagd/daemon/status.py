@@ -73,10 +73,10 @@ class Status:
         self._tallies: dict[str, Tally] = {}
         self._lock = threading.Lock()
 
-    def watched(self) -> list[RequestClass]:
+    def watched(self, at: datetime | None = None) -> list[RequestClass]:
         """The listed classes and then the automatic ones, with their learned SLOs. It reads no results."""
         with self.history.reading() as connection:
-            return current_classes(connection, self.settings)
+            return current_classes(connection, self.settings, at or self.clock())
 
     def classes(self, among: Iterable[RequestClass] | None = None, *, observations: int | None = 0) -> list[ClassView]:
         """By default all that are watched, with their last `observations` windows (None for all)."""

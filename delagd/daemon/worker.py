@@ -1,6 +1,5 @@
 """Performs jobs in a child process, where one can hang, crash or run out of memory without harm to the daemon."""
 
-import logging
 import multiprocessing
 import os
 import resource
@@ -18,11 +17,10 @@ from typing import Any, Protocol, Self, TypeVar
 
 from delagd.config.settings import Settings
 from delagd.daemon.executors import open_executor
+from delagd.daemon.faults import CancelledError, CrashError, DeadlineError, describe_fault
 from delagd.daemon.logs import configure_logging
 from delagd.errors import DelagdError, RunError
 from delagd.model.tasks import Executor, InlineExecutor
-
-log = logging.getLogger(__name__)
 
 Step = TypeVar("Step")
 Job = Callable[[Executor], Iterator[Step]]
@@ -31,18 +29,6 @@ Job = Callable[[Executor], Iterator[Step]]
 _GRACE_SECONDS = 2
 """For a child to close its cursors on the cluster, before it is killed."""
 _NICENESS = 10
-
-
-class CancelledError(Exception):
-    """The daemon is stopping. This is no failure of the run."""
-
-
-class CrashError(RunError):
-    """The job hung, died or met a fault in delagd. Without one of its classes it might have succeeded."""
-
-
-class OverdueError(CrashError):
-    """A step took longer than it was given."""
 
 
 class Performer(Protocol):
@@ -124,7 +110,7 @@ class Worker:
         if self._cancellation.is_set():
             raise CancelledError
         if not ready:
-            raise OverdueError(f"the run took longer than schedule.timeout ({allowed}) and was stopped")
+            raise DeadlineError(f"the run took longer than schedule.timeout ({allowed}) and was stopped")
         if isinstance(step := connection.recv(), RunError):
             raise step
         return step
@@ -183,15 +169,6 @@ def _attempt(job: Job[Step], executor: Callable[[], Executor]) -> Iterator[objec
         yield RunError(str(error))
     except Exception as error:  # noqa: BLE001 - the daemon must hear of it
         yield CrashError(describe_fault(error))
-
-
-def describe_fault(error: Exception, request_class: str | None = None) -> str:
-    """Logs it, and returns only its kind: the text of an unforeseen error is not known to be fit for the page."""
-    if isinstance(error, MemoryError):
-        return "the run ran out of memory; lower sample.per_window, or raise schedule.memory_limit_mib"
-    fields = {"request_class": request_class} if request_class else {}
-    log.error("a run met a fault in delagd", exc_info=error, extra=fields)
-    return f"internal error ({type(error).__name__}); the log has the details"
 
 
 def _step_aside(memory_limit_mib: int | None) -> None:

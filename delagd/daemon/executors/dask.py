@@ -13,10 +13,12 @@ from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
 
 from delagd.daemon.executors.relay import retell, run_noting
+from delagd.daemon.faults import CrashError
 from delagd.errors import RunError
 from delagd.model.tasks import Outcome, Task
 
-_PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS = 10
+"""Twice this is less than a class may take, so that a cluster without workers is not laid to a class."""
 
 
 class DaskExecutor:
@@ -46,7 +48,7 @@ class DaskExecutor:
                     futures.popleft()
                     yield outcome
         except KilledWorker:
-            raise RunError("a task ended every Dask worker that took it, probably for lack of memory") from None
+            raise CrashError("a task ended every Dask worker that took it, probably for lack of memory") from None
         except (CancelledError, CommClosedError):
             raise RunError("lost the connection to the Dask scheduler") from None
         finally:
