@@ -95,10 +95,11 @@ class Search:
         """The listed ones. Automatic classes are found among the roots that these leave."""
         self.all_roots = endpoints or len(self.classes) < len(classes)
         """Whether those roots are wanted too."""
-        self._slos = {
+        self.slos = {
             f"{each.root.service}:{each.root.operation}" if each.automatic else each.name: each.slo.ms
             for each in classes
         }
+        """In ms, by the name of a listed class or the RPC of an automatic one."""
         self.decoding = with_tag_keys(key for each in self.classes for key in each.root.tag_keys)
         self._namer = Namer(rules)
         self._matchers = {each.name: Matcher(each.root, rules) for each in self.classes}
@@ -177,9 +178,12 @@ class Search:
                 request.owner = None
         return [request for request in requests if request.owner or request.place != "inner"]
 
+    def wants(self, request: Request) -> bool:
+        return request.owner is not None or self.all_roots
+
     def slo_ms(self, request: Request) -> float:
         """0 where there is none yet."""
-        return self._slos.get(request.owner or request.name.rpc, 0)
+        return self.slos.get(request.owner or request.name.rpc, 0)
 
     def takers(self, name: Name, kind: int, lowered: bool, place: Place) -> Iterator[RequestClass]:
         """The classes that such a span fits, if it has their tags."""

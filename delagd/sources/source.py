@@ -1,7 +1,7 @@
 """Reads a window for all classes at once, from any store: list the roots, choose a sample, fetch its traces."""
 
 from collections import Counter, defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from math import isclose
 
@@ -46,6 +46,11 @@ class Source:
     open: Opener
     rules: SpanRules = field(default_factory=SpanRules)
     sample: SampleSettings = field(default_factory=SampleSettings)
+    count_together: Callable[[Sequence[Window]], Sequence[int]] | None = None
+    """For a store that can count many windows at the price of one."""
+
+    def counts(self, windows: Sequence[Window]) -> Sequence[int | None]:
+        return self.count_together(windows) if self.count_together and windows else list(map(self.count, windows))
 
     def count(self, window: Window) -> int | None:
         """Cheap, and grows when late spans arrive. None if the store cannot tell."""

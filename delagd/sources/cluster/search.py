@@ -3,9 +3,11 @@
 import logging
 import re
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import partial
 from urllib.parse import quote
+
+import msgspec
 
 from delagd.config.source import ElasticsearchSettings
 from delagd.config.spans import RootSelector, SpanRules
@@ -13,7 +15,7 @@ from delagd.errors import DelagdError, RunError
 from delagd.formats import Page, decode_page, normal_trace_id, source_fields
 from delagd.sources.cluster.client import Client, RefusedError, TransientError
 from delagd.sources.cluster.layouts import LAYOUTS
-from delagd.sources.cluster.queries import Query, all_of, shuffled
+from delagd.sources.cluster.queries import Query, all_of, any_of, shuffled
 from delagd.sources.http.replies import describe_body
 from delagd.traces.batch import SpanBatch
 
@@ -75,6 +77,18 @@ class Searcher:
         if total is None:
             raise RunError("the server does not count hits exactly; it must support track_total_hits")
         return total
+
+    def count_each(self, queries: Sequence[Query]) -> list[int]:
+        body = {"query": any_of(*queries), "size": 0, "aggs": {"each": {"filters": {"filters": queries}}}}
+
+        def attempt() -> list[int]:
+            reply = self._send(f"{self._search},aggregations", body)
+            self._checked(self._decoded(reply))
+            # Where the cluster skips every shard, it may leave out the aggregation.
+            buckets = msgspec.json.decode(reply).get("aggregations", {}).get("each", {}).get("buckets")
+            return [bucket["doc_count"] for bucket in buckets] if buckets else [0] * len(queries)
+
+        return self._client.retrying(attempt)
 
     def finds_any(self, query: Query) -> bool:
         """Cheap also across all indices, as the server stops counting early."""
@@ -194,8 +208,11 @@ class Searcher:
                 log.warning("a cursor could not be closed, and will expire in %s: %s", self._keep_alive, error)
 
     def _request(self, path: str, body: Query) -> Page:
+        return self._decoded(self._send(path, body))
+
+    def _send(self, path: str, body: Query) -> bytes:
         try:
-            reply = self._client.send("POST", path, body)
+            return self._client.send("POST", path, body)
         except RefusedError as error:
             if "index_not_found" not in str(error):
                 raise
@@ -203,6 +220,8 @@ class Searcher:
             if all("*" in name for name in self.settings.index_pattern.split(",")):
                 raise TransientError(str(error)) from None
             raise self._no_index() from None
+
+    def _decoded(self, reply: bytes) -> Page:
         try:
             page = decode_page(self.settings.format, reply, self.rules, self.root)
         except DelagdError:

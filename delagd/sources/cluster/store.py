@@ -5,12 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 
 from delagd.config.source import ElasticsearchSettings
+from delagd.config.spans import SpanRules
+from delagd.model.window import Window
 from delagd.sources.cluster.availability import searcher_for
-from delagd.sources.cluster.client import Client, RefusedError
+from delagd.sources.cluster.client import Client, RefusedError, UnreadableError
 from delagd.sources.cluster.fetching import TraceFetcher
 from delagd.sources.cluster.layouts import LAYOUTS, stretch_of
 from delagd.sources.cluster.queries import all_of
-from delagd.sources.cluster.roots import Lister
+from delagd.sources.cluster.roots import Planner
+from delagd.sources.cluster.search import Searcher
 from delagd.sources.cluster.selection import Selection
 from delagd.sources.requests import Request, Search
 from delagd.sources.store import Listing, Store, TooLarge
@@ -27,6 +30,19 @@ _MOST_TAGGED = 3
 def open_cluster(settings: ElasticsearchSettings, search: Search) -> Iterator[Store]:
     with Client(settings) as client:
         yield _Cluster(client, search)
+
+
+def count_spans(settings: ElasticsearchSettings, windows: Sequence[Window]) -> list[int]:
+    """In one search, as the daemon counts each recent window again after every run."""
+    with Client(settings) as client:
+        queries = [layout.starting(*stretch_of(each)) for each in windows for layout in LAYOUTS[settings.format]]
+        try:
+            counts = Searcher(client, SpanRules()).count_each(queries)
+        except UnreadableError:
+            whole = Window(min(each.start for each in windows), max(each.end for each in windows))
+            counts = searcher_for(client, whole, SpanRules()).count_each(queries)
+    step = len(LAYOUTS[settings.format])
+    return [next(filter(None, counts[first : first + step]), 0) for first in range(0, len(counts), step)]
 
 
 class _Cluster:
@@ -60,7 +76,7 @@ class _Cluster:
         return TraceFetcher(self._searcher, self._layout, self._search).traces(requests)
 
     def _list(self, plain: bool) -> list[Request]:
-        return Lister(self._searcher, Selection(self._layout, self._search.rules, plain), self._search).requests()
+        return Planner(self._searcher, Selection(self._layout, self._search.rules, plain), self._search).requests()
 
     def _with_span_tags(self, requests: list[Request]) -> list[Request]:
         """Where the cluster cannot tell, a request stays: its whole trace has the last word."""

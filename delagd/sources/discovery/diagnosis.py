@@ -107,6 +107,7 @@ def _try_classes(settings: Settings, window: Window) -> Iterator[Check]:
         readings = {name: each for name, each in trial.readings.items() if isinstance(each, Reading)}
         if isinstance(server, ElasticsearchSettings):
             run = estimate_run(trial.cost, readings, source.sample, PAGE_FILL * min(server.page_size, rate or 2**31))
+            run = run._replace(searches=run.searches + 1)  # for late spans
         else:  # its listing brings the traces along
             run = estimate_run(trial.cost, {}, source.sample, 1)
         yield Check(True, describe_load(run, settings.schedule, window.end))

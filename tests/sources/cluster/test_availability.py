@@ -5,7 +5,7 @@ import pytest
 from delagd.config.source import ElasticsearchSettings
 from delagd.errors import RunError
 from tests.support.proxy import status
-from tests.support.reads import START_US, checks, read, span, trace_numbers
+from tests.support.reads import START_US, WINDOW, checks, read, source, span, trace_numbers
 from tests.support.servers import MAPPINGS
 
 DAY_US = 86_400 * 10**6
@@ -45,6 +45,7 @@ def test_old_indices_are_passed_over_and_the_window_s_own_is_named(one_store, se
 
     for index in (alias, alias.replace("read", f"{SERIES[series][0][0]}*")):
         assert trace_numbers(read(one_store.url, index)) == [1]
+        assert source(one_store.url, index).counts([WINDOW]) == [1]
     assert all(finding.ok for finding in checks(settings))
 
     shut(one_store, current)

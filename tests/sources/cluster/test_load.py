@@ -72,7 +72,7 @@ def test_a_rate_is_kept_by_pauses_and_small_pages(one_store, proxy, monkeypatch)
         def sleep(self, seconds):
             self.now += seconds
 
-    monkeypatch.setattr("delagd.sources.cluster.client.time", clock := Clock())
+    monkeypatch.setattr("delagd.sources.http.client.time", clock := Clock())
 
     reading = read(proxy.url, one_store.load("jaeger", documents(150)), max_documents_per_second=200)
 

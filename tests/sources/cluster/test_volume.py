@@ -1,6 +1,7 @@
 """Busy classes are drawn from and quiet ones listed whole, in few searches for them all."""
 
 import json
+from datetime import timedelta
 
 import numpy as np
 import pytest
@@ -9,12 +10,13 @@ from delagd.config.classes import AutomaticClass
 from delagd.config.sample import SampleSettings
 from delagd.config.spans import Rewrite, RootSelector, SpanRules
 from delagd.model.table import Site
+from delagd.model.window import Window
 from delagd.sources.cluster.queries import all_of, any_of, terms
 from tests.support import documents as written
 from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.proxy import proxying, status
-from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, read, request_class, source, span
-from tests.support.servers import span_store
+from tests.support.reads import HOME_ROOT, SLO_MS, START_US, WINDOW, read, request_class, source, span, trace_numbers
+from tests.support.servers import MAPPINGS, span_store
 
 SMALL = SampleSettings(per_class=60)
 FAILED = {"tags": [{"key": "error", "type": "bool", "value": "true"}]}
@@ -182,3 +184,43 @@ def test_no_filter_holds_terms_that_a_server_could_rewrite(one_store):
 
     assert '"filter": [{"terms"' not in json.dumps(query)
     assert one_store.call("POST", f"/{index}/_count", {"query": query})["count"] == 2
+
+
+@pytest.mark.parametrize("indexed", [True, False])
+def test_a_class_with_a_rare_tag_is_found_under_a_busy_name(one_store, indexed):
+    spans = [span(n, 1, start=at(n), tag={"tier": "gold" if n == 2500 else "free"}) for n in range(1, 5001)]
+    index = one_store.load("jaeger", []).replace("*", "1")
+    unindexed = {} if indexed else {"tag": {"type": "object", "enabled": False}}
+    one_store.add(index, spans, MAPPINGS["jaeger"] | {"properties": MAPPINGS["jaeger"]["properties"] | unindexed})
+
+    reading = read(one_store.url, index, RootSelector(service="web", tags={"tier": "gold"}), sample=SMALL)
+
+    assert (trace_numbers(reading), reading.table.weights) == ([2500], None)
+    assert (reading.cost["documents"] < 700) == indexed
+
+
+def test_many_windows_are_counted_in_one_search(busy):
+    tenths = [
+        Window(WINDOW.start + n * timedelta(minutes=6), WINDOW.start + (n + 1) * timedelta(minutes=6))
+        for n in range(11)
+    ]
+
+    with proxying(busy[0]) as proxy:
+        counted = source(proxy.url, busy[1]).counts(tenths)
+
+    assert counted == [source(*busy).count(each) for each in tenths]
+    assert (sum(counted), counted[-1], len(proxy.requests)) == (7130, 0, 1)
+
+
+def test_elastic_apm_is_asked_for_a_tag_under_its_own_name(one_store):
+    def stored(number):
+        document = written.apm(written.Span(1, 0, "web", "GET /", at(number), 9000, kind="server", trace=number))
+        document["service"]["environment"] = "staging" if number % 500 == 0 else "production"
+        return document
+
+    index = one_store.load("apm", list(map(stored, range(1, 1501))))
+    root = RootSelector(service="web", tags={"deployment.environment.name": "staging"})
+
+    reading = read(one_store.url, index, root, format="apm", sample=SMALL)
+
+    assert (sorted(trace_numbers(reading)), reading.cost["documents"] < 700) == ([500, 1000, 1500], True)
