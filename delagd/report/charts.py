@@ -4,7 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from datetime import UTC, datetime, timedelta
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ _DRAWN_PERCENTILE = 99
 _HEADROOM = 1.1
 _AXIS_ENDS = (1, 1.5, 2, 3, 4, 6, 8)
 _MOST_TIME_STEPS = 5
+_MOST_BARS = 60
 _TIME_STEPS = (1, 2, 5, 10, 15, 30, *(60 * n for n in (1, 2, 5, 10, 15, 30)), *(3600 * n for n in (1, 2, 3, 6, 12)))
 """In seconds. Longer steps are whole days."""
 _DAY = 86_400
@@ -98,6 +99,10 @@ def _round_up(value: float, leading: Sequence[float]) -> float:
     return next(each * magnitude for each in (*leading, 10) if each * magnitude >= value)
 
 
+def _round_seconds(least: float) -> int:
+    return next((each for each in _TIME_STEPS if each >= least), _DAY * math.ceil(least / _DAY))
+
+
 class TimeAxis:
     def __init__(self, start: datetime, end: datetime) -> None:
         self.start, self.end = start, max(end, start + timedelta(seconds=1))
@@ -109,9 +114,7 @@ class TimeAxis:
     def ticks(self) -> list[tuple[float, str]]:
         """Positions and labels of round times in UTC, few enough for a phone. Midnight is labelled with its date."""
         start, end = self.start.timestamp(), self.end.timestamp()
-        least = (end - start) / _MOST_TIME_STEPS
-        step = next((each for each in _TIME_STEPS if each >= least), _DAY * math.ceil(least / _DAY))
-        ticks = []
+        step, ticks = _round_seconds((end - start) / _MOST_TIME_STEPS), []
         for seconds in range(math.ceil(start / step) * step, math.floor(end) + 1, step):
             time = datetime.fromtimestamp(seconds, UTC)
             clock = f"{time:%H:%M:%S}" if step < 60 else f"{time:%H:%M}"
@@ -156,31 +159,33 @@ class IncidentChart:
     """Some fields of an incident's series over its whole time, on one scale. Counts are drawn per minute."""
 
     def __init__(self, record: Record, fields: Sequence[str]) -> None:
-        incident, self._step = record.incident, timedelta(seconds=record.step_seconds)
-        self._starts = [point.start for point in record.series]
-        self._values = {
-            field: [
-                getattr(point, field) * (1 if field == "added_ms" else 60 / record.step_seconds)
-                for point in record.series
-            ]
-            for field in fields
-        }
-        start = min([incident.start, *self._starts])
-        end = max([incident.end or incident.last_struck, *(each + self._step for each in self._starts)])
-        margin = (end - start) / 25
-        self.axis = TimeAxis(start - margin, end + margin)
-        highest = max((value for values in self._values.values() for value in values), default=0)
-        self.top = _round_up(highest or 1, _AXIS_ENDS)
+        incident, step = record.incident, timedelta(seconds=record.step_seconds)
+        first, last = record.series[0].start, record.series[-1].start + step
+        start, end = min(incident.start, first), max(incident.end or incident.last_struck, last)
+        self.axis = TimeAxis(start - (end - start) / 25, end + (end - start) / 25)
+        # Steps of a few seconds hold so few requests that their bars would be noise.
+        length = step * math.ceil(timedelta(seconds=_round_seconds((end - start).total_seconds() / _MOST_BARS)) / step)
+        self._bars: list[tuple[datetime, datetime, dict[str, float]]] = []
+        for place, group in groupby(record.series, key=lambda point: (point.start - first) // length):
+            points, left = list(group), first + place * length
+            right = min(left + length, last)
+            values = {
+                field: sum(getattr(each, field) for each in points) * (timedelta(minutes=1) / (right - left))
+                for field in ("requests", "struck", "violations")
+            }
+            struck = sum(each.struck for each in points)
+            values["added_ms"] = sum(each.added_ms * each.struck for each in points) / (struck or 1)
+            self._bars.append((left, right, values))
+        self.top = _round_up(max(values[field] for *_, values in self._bars for field in fields) or 1, _AXIS_ENDS)
 
     def area(self, field: str) -> str:
-        """One SVG path of a bar for each step."""
-        bars = []
-        for start, value in zip(self._starts, self._values[field], strict=True):
-            if value:
-                left, height = self.axis.x(start), max(100 * value / self.top, _LEAST_HEIGHT)
-                right = max(self.axis.x(start + self._step), left + _LEAST_WIDTH)
-                bars.append(f"M{left},100v-{height:.1f}H{right:.2f}V100z")
-        return "".join(bars)
+        """All its bars as one SVG path."""
+        heights = ((left, right, 100 * values[field] / self.top) for left, right, values in self._bars)
+        return "".join(
+            f"M{self.axis.x(left)},100v-{max(height, _LEAST_HEIGHT):.1f}H{self.axis.x(right)}V100z"
+            for left, right, height in heights
+            if height > 0
+        )
 
 
 class Point(NamedTuple):

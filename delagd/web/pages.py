@@ -109,6 +109,7 @@ def blueprint(status: Status) -> Blueprint:
             health=class_health.check(status, named)[0].health,
             incidents=_incidents_of(status, view),
             trend=_class_trends([view]).get(view.settings.name),
+            shown_open=_OPEN_INCIDENTS,
             causes_with_evidence=_CAUSES_WITH_EVIDENCE,
             page_size=_PAGE_SIZE,
         )

@@ -11,16 +11,8 @@ from tests.support.needs import program
 from tests.support.processes import delagd, eventually, running
 from tests.support.scrapes import Scrape
 
-STORY = {
-    "new": ("home", "catalog:list", "callee"),
-    "known": ("home", "pricing:quote", "callee"),
-    "regressed": ("checkout", "web:payment.charge [client]", "network"),
-    "improved": ("checkout", "stock:reserve", "callee"),
-    "resolved": ("search", "search:query", "callee"),
-}
 
-
-def test_the_demo_serves_each_state_with_its_true_cause_and_leaves_nothing_behind(tmp_path):
+def test_the_demo_serves_an_open_incident_and_a_finished_one_and_leaves_nothing_behind(tmp_path):
     log, scratch = tmp_path / "demo.log", tmp_path / "scratch"
     scratch.mkdir()
     command = [program("delagd"), "demo", "--listen", "127.0.0.1:0"]
@@ -31,44 +23,38 @@ def test_the_demo_serves_each_state_with_its_true_cause_and_leaves_nothing_behin
             return re.search(r"Open (http://\S+)", log.read_text())
 
         url = eventually(announced, "the demo to listen", seconds=180)[1]
-        with urlopen(f"{url}/api/v1/patterns", timeout=60) as reply:
-            patterns = json.load(reply)["patterns"]
-        found = [
-            (each["state"], (each["class"], each["culprits"][0], each["explanation"]["location"])) for each in patterns
-        ]
-        assert sorted(found) == sorted(STORY.items())
-        assert len(Scrape.of(url).labels("pattern_f1_ratio", request_class="home")) == 2
-        assert_reads_well(url, patterns)
+        with urlopen(f"{url}/api/v1/incidents", timeout=60) as reply:
+            incidents = json.load(reply)["incidents"]
+        story = [(each["service"], each["end"] is None, each["classes"], each["alerted"]) for each in incidents]
+        assert story == [("catalog", True, ["home", "search"], True), ("stock", False, ["checkout"], True)]
+        assert Scrape.of(url).value("incident_alerting", culprit_service="catalog") == 1
+        assert_reads_well(url, incidents)
     assert (process.returncode, list(scratch.iterdir())) == (0, [])
-    assert "catalog, in its new release 2.4" in log.read_text()
+    assert f"and {incidents[1]['violations']} missed the SLO" in " ".join(log.read_text().split())
 
 
-def assert_reads_well(url, patterns):
-    with chromium() as browser:
-        with visiting(browser, url) as page:
-            assert page.inner_text("h1") == "catalog, payment and stock got slower"
-            assert sorted(page.locator(".classes .cause .badge").all_inner_texts()) == sorted(STORY)
-            assert "service.version = 2.3" in page.inner_text(".pattern.improved h3")
-            assert "k8s.pod.name = search-2" in page.inner_text(".pattern.resolved h3")
-            assert page.locator("tr.culprit").first.is_visible()
-        with visiting(browser, url, width=340, scheme="dark") as page:
-            assert overflowing(page) == []
-            for pattern in patterns:
-                page.goto(f"{url}/patterns/{pattern['id']}")
-                assert (page.inner_text("tr.culprit b"), overflowing(page)) == (pattern["culprits"][0], [])
+def assert_reads_well(url, incidents):
+    with chromium() as browser, visiting(browser, url, width=340, scheme="dark") as page:
+        assert (page.inner_text(".incident h2 a"), overflowing(page)) == ("catalog is slow", [])
+        for incident, words in zip(incidents, ("catalog 2.4", "k8s.pod.name = stock-2"), strict=True):
+            page.goto(f"{url}/incidents/{incident['id']}")
+            assert page.locator(".figures dd").last.inner_text() == f"{incident['violations']:,}"
+            assert (words in page.inner_text("main"), overflowing(page)) == (True, [])
+            assert not re.search("suspect|culprit|finding", page.inner_text("body"), re.IGNORECASE)
 
 
-def test_once_prints_the_findings_and_exits():
+def test_once_prints_the_incidents_and_exits():
     done = delagd("demo", "--once")
     assert (done.returncode, done.stderr) == (0, "")
-    assert sorted(re.findall(r"^  (\w+) ", done.stdout, re.MULTILINE)) == sorted(STORY)
+    titles = re.findall(r"^(OPEN|OVER)  (.*),", done.stdout, re.MULTILINE)
+    assert titles == [("OPEN", "catalog is slow"), ("OVER", "stock was slow")]
 
 
-def test_its_spans_are_a_file_for_analyze():
-    done = delagd("analyze", "-", "--slo", "400ms", "--format", "json", input=delagd("demo", "--spans").stdout)
-    checkout, *others = json.loads(done.stdout)["classes"]
-    assert [each["culprits"][0] for each in checkout["patterns"]] == [STORY["regressed"][1], STORY["improved"][1]]
-    assert {each["name"] for each in others} == {"web:GET /", "web:GET /search"}
+def test_its_spans_are_files_for_analyze(tmp_path):
+    (tmp_path / "healthy.jsonl").write_text(delagd("demo", "--healthy-spans").stdout)
+    options = "--slo", "250ms", "--baseline", tmp_path / "healthy.jsonl", "--format", "json"
+    done = delagd("analyze", "-", *options, input=delagd("demo", "--spans").stdout)
+    assert [each["service"] for each in json.loads(done.stdout)["suspects"]] == ["catalog"]
 
 
 def test_a_port_in_use_is_all_that_it_reports():

@@ -13,17 +13,16 @@ RELEASED = Path(__file__).parent / "released" / "rules.yaml"
 
 
 @pytest.mark.parametrize(
-    ("rules", "names"),
-    [(RELEASED, ["DelagdNewPattern"]), (RULES, ["DelagdNewPattern", "DelagdObjectiveMissed"])],
+    ("rules", "name", "subject"),
+    [(RELEASED, "DelagdNewPattern", "pattern"), (RULES, "DelagdIncident", "incident")],
     ids=["released", "shipped"],
 )
-def test_an_incident_keeps_its_alerts_while_its_words_change_and_its_fix_ends_them(rules, names, tmp_path):
+def test_an_incident_keeps_its_one_alert_while_its_words_change_and_its_fix_ends_it(rules, name, subject, tmp_path):
     pages = incident_pages()
-    first, second = (Scrape(pages[window]).labels("pattern_explanation_info") for window in (ONSET, ONSET + 1))
+    first, second = (Scrape(pages[window]).labels(f"{subject}_explanation_info") for window in (ONSET, ONSET + 1))
     assert first != second
-    cause = {"request_class": "home", "pattern_id": first[0]["pattern_id"], "culprit_service": "cart"}
-    labels = LABELS | cause | {"job": "delagd", "severity": "warning", "alertstate": "firing"}
-    alerts = [labels | {"alertname": name} for name in names]
-    firing = 'ALERTS{alertstate="firing"}'
+    own = {key: value for key, value in first[0].items() if key in ("request_class", "pattern_id", "incident_id")}
+    labels = LABELS | own | {"alertname": name, "culprit_service": "cart", "job": "delagd", "severity": "warning"}
+    firing, alerts = 'ALERTS{alertstate="firing"}', [labels | {"alertstate": "firing"}]
     checks = [(window, firing, alerts if ONSET <= window < FIXED else []) for window in range(len(pages))]
     expect(rules, pages, checks, tmp_path)

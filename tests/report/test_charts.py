@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from delagd.analysis.histograms import histogram
 from delagd.model.results import Histogram
-from delagd.report.charts import HistogramChart, Point, TimeAxis, TrendChart
+from delagd.report.charts import HistogramChart, IncidentChart, Point, TimeAxis, TrendChart
+from tests.support.records import record
 
 HOURS = [datetime(2026, 3, 7, tzinfo=UTC) + timedelta(hours=hour) for hour in range(20)]
 
@@ -61,3 +62,9 @@ def test_any_stretch_of_time_has_ticks_that_a_phone_can_tell_apart(offset, secon
 def test_ticks_are_round_times_and_midnight_has_its_date():
     axis = TimeAxis(HOURS[0] - timedelta(minutes=70), HOURS[1] + timedelta(minutes=10))
     assert [label for _, label in axis.ticks()] == ["23:00", "23:30", "7 Mar", "00:30", "01:00"]
+
+
+@pytest.mark.parametrize(("minutes", "bars"), [(1, 1), (30, 30), (601, 41)])
+def test_an_incident_of_any_length_has_few_bars_and_the_same_rate_in_each(minutes, bars):
+    chart = IncidentChart(record(minutes=minutes), ["requests"])
+    assert (chart.top, chart.area("requests").count("v-100.0H"), chart.area("requests").count("M")) == (40, bars, bars)

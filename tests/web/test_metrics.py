@@ -3,6 +3,7 @@ import re
 import subprocess
 from datetime import timedelta
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from msgspec.structs import replace
@@ -10,6 +11,7 @@ from prometheus_client.openmetrics.parser import text_string_to_metric_families 
 
 from delagd.config.web import MetricsSettings
 from delagd.model.duration import Duration
+from delagd.sources.otlp import ReceiverCounts
 from delagd.web.metrics import HELP
 from tests.support.incident import COST, DELAYS_MS, ONSET, REQUESTS, incident_pages
 from tests.support.needs import program
@@ -183,6 +185,18 @@ def test_each_family_is_in_one_place_in_either_format_and_compressed_on_request(
     assert [each.labels["request_class"] for each in families["delagd_pattern_f1_ratio"].samples] == ["home", "cart"]
     assert (plain.mimetype, plain.text.count("# TYPE delagd_pattern_f1_ratio gauge")) == ("text/plain", 1)
     assert "# TYPE delagd_runs_total counter" in plain.text
+
+
+def test_the_receivers_counts_are_exported_and_its_refusals_start_at_zero(site, scrape):
+    assert scrape().labels("receiver_requests_total") == []
+    site.status.receiver = SimpleNamespace(counts=lambda: ReceiverCounts(90, 2, {200: 7, 400: 1}, 3, 4096, 8192))
+    page = scrape()
+    answers = {
+        each["code"]: page.value("receiver_requests_total", **each) for each in page.labels("receiver_requests_total")
+    }
+    assert answers == {"200": 7, "400": 1, "429": 0, "503": 0}
+    names = ("spans_total", "rejected_spans_total", "restarts_total", "disk_bytes", "disk_limit_bytes")
+    assert [page.value(f"receiver_{name}") for name in names] == [90, 2, 3, 4096, 8192]
 
 
 def test_the_reference_lists_exactly_the_metrics():
