@@ -1,32 +1,24 @@
-"""From a slow span to a notification and back, through delagd, Prometheus and Alertmanager."""
+"""From a recorded release to a notification and back, through delagd, Prometheus and Alertmanager."""
 
 import gzip
 import re
 from contextlib import contextmanager
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from types import SimpleNamespace
-from urllib.request import urlopen
 
-from benchmarks.replay import HOUR
 from delagd.config.loader import load_settings
 from delagd.config.timetable import Timetable
-from delagd.daemon.job import perform
 from delagd.daemon.runner import Runner
+from delagd.daemon.status import Status
 from delagd.history.database import History
-from delagd.runtime.status import Status
-from delagd.simulation.documents import jaeger_documents
-from delagd.simulation.system import Fault
-from delagd.simulation.traffic import simulate
 from delagd.web.app import create_app
 from delagd.web.server import serving
-from tests.support.installed import HOME, SYSTEM, write_config
+from tests.support.installed import write_config
 from tests.support.monitoring import alertmanager, api, prometheus, query, webhook
 from tests.support.needs import shared_data
 from tests.support.processes import eventually
-from tests.support.servers import span_store
 
-SLOW_CART = Fault({"cart:get": 300}, share=0.3)
-REQUESTS = 200  # in a window
+HOUR = timedelta(hours=1)
 
 
 class Chain:
@@ -74,7 +66,7 @@ def daemon_by_hand(config, start):
         def run_next():
             clock.now += HOUR
             window = Timetable(settings.schedule).latest(clock.now)
-            assert Runner(status).run_window(settings.classes[0], window, perform) == "stored"
+            assert Runner(status).run_window(window).outcomes == {"checkout": "stored"}
             return window.end
 
         with serving(create_app(status), settings.web) as url:
@@ -86,47 +78,6 @@ def hours_ago(hours):
     return datetime.now(UTC).replace(minute=0, second=0, microsecond=0) - hours * HOUR
 
 
-def test_a_slowdown_reaches_the_webhook_under_its_classs_labels_and_its_fix_resolves_the_alert(tmp_path):
-    story = [[], [], [SLOW_CART], [SLOW_CART], []]
-    start, own = hours_ago(len(story)), {"team": "shop", "service": "storefront", "namespace": "retail"}
-    with span_store("noida", tmp_path) as store:
-        for hour, faults in enumerate(story):
-            traffic = simulate(SYSTEM, REQUESTS, faults=faults, seed=hour, start=start + hour * HOUR, length=HOUR)
-            index = store.load("jaeger", jaeger_documents(traffic))
-        source = {"type": "elasticsearch", "urls": [store.url], "index": index}
-        web = {"listen": "127.0.0.1:0", "external_url": "https://delagd.example.com"}
-        config = write_config(tmp_path, source=source, classes=[HOME | {"labels": own}], web=web)
-        with daemon_by_hand(config, start) as (url, run_next), watching(url, tmp_path) as chain:
-            run_next()
-            chain.judged(run_next())
-            assert chain.ever_fired() == []
-
-            run_next()
-            firing = chain.notified("firing")
-            (alert,) = firing["alerts"]
-            labels, annotations = alert["labels"], alert["annotations"]
-            assert firing["receiver"] == "service-owners"
-            assert labels == own | {
-                "alertname": "DelagdNewPattern",
-                "request_class": "home",
-                "pattern_id": labels["pattern_id"],
-                "culprit_service": "cart",
-                "severity": "warning",
-                "job": "delagd",
-                "daemon_namespace": "tracing",
-            }
-            assert "cart:get" in annotations["description"].partition("The pattern is: ")[0]
-            assert annotations["page_url"] == f"https://delagd.example.com/patterns/{labels['pattern_id']}"
-            with urlopen(f"{url}/patterns/{labels['pattern_id']}", timeout=60) as page:
-                assert b"cart:get" in page.read()
-
-            chain.judged(run_next())
-            run_next()
-            assert [each["labels"] for each in chain.notified("resolved")["alerts"]] == [labels]
-            assert [each["status"] for each in chain.notifications] == ["firing", "resolved"]
-            assert len(chain.ever_fired()) == 1
-
-
 def recording(name, start):
     """One of the shop's, moved to a minute after `start`."""
     text = gzip.decompress(shared_data(f"shop/{name}.jsonl.gz").read_bytes()).decode()
@@ -135,8 +86,8 @@ def recording(name, start):
     return moment.sub(lambda match: str(int(match[0]) + shift), text)
 
 
-def test_a_recorded_release_that_slows_every_request_makes_one_notification_which_names_it(tmp_path):
-    story = ["healthy", "healthy-2", "c", "c"]
+def test_a_recorded_release_that_slows_every_request_makes_one_notification_and_its_fix_another(tmp_path):
+    story = ["healthy", "healthy-2", "c", "c", "healthy", "healthy-2"]
     start = hours_ago(len(story))
     recordings = [recording(name, start + hour * HOUR) for hour, name in enumerate(story)]
     root = {"service": "gateway", "operation": "POST /checkout/{cart_id}"}
@@ -157,8 +108,13 @@ def test_a_recorded_release_that_slows_every_request_makes_one_notification_whic
             firing = chain.notified("firing")
             chain.judged(play())
             assert (len(chain.ever_fired()), chain.notifications) == (1, [firing])
+            play()
+            play()
+            resolved = chain.notified("resolved")
+            assert chain.notifications == [firing, resolved]
 
     (alert,) = firing["alerts"]
-    assert firing["groupLabels"]["culprit_service"] == "orders"
+    assert (alert["labels"]["alertname"], alert["labels"]["culprit_service"]) == ("DelagdIncident", "orders")
+    assert [each["labels"] for each in resolved["alerts"]] == [alert["labels"]]
     words = f"{alert['annotations']['summary']} {alert['annotations']['description']}"
     assert ("orders" in words, "1.1.0" in words, "pricing" in words) == (True, True, False), words

@@ -4,8 +4,6 @@ import json
 import subprocess
 from dataclasses import replace
 
-import pytest
-
 from tests.support import documents
 from tests.support.installed import calm_schedule, daemon_on, write_config
 from tests.support.needs import program, shared_data
@@ -30,14 +28,13 @@ def results(page):
     return [line for line in page.text.splitlines() if line.startswith(("delagd_pattern_", "delagd_window_"))]
 
 
-@pytest.mark.parametrize(("format", "write"), [("jaeger", documents.jaeger), ("zipkin", as_zipkin_stores_it)])
-def test_spans_become_series_that_promtool_accepts_and_that_outlive_a_restart(tmp_path, format, write):
+def test_spans_become_series_that_promtool_accepts_and_that_outlive_a_restart(tmp_path):
     schedule, end = calm_schedule()
     spans = recorded_spans(end)
     hotels = {"name": "hotels", "root": {"service": "frontend", "operation": "HTTP GET /hotels"}, "slo": f"{SLO_US}us"}
-    with span_store("noida", tmp_path) as store:
-        index = store.load(format, map(write, spans))
-        source = {"type": "elasticsearch", "urls": [store.url], "format": format, "index": index}
+    with span_store() as store:
+        index = store.load("zipkin", map(as_zipkin_stores_it, spans))
+        source = {"type": "elasticsearch", "urls": [store.url], "format": "zipkin", "index": index}
         config = write_config(tmp_path, source=source, schedule=schedule, classes=[hotels])
         with daemon_on(config) as daemon:
             assert daemon.scrape_when("runs_total").value("run_failures_total") == 0, daemon.log.read_text()
