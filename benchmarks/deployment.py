@@ -98,7 +98,9 @@ class Traffic:
 
     def read(self, window: Window, classes: Sequence[RequestClass], **_: Any) -> WindowReading:
         since, until = minute_of(window.start), minute_of(window.end)
-        return WindowReading({each.name: Reading(_table(each.name, self.requests(each.name, since, until))) for each in classes})
+        return WindowReading(
+            {each.name: Reading(_table(each.name, self.requests(each.name, since, until))) for each in classes}
+        )
 
     def count(self, window: Window) -> None:
         return None

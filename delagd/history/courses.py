@@ -67,6 +67,14 @@ class Course(msgspec.Struct):
     def is_open(self) -> bool:
         return any(each.over_at is None for each in self.spells)
 
+    @property
+    def is_named(self) -> bool:
+        return any(each.named for each in self.spells)
+
+    @property
+    def added_ms(self) -> float:
+        return sum(point[-1] for spell in self.spells for point in spell.points.values())
+
 
 class Watch(msgspec.Struct):
     """All that a service's next window needs of those before it."""

@@ -77,9 +77,9 @@ def _echoes(trails: Sequence[Trail], place: NDArray[np.intp], named: Mask, start
     """Struck requests that a service which is known to be at fault accounts for."""
     if not named.any():
         return named
-    at_fault = {each.service for each in trails if each.named}
-    is_bystander = np.array([each.service not in at_fault for each in trails])[place]
-    return is_bystander & struck & np.isin(start, start[struck & named])
+    at_fault = {each.service for each in trails if each.named} - {None}
+    is_at_fault = np.array([each.service in at_fault for each in trails])[place]
+    return ~is_at_fault & ~named & struck & np.isin(start, start[struck & named & is_at_fault])
 
 
 def first_struck(bins: Bins) -> float:

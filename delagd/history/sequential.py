@@ -44,8 +44,8 @@ def scan(bins: Bins) -> tuple[Crossing | None, Mask]:
     order = np.lexsort((bins["time"], bins["class_id"]))
     bins = bins[order]
     ratios, witnesses, struck = weigh(bins)
-    # Drift looks like a mild fault, so that takes the comparison's word as well.
-    ratios[_MILD] = np.where(bins["named"], ratios[_MILD], np.minimum(ratios[_MILD], 0))
+    # Drift looks like a mild fault, so that must do harm, and takes the comparison's word as well.
+    ratios[_MILD] = np.where(bins["named"] & (bins["harmed"] > 0), ratios[_MILD], np.minimum(ratios[_MILD], 0))
     # Together, a class has one voice in a bin: a busy one that is well must not drown many quiet ones.
     voice = 1 / np.maximum(witnesses, 1)
     all_times, of_all = together(bins, ratios * voice, struck * voice)

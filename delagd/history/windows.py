@@ -14,12 +14,13 @@ from delagd.config.timetable import Timetable
 from delagd.history import journal
 from delagd.history.baselines import read_blocks, read_references, store_lesson
 from delagd.history.blocks import DAY, DAYS_FOR_A_HABIT, FOUNDING_ROWS, STRIDE
-from delagd.history.chronicle import Revision, Scene, publish
+from delagd.history.chronicle import Revision, publish
 from delagd.history.database import History
 from delagd.history.evidence import BIN, NO_BINS, Bins
 from delagd.history.examining import Findings, Past, Report
 from delagd.history.incidents import read_incidents
 from delagd.history.patterns import mark_usual, read_tracked, store_sightings
+from delagd.history.records import Scene
 from delagd.history.rows import add_class, class_id, insert, to_json, to_seconds, to_time
 from delagd.history.states import State
 from delagd.history.views import Run
