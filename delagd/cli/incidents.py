@@ -42,5 +42,3 @@ def _lines(incident: Incident) -> Iterator[str]:
     yield f"{incident.id}  {title(incident)} ({state}{'' if incident.alerted else ', too little harm to alert'})"
     yield f"  {incident.summary}"
     yield f"  {totals(incident)}"
-    for release in incident.releases:
-        yield f"  It came with version {release.version}."

@@ -12,7 +12,7 @@ from delagd.history.records import VIOLATIONS_TO_ALERT, Scene, ended, explained,
 from delagd.history.sequential import QUIET_SECONDS
 from delagd.model.incidents import Incident, Record
 
-_MOST = 0.5
+_MOST_OF_THE_TIME = 0.75
 
 Revision = tuple[Incident | None, Incident]
 """An incident as it was, if it was, and as it is."""
@@ -61,7 +61,7 @@ def call_off(
 
 def _claim(service: str, course: Course) -> tuple[bool, float]:
     """A service that holds most of the added time goes before "no one service", which is all that few requests show."""
-    return bool(service) and course.is_named, course.added_ms * (1 if service else _MOST)
+    return bool(service) and course.is_named, course.added_ms * (1 if service else _MOST_OF_THE_TIME)
 
 
 def _is_news(connection: sqlite3.Connection, service: str, course: Course) -> bool:
@@ -75,7 +75,7 @@ def _is_news(connection: sqlite3.Connection, service: str, course: Course) -> bo
         service,
         course.last,
         course.start,
-        _MOST * (course.last - course.start),
+        (course.last - course.start) / 2,
     )
     struck = {name for each in others for name in each.incident.classes}
     unexplained = sum(each.violations for each in tolls_of(connection, course) if each.request_class not in struck)

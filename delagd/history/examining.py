@@ -67,6 +67,7 @@ class Findings:
     """Both are by service."""
     profile: bytes | None = None
     """Packed, if the window is one that could be accepted."""
+    idle_seconds: int = 0
 
 
 @dataclass(frozen=True)
@@ -134,6 +135,7 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         tally(trails, past.since),
         _examples(table, trails),
         causes.pack(profile) if is_acceptable else None,
+        _idle_seconds(profile, past.window),
     )
 
 
@@ -158,6 +160,14 @@ def _telling(trails: Iterable[Trail], result: Result) -> tuple[list[Trail], bool
 
 def _block(past: Past, profile: Profile) -> Block:
     return Block(past.since, to_seconds(past.window.end), "same", profile.rows)
+
+
+def _idle_seconds(profile: Profile, window: Window) -> int:
+    """A window whose traffic begins or ends within it must not pass for one with less traffic."""
+    if profile.rows < 2 or not profile.seconds:
+        return 0
+    busy = profile.seconds * (profile.rows + 1) / (profile.rows - 1)
+    return max(0, int((window.end - window.start).total_seconds() - busy))
 
 
 def _has_enough_traffic(table: RequestTable, past: Past) -> bool:

@@ -185,7 +185,7 @@ def _surges(connection: sqlite3.Connection, course: Course, bins: Bins, service:
     during, in_all = (np.bincount(each["class_id"], each["requests"]) for each in (bins, whole))
     for class_id in np.flatnonzero(during).tolist():
         (rate,) = connection.execute(
-            "SELECT 1.0 * sum(requests) / sum(window_end - window_start) FROM windows"
+            "SELECT 1.0 * sum(requests) / sum(window_end - window_start - idle_seconds) FROM windows"
             " WHERE class_id = ? AND window_end BETWEEN ? AND ?",
             (class_id, course.start - max(_SURGE_SECONDS[1], end - start), course.start),
         ).fetchone()

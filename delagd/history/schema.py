@@ -168,6 +168,8 @@ _VERSION_3 = (
     "DROP INDEX reruns",
     # How many windows a row stands for, once it is rolled up.
     "ALTER TABLE windows ADD COLUMN parts INTEGER NOT NULL DEFAULT 1",
+    # Before its first request and after its last, beyond the usual gap between two.
+    "ALTER TABLE windows ADD COLUMN idle_seconds INTEGER NOT NULL DEFAULT 0",
     "ALTER TABLE observations RENAME TO former_observations",
     """CREATE TABLE observations (
         pattern_id INTEGER NOT NULL REFERENCES patterns ON DELETE CASCADE,

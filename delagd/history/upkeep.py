@@ -121,7 +121,7 @@ def _unbroken_hours(windows: Sequence[Row]) -> Iterator[list[Row]]:
 
 
 def _one_window(run: Sequence[Row]) -> Row:
-    sums = _sums(run, "requests", "violations", "analyzed_requests", "parts")
+    sums = _sums(run, "requests", "violations", "analyzed_requests", "parts", "idle_seconds")
     scores = {
         column: share(sum(each[column] * each["violations"] for each in run), sums["violations"])
         for column in ("precision", "recall", "f1")

@@ -80,7 +80,7 @@ def store_window(
             )
             news.states[name] = {}
             if not _is_rolled_up(connection, owner, window):
-                _store_run(connection, owner, news.runs[name], findings.profile)
+                _store_run(connection, owner, news.runs[name], findings)
                 mark_usual(connection, findings.became_usual)
                 news.states[name] = store_sightings(
                     connection, owner, end, findings.sightings, settings.trends, enough_traffic=findings.enough_traffic
@@ -152,11 +152,11 @@ def _is_rolled_up(connection: sqlite3.Connection, owner: int | None, window: Win
     return bool(row and row[0])
 
 
-def _store_run(connection: sqlite3.Connection, owner: int, run: Run, profile: bytes | None) -> None:
+def _store_run(connection: sqlite3.Connection, owner: int, run: Run, findings: Findings) -> None:
     result, start, end = run.result, to_seconds(run.window.start), to_seconds(run.window.end)
     times = {"window_start": start, "window_end": end, "finished_at": to_seconds(run.finished_at)}
     figures = ("slo_ms", "requests", "violations", "analyzed_requests", "precision", "recall", "f1")
-    row = {each: getattr(result, each) for each in figures}
+    row = {each: getattr(result, each) for each in figures} | {"idle_seconds": findings.idle_seconds}
     insert(connection, "windows", class_id=owner, enough_traffic=run.enough_traffic, **times | row)
     connection.execute("INSERT OR IGNORE INTO marks (class_id) VALUES (?)", (owner,))
     connection.execute("UPDATE marks SET rolled_until = ?2 WHERE class_id = ?1 AND rolled_until > ?2", (owner, start))
@@ -169,7 +169,7 @@ def _store_run(connection: sqlite3.Connection, owner: int, run: Run, profile: by
         return
     if result.requests:
         update = "UPDATE marks SET busy_until = ?, profile = ?, busy_run = NULL WHERE class_id = ?"
-        connection.execute(update, (end, profile, owner))
+        connection.execute(update, (end, findings.profile, owner))
     else:
         connection.execute(
             "UPDATE marks SET busy_run = (SELECT last_run FROM classes WHERE id = class_id)"

@@ -1,18 +1,26 @@
-"""What an incident is, in a sentence or two. History stores it, so it has no times and no totals."""
+"""What an incident is, in a few sentences. History stores it, so it has no times and no totals."""
 
 from delagd.model.incidents import Incident, Stretch, Surge
+from delagd.report.sentences import released
 
 _NAMED_SURGES = 3
 
 
 def summary(incident: Incident, worst: Stretch | None) -> str:
-    fails = incident.kind == "failures"
+    releases = [released(incident.service, each.version) for each in incident.releases]
+    return " ".join(dict.fromkeys([*_what(incident, worst), *releases, *map(_surge, incident.surges[:_NAMED_SURGES])]))
+
+
+def _what(incident: Incident, worst: Stretch | None) -> list[str]:
+    fails, cause = incident.kind == "failures", worst.cause if worst else None
+    if cause and cause.explanation and not fails:
+        # The last detail of a cause that came and went says when, within its one window.
+        details = cause.explanation.details[: -1 if cause.periods else None]
+        return [cause.explanation.summary, *details]
     said = [each.summary for each in (worst.changes if worst else ()) if (each.kind == "failures") == fails]
     if incident.service is None:
-        said.append("Requests got slower, and no one service is at fault.")
-    else:
-        said.append(f"Requests fail in {incident.service}." if fails else f"{incident.service} got slower.")
-    return " ".join([said[0], *map(_surge, incident.surges[:_NAMED_SURGES])])
+        return said[:1] or ["Requests got slower, and no one service is at fault."]
+    return said[:1] or [f"Requests fail in {incident.service}." if fails else f"{incident.service} got slower."]
 
 
 def _surge(surge: Surge) -> str:
