@@ -12,8 +12,8 @@ import click
 import msgspec
 
 from delagd.cli.options import TIME
-from delagd.config.history import TrendSettings
 from delagd.config.loader import load_settings
+from delagd.config.schedule import ScheduleSettings
 from delagd.config.settings import LoggingSettings, Settings
 from delagd.config.source import (
     ElasticsearchSettings,
@@ -39,8 +39,6 @@ _PERCENTILES = (50, 90, _SLO_PERCENTILE, 99)
 _HOUR = timedelta(hours=1)
 _LONGEST_NAME = 60
 _MOST_NOTES = 8
-_FEWEST_REQUESTS = TrendSettings().min_requests
-_TOO_FEW = f"rare: patterns take {_FEWEST_REQUESTS} requests in a window; see schedule.window"
 
 
 @click.command("discover")
@@ -84,7 +82,11 @@ def command(
         raise click.UsageError("give either --config or --url")
     window = _window(settings.source, start, end)
     seen = survey(source_of(settings), window, tags=True)
-    lines = list(_source_section(settings.source)) if url and isinstance(settings.source, ServerSettings) else []
+    lines = []
+    if url and isinstance(settings.source, ServerSettings):
+        lines += [*_source_section(settings.source), "", _schedule(settings.source), ""]
+    elif settings.schedule == ScheduleSettings() and window != ALL_TIME:
+        lines.append(f"# For an alert within minutes, add  {_schedule(settings.source)}")
     if not seen.roots and seen.orphans:
         lenient = msgspec.structs.replace(settings.spans, orphan_roots=True)
         seen = survey(source_of(msgspec.structs.replace(settings, spans=lenient)), window, tags=True)
@@ -119,10 +121,12 @@ def _source_section(source: ServerSettings) -> Iterator[str]:
         yield f"  auth: {flow_yaml(auth)}  # put the password in that environment variable"
     if source.tls.ca_file:
         yield f"  tls: {flow_yaml({'ca_file': str(source.tls.ca_file)})}"
+
+
+def _schedule(source: SourceSettings) -> str:
     if isinstance(source, ElasticsearchSettings) and source.format == "data_prepper":
-        yield from ("", f"schedule: {{every: 1m, delay: {DATA_PREPPER_DELAY}}}  # Data Prepper holds spans back", "")
-    else:
-        yield from ("", "schedule: {every: 1m, delay: 30s}", "")
+        return f"schedule: {{every: 1m, delay: {DATA_PREPPER_DELAY}}}  # Data Prepper holds spans back"
+    return "schedule: {every: 1m, delay: 30s}"
 
 
 def _listing(seen: Survey, when: str, top: int) -> Iterator[str]:
@@ -133,7 +137,7 @@ def _listing(seen: Survey, when: str, top: int) -> Iterator[str]:
         yield f"# {root.requests:>9,}{times}  {printable(root.name)}"
     if rest := seen.roots[top:]:
         requests = sum(root.requests for root in rest)
-        yield f"# {requests:>9,} in {len(rest):,} more: --top shows them, and spans.rewrite joins names that hold ids."
+        yield f"# {requests:>9,} in {len(rest):,} more: --top shows them, and `auto_classes: true` watches them all."
 
 
 def _notes(seen: Survey) -> Iterator[str]:
@@ -166,8 +170,7 @@ def _classes_section(roots: Sequence[Endpoint]) -> Iterator[str]:
         taken.add(name := next(each for n in count(1) if (each := stem if n == 1 else f"{stem}-{n}") not in taken))
         yield f"  - name: {flow_yaml(name)}"
         yield f"    root: {as_yaml(root.root)}"
-        few = f"  # {_TOO_FEW}" if root.requests < _FEWEST_REQUESTS else ""
-        yield f"    slo: {_rounded_up(root.percentile(_SLO_PERCENTILE))}{few}"
+        yield f"    slo: {_rounded_up(root.percentile(_SLO_PERCENTILE))}"
 
 
 def _rounded_up(ms: float) -> str:

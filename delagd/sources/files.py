@@ -95,7 +95,3 @@ def _expand(pattern: Path) -> list[Path]:
     folder = next((parent for parent in pattern.parents if parent.exists()), Path())
     names = glob.glob(str(pattern.relative_to(folder)), root_dir=folder, recursive=True)  # noqa: PTH207 - skips dotfiles
     return [folder / name for name in sorted(names)]
-
-
-class FilesSource:
-    """No source is one any longer."""

@@ -6,9 +6,7 @@ from msgspec.structs import replace
 
 from delagd.config.otlp import OtlpSettings
 from delagd.config.settings import Settings
-from delagd.config.source import FilesSettings, JaegerSettings, SourceSettings
-from delagd.config.spans import SpanRules
-from delagd.sources import base
+from delagd.config.source import FilesSettings, JaegerSettings
 from delagd.sources.cluster.store import count_spans, open_cluster
 from delagd.sources.files import open_files
 from delagd.sources.jaeger.store import open_jaeger
@@ -28,7 +26,3 @@ def source_of(settings: Settings, keep: bool = False) -> Source:
         return Source(partial(open_jaeger, source), rules, sample)
     sample = replace(sample, per_class=min(sample.per_class, source.max_requests))
     return Source(partial(open_cluster, source), rules, sample, partial(count_spans, source))
-
-
-def open_source(settings: SourceSettings, rules: SpanRules) -> base.Source:
-    return base.OneClass(source_of(Settings(source=settings, spans=rules)))

@@ -1,6 +1,7 @@
 import json
 import re
 import ssl
+import time
 from dataclasses import replace
 
 import pytest
@@ -15,9 +16,10 @@ from delagd.sources.discovery.diagnosis import diagnose
 from delagd.traces.naming import Namer
 from tests.support import documents as written
 from tests.support import fronts
+from tests.support.jaeger import jaeger
 from tests.support.opensearch_documents import OPENSEARCH
 from tests.support.proxy import proxying, status
-from tests.support.reads import WINDOW, span
+from tests.support.reads import START_US, WINDOW, span
 from tests.support.servers import MAPPINGS, span_store
 
 ODD_NAME = 'no: [x] # "\n\x1b[2Jslo: é'
@@ -64,7 +66,9 @@ def test_a_url_alone_gives_a_working_configuration(store, stored, tmp_path):
     ]
     assert "# 100 50.5 90.5 95.5 99.5 web:GET /" in " ".join(output.split())
     assert "\x1b" not in output
-    assert ["# rare" in line for line in output.splitlines() if line.startswith("    slo:")] == [False, True, True]
+    delay = "7m" if stored == "data_prepper" else "30s"
+    assert (str(settings.schedule.every), str(settings.schedule.delay)) == ("1m", delay)
+    assert "Warning" not in CliRunner().invoke(cli, ["check", "-c", str(tmp_path / "found.yaml")]).output
 
 
 def test_both_halves_of_the_traces_of_apm_7_are_found(store, tmp_path):
@@ -235,7 +239,10 @@ def test_names_that_swamp_the_roots_get_a_rule_that_joins_them(kind, store, tmp_
     paths = [f"/users/{first}{second}o" for first in "abcdef" for second in "vwxyz"]
     spans = [fronts.served(number, path)[0] for number, path in enumerate(paths, 1)]
 
-    (rule,) = re.findall(r"Add to spans.rewrite: (.*)", discover_in(kind, spans, store, tmp_path)[0])
+    output, settings = discover_in(kind, spans, store, tmp_path)
+
+    (rule,) = re.findall(r"Add to spans.rewrite: (.*)", output)
+    assert [each.root.operation_pattern for each in settings.classes] == ["GET /users/[^/]+"]
 
     namer = Namer(SpanRules(rewrite=(Rewrite(**yaml.safe_load(rule)),)))
     assert {namer.rewrite(each.name, "api") for each in spans} == {"GET /users/{name}"}
@@ -252,3 +259,42 @@ def test_tags_that_group_requests_are_suggested_without_their_values(kind, store
 
     assert "#   spans: {attributes: [cart.size, tenant.id]}" in output
     assert ("globex" in output, settings.spans.attributes) == (False, ())
+
+
+def recent(spans):
+    """They began three minutes ago, which is before the latest window of one minute."""
+    shift = int(time.time() - 180) * 10**6 - START_US
+    return [replace(each, start=each.start + shift + 5000 * each.trace) for each in written.from_jaeger_documents(spans)]
+
+
+def checked(text, folder):
+    (folder / "found.yaml").write_text(text)
+    result = CliRunner().invoke(cli, ["check", "-c", str(folder / "found.yaml"), "--connect"], catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result.output
+
+
+def test_jaeger_s_url_alone_gives_a_configuration_that_passes_the_check(tmp_path):
+    with jaeger(tmp_path) as server:
+        server.load(list(map(written.zipkin, recent(SPANS[:111]))))
+
+        output = discover("--url", server.url).stdout
+        said = checked(output + "auto_classes: true\n", tmp_path)
+
+    assert yaml.safe_load(output)["source"] == {"type": "jaeger", "urls": [server.url]}
+    assert "class web-get: 100 requests in the last hour, 5.0% over 96ms, calling 1 RPC." in said
+    assert "the daily load, at 1,440 windows" in said
+
+
+def test_check_warns_of_a_delay_that_is_too_short_for_data_prepper(tmp_path):
+    (config := tmp_path / "delagd.yaml").write_text(
+        "source: {type: elasticsearch, format: data_prepper}\nauto_classes: true"
+    )
+
+    result = CliRunner().invoke(cli, ["check", "-c", str(config)])
+
+    assert (result.exit_code, "schedule.delay is 2m" in result.output, "set it to 7m" in result.output) == (
+        0,
+        True,
+        True,
+    )

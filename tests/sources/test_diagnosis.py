@@ -4,12 +4,15 @@ from datetime import timedelta
 
 import pytest
 
+from delagd.config.classes import AutoClassSettings
 from delagd.config.schedule import ScheduleSettings
+from delagd.config.settings import Settings
 from delagd.config.source import AuthSettings, ElasticsearchSettings, FilesSettings
 from delagd.config.spans import RootSelector
 from delagd.errors import InputError
 from delagd.model.duration import Duration
 from delagd.model.window import Window
+from delagd.sources.discovery.diagnosis import diagnose
 from tests.support import documents as written
 from tests.support import fronts
 from tests.support.processes import free_port
@@ -160,3 +163,19 @@ def test_a_rate_at_which_runs_time_out_fails_the_check(one_store):
     )[-1]
 
     assert (ok, "longer than schedule.timeout" in text) == (False, True)
+
+
+@pytest.mark.parametrize(
+    ("auto", "ok", "words"),
+    [
+        (True, True, "1 endpoint in the window; 1 more are health checks"),
+        (AutoClassSettings(skip=(), limit=1), True, "2 endpoints in the window, of which auto_classes.limit keeps"),
+        (AutoClassSettings(include="shop:.*"), False, "0 endpoints in the window; 2 more"),
+    ],
+)
+def test_automatic_classes_are_counted(one_store, auto, ok, words):
+    cluster = ElasticsearchSettings(urls=(one_store.url,), index=one_store.load("jaeger", SPANS))
+
+    found = list(diagnose(Settings(source=cluster, auto_classes=auto), WINDOW))[2]
+
+    assert (found.ok, words in found.text) == (ok, True)

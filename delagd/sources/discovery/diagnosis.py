@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from difflib import SequenceMatcher
 from functools import cache, partial
 from typing import NamedTuple
@@ -11,6 +11,7 @@ from typing import NamedTuple
 import msgspec
 
 from delagd.config.classes import AutoClassSettings, AutomaticClass, RequestClass
+from delagd.config.schedule import ScheduleSettings
 from delagd.config.settings import Settings
 from delagd.config.source import SEARCH_IN_DOCUMENTS, ElasticsearchSettings, FilesSettings, ServerSettings, TlsSettings
 from delagd.config.spans import RootSelector, SpanRules
@@ -20,8 +21,8 @@ from delagd.model.table import Reading
 from delagd.model.window import Window
 from delagd.sources.cluster.client import Client, UnreadableError
 from delagd.sources.cluster.indices import busy_window
-from delagd.sources.cluster.search import PAGE_FILL, NoIndexError, Searcher
-from delagd.sources.discovery.load import describe_load, estimate_run
+from delagd.sources.cluster.search import NoIndexError, Searcher
+from delagd.sources.discovery.load import Load, describe_load, estimate_run
 from delagd.sources.discovery.survey import ALL_TIME, Survey, as_yaml, survey
 from delagd.sources.endpoints import Endpoint
 from delagd.sources.files import matching_paths
@@ -29,6 +30,8 @@ from delagd.sources.opening import source_of
 
 DATA_PREPPER_DELAY = Duration(minutes=7)
 """It holds the spans of a trace for up to two of its intervals of three minutes."""
+_HOUR = timedelta(hours=1)
+_LONGER = "in the last hour"
 _TRIED_TRACES = 2000
 _SUGGESTIONS = 3
 
@@ -86,49 +89,70 @@ def _try_cluster(settings: Settings, cluster: ElasticsearchSettings, window: Win
 
 
 def _try_classes(settings: Settings, window: Window) -> Iterator[Check]:
-    source, classes = source_of(settings), list(settings.classes)
+    """A window of a minute may well lack a quiet class, so one that is empty gets a second try on a longer time."""
+    source, where = source_of(settings), "in the files" if window == ALL_TIME else "in the window"
     fewer = msgspec.structs.replace(source.sample, per_window=min(source.sample.per_window, _TRIED_TRACES))
-    where = "in the files" if window == ALL_TIME else "in the window"
+    read, classes = replace(source, sample=fewer).read, list(settings.classes)
+    longer = _longer(window, settings.schedule)
     if auto := settings.automatic:
-        endpoints = replace(source, sample=fewer).read(window, classes, endpoints=True).endpoints
-        watched = [each for each in endpoints if each.kind not in auto.skip and auto.admits(each.name)]
-        yield _judge_automatic(auto, endpoints, watched, where)
-        classes += (
-            AutomaticClass(name=f"endpoint {n}", root=each.root, slo=auto.slo)
-            for n, each in enumerate(watched[: auto.limit])
-        )
-    trial, seen = replace(source, sample=fewer).read(window, classes), cache(partial(survey, source, window))
-    for request_class in settings.classes:
-        yield _judge(request_class, trial.readings[request_class.name], where, seen)
-    if trial.gap:
-        yield Check(False, trial.gap)
-    if isinstance(server := settings.source, ServerSettings):
-        rate = server.max_documents_per_second
-        readings = {name: each for name, each in trial.readings.items() if isinstance(each, Reading)}
-        if isinstance(server, ElasticsearchSettings):
-            run = estimate_run(trial.cost, readings, source.sample, PAGE_FILL * min(server.page_size, rate or 2**31))
-            run = run._replace(searches=run.searches + 1)  # for late spans
-        else:  # its listing brings the traces along
-            run = estimate_run(trial.cost, {}, source.sample, 1)
-        yield Check(True, describe_load(run, settings.schedule, window.end))
-        seconds = (run.documents + SEARCH_IN_DOCUMENTS * run.searches) / rate if rate else 0
-        if seconds > settings.schedule.timeout.total_seconds():
-            yield Check(
-                False,
-                f"at source.max_documents_per_second a run takes {seconds:,.0f} s, longer than schedule.timeout; "
-                "raise either, or lower sample.per_window",
+        endpoints = read(window, [], endpoints=True, beside=classes).endpoints
+        if endpoints or longer == window:
+            yield _judge_automatic(auto, endpoints, where, bool(classes))
+        else:
+            yield _judge_automatic(
+                auto, read(longer, [], endpoints=True, beside=classes).endpoints, _LONGER, bool(classes)
             )
+        watched = _watched(auto, endpoints)[: auto.limit]
+        classes += (AutomaticClass(name=f"#{n}", root=each.root, slo=auto.slo) for n, each in enumerate(watched))
+    trial, seen = read(window, classes), cache(partial(survey, source, longer))
+    empty = [each for each in settings.classes if not _has_rows(trial.readings[each.name])]
+    again = read(longer, empty).readings if empty and longer != window else {}
+    for each in settings.classes:
+        yield _judge(
+            each, again.get(each.name, trial.readings[each.name]), _LONGER if each.name in again else where, seen
+        )
+    if trial.gap:
+        yield Check(True, trial.gap)
+    if isinstance(settings.source, ServerSettings):
+        yield from _judge_load(
+            settings.source, settings.schedule, estimate_run(settings.source, trial, source.sample), window
+        )
 
 
-def _judge_automatic(
-    auto: AutoClassSettings, seen: Sequence[Endpoint], watched: Sequence[Endpoint], where: str
-) -> Check:
+def _longer(window: Window, schedule: ScheduleSettings) -> Window:
+    """It takes in the spans that came since the window, which are all that a new store has."""
+    length = window.end - window.start
+    return window if length >= _HOUR else Window(window.end - _HOUR, window.end + schedule.delay + length)
+
+
+def _has_rows(reading: Reading | DelagdError) -> bool:
+    return isinstance(reading, Reading) and len(reading.table) > 0
+
+
+def _watched(auto: AutoClassSettings, endpoints: Sequence[Endpoint]) -> list[Endpoint]:
+    return [each for each in endpoints if each.kind not in auto.skip and auto.admits(each.name)]
+
+
+def _judge_load(server: ServerSettings, schedule: ScheduleSettings, run: Load, window: Window) -> Iterator[Check]:
+    yield Check(True, describe_load(run, schedule, window.end))
+    rate = server.max_documents_per_second
+    seconds = (run.documents + SEARCH_IN_DOCUMENTS * run.searches) / rate if rate else 0
+    if seconds > schedule.timeout.total_seconds():
+        yield Check(
+            False,
+            f"at source.max_documents_per_second a run takes {seconds:,.0f} s, longer than schedule.timeout; "
+            "raise either, or lower sample.per_window",
+        )
+
+
+def _judge_automatic(auto: AutoClassSettings, seen: Sequence[Endpoint], where: str, has_others: bool) -> Check:
+    watched = _watched(auto, seen)
     text = f"auto_classes: {_counted(len(watched), 'endpoint')} {where}"
     if len(watched) > auto.limit:
         text += f", of which auto_classes.limit keeps the busiest {auto.limit:,}"
     if skipped := len(seen) - len(watched):
         text += f"; {skipped:,} more are health checks, streams or excluded"
-    return Check(True, text + ".")
+    return Check(bool(watched) or has_others, text + ".")
 
 
 def _try_node(settings: ElasticsearchSettings, url: str) -> Check:

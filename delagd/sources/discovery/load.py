@@ -1,15 +1,19 @@
 """Estimates from a trial with a smaller sample what each run will ask of a server."""
 
-from collections.abc import Mapping
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from delagd.config.sample import SampleSettings
 from delagd.config.schedule import ScheduleSettings
+from delagd.config.source import ElasticsearchSettings, ServerSettings
 from delagd.config.timetable import Timetable
 from delagd.model.table import Reading
+from delagd.sources.cluster.search import PAGE_FILL
 from delagd.sources.sampling import share
+from delagd.sources.source import WindowReading
 
+_RECOUNTS = 1
+"""The search for late spans."""
 _DAYS = 7
 """A cron schedule may leave out weekends."""
 
@@ -20,15 +24,17 @@ class Load(NamedTuple):
     bytes: float
 
 
-def estimate_run(cost: Mapping[str, int], trial: Mapping[str, Reading], sample: SampleSettings, page: float) -> Load:
-    """The trial listed what a run would. Only more traces are to be added, at `page` spans a search."""
-    tried = Load(*(cost[unit] for unit in Load._fields))
-    read = {name: reading for name, reading in trial.items() if len(reading.table)}
+def estimate_run(server: ServerSettings, trial: WindowReading, sample: SampleSettings) -> Load:
+    """The trial listed what a run would. Only a cluster has more to fetch: Jaeger's listing brings the traces along."""
+    tried = Load(*(trial.cost[unit] for unit in Load._fields))
+    if not isinstance(server, ElasticsearchSettings):
+        return tried
+    read = {name: each for name, each in trial.readings.items() if isinstance(each, Reading) and len(each.table)}
     wanted = share(sample.per_window, {name: min(sample.per_class, round(read[name].table.count())) for name in read})
     more = sum(max(0, wanted[name] / len(each.table) - 1) * each.spans for name, each in read.items())
-    return Load(
-        tried.searches + more / page, tried.documents + more, tried.bytes * (1 + more / max(1, tried.documents))
-    )
+    pages = more / PAGE_FILL / min(server.page_size, server.max_documents_per_second or server.page_size)
+    size = tried.bytes * (1 + more / max(1, tried.documents))
+    return Load(tried.searches + pages + _RECOUNTS, tried.documents + more, size)
 
 
 def describe_load(run: Load, schedule: ScheduleSettings, start: datetime) -> str:

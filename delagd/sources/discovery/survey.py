@@ -1,5 +1,6 @@
 """Which requests a source holds, how often, and how slow: what one needs to know to write classes."""
 
+import re
 import sys
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -12,15 +13,16 @@ import yaml
 from delagd.config.classes import RequestClass
 from delagd.config.slo import LearnedSlo
 from delagd.config.spans import RootSelector, SpanRules
+from delagd.model.table import CLIENT_SUFFIX
 from delagd.model.window import Window
 from delagd.sources.discovery.fronts import Name, find_fronts, names_an_endpoint
 from delagd.sources.discovery.tag_keys import TagKey, suggest_keys
-from delagd.sources.endpoints import Endpoint, commonest_first
+from delagd.sources.endpoints import Endpoint, by_endpoint, commonest_first
 from delagd.sources.requests import Request, Search
 from delagd.sources.source import Source
 from delagd.sources.store import Store
 from delagd.traces.batch import SpanBatch
-from delagd.traces.naming import Namer
+from delagd.traces.naming import PLACEHOLDER, Namer
 from delagd.traces.rewrites import suggest_rewrite
 
 ALL_TIME = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC))
@@ -80,7 +82,7 @@ def survey(source: Source, window: Window, *, tags: bool = False) -> Survey:
     # An estimate from a sample cannot show that none is missed.
     estimated = {_name(request) for request in inner if request.weight != 1}
     anywhere = {name for name in in_all if in_all[name] > as_roots[name] or name in estimated}
-    plain = _grouped(request for request in rooted if _name(request) not in anywhere and _name(request) not in fronts)
+    plain = _with_ids([each for each in rooted if _name(each) not in anywhere and _name(each) not in fronts], rules)
     roots = plain + _grouped((request for request in inner if _name(request) in anywhere), anywhere=True)
     left_out = (each for each in listed if not each.counts(rules) and _name(each) not in anywhere)
     passed = _grouped(request for request in rooted if _name(request) in fronts)
@@ -142,6 +144,21 @@ def _some_of_each(requests: Iterable[Request]) -> list[Request]:
         for group, taken in zip(groups, (max(1, round(share * each)) for each in wanted), strict=True)
         for place in range(taken)
     ]
+
+
+def _with_ids(requests: Sequence[Request], rules: SpanRules) -> list[Endpoint]:
+    """Names that only their siblings show to hold an id make one class, by a pattern."""
+    roots = []
+    for (service, operation), members in by_endpoint(requests, (), rules.fold_ids).items():
+        if len({each.name.rpc for each in members}) == 1:
+            roots += _grouped(members)
+            continue
+        pieces = operation.removesuffix(CLIENT_SUFFIX).split(PLACEHOLDER)
+        pattern = "[^/]+".join(re.escape(piece).replace("\\ ", " ") for piece in pieces)
+        roots.append(
+            Endpoint.of(f"{service}:{operation}", RootSelector(service=service, operation_pattern=pattern), members)
+        )
+    return roots
 
 
 def _grouped(requests: Iterable[Request], *, anywhere: bool = False) -> list[Endpoint]:
