@@ -56,9 +56,9 @@ class Replayed:
         number = (window.start - MINUTE.start) // STEP
         return minute(2 if number >= self.onset else number % 2)
 
-    def count(self, window):
+    def counts(self, windows):
         self.note(1)
-        return self.source.count(self.stored(window))
+        return self.source.counts([self.stored(window) for window in windows])
 
     def read(self, window, classes, **options):
         read = self.source.read(stored := self.stored(window), classes, **options)

@@ -88,7 +88,7 @@ class CountJob:
     windows: Sequence[Window]
 
     def __call__(self, executor: Executor) -> Iterator[int | None]:
-        return map((self.source or _configured_source(self.settings)).count, self.windows)
+        yield from (self.source or _configured_source(self.settings)).counts(self.windows)
 
 
 class _Task(NamedTuple):

@@ -83,8 +83,8 @@ class Troubled:
     """Minutes."""
     reads: list = field(default_factory=list)
 
-    def count(self, window):
-        return self.source.count(window)
+    def counts(self, windows):
+        return self.source.counts(windows)
 
     def read(self, window, classes, **options):
         self.reads.append(number := (window.start - START) // MINUTE)
