@@ -43,8 +43,8 @@ class _LimitedPool:
     def __init__(self, pool: HTTPConnectionPool) -> None:
         self._pool, self.close = pool, pool.close
 
-    def urlopen(self, *arguments: Any, **options: Any) -> _Reply:
-        reply = self._pool.urlopen(*arguments, **options, preload_content=False)
+    def urlopen(self, method: str, path: str, **options: Any) -> _Reply:
+        reply = self._pool.urlopen(method, path, preload_content=False, **options)
         blocks, size = [], 0
         while block := reply.read(_BLOCK, decode_content=True):
             blocks.append(block)
