@@ -3,6 +3,7 @@
 import logging
 import multiprocessing
 import signal
+import socket
 import threading
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
@@ -36,12 +37,10 @@ class Receiver:
     def __init__(self, settings: OtlpSettings) -> None:
         # A fork would copy the locks of the caller's other threads in whatever state they are.
         self._context = multiprocessing.get_context("spawn")
-        self._settings, self._restarts, self._stopping = settings, 0, threading.Event()
+        self._settings, self._restarts, self._stopping = _with_port(settings), 0, threading.Event()
         self._tally = self._context.RawArray("q", 2 + len(STATUSES))
         """Accepted spans, rejected spans, and the answers of each status."""
         self.url = self._start()
-        # Where any free port would do at first, a restart must take the same again.
-        self._settings = msgspec.structs.replace(settings, listen=Address(self.url.partition("//")[2]))
         self._watcher = threading.Thread(target=self._watch, name="receiver")
         self._watcher.start()
 
@@ -105,6 +104,16 @@ class Receiver:
             self._start()
         except (DelagdError, OSError) as error:
             log.error("%s", error)
+
+
+def _with_port(settings: OtlpSettings) -> OtlpSettings:
+    """Where any free port will do, a restart must still take the same again."""
+    listen = settings.listen
+    if not listen.port:
+        family = socket.AF_INET6 if ":" in listen.host else socket.AF_INET
+        with suppress(OSError), socket.create_server((listen.host, 0), family=family) as probe:
+            listen = Address(f"{listen.rpartition(':')[0]}:{probe.getsockname()[1]}")
+    return msgspec.structs.replace(settings, listen=listen)
 
 
 class _ToDaemon(logging.Handler):
