@@ -4,7 +4,6 @@ import glob
 import logging
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
@@ -13,10 +12,9 @@ from delagd.config.source import FilesSettings
 from delagd.errors import InputError, RunError
 from delagd.formats import Reader, Remarks, list_files, warnings_of
 from delagd.sources.kept import StoreError, open_store
-from delagd.sources.kept.packing import pack, unpack
 from delagd.sources.progress import Progress
 from delagd.sources.requests import Search, with_tag_keys
-from delagd.sources.scanning import ScannedStore
+from delagd.sources.scanning import ScannedStore, in_memory
 from delagd.sources.store import Store
 from delagd.traces.batch import SpanBatch
 
@@ -52,12 +50,8 @@ def matching_paths(settings: FilesSettings) -> list[Path]:
 
 
 def _decoded(files: dict[Path, bool], search: Search) -> Store:
-    """Holds the spans packed, as it goes through them several times."""
     reader = Reader(search.rules, search.decoding, progress=Progress(_PROGRESS).advance)
-    packed = [(pack(batch), batch.tag_keys) for batch in _spans(reader, files)]
-    return ScannedStore(
-        search, lambda: (replace(unpack(data), tag_keys=keys) for data, keys in packed), reader.warnings
-    )
+    return ScannedStore(search, in_memory(_spans(reader, files)), reader.warnings)
 
 
 @contextmanager

@@ -6,11 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.sources.kept.packing import select
+from delagd.sources.kept.packing import pack, select, unpack
 from delagd.sources.requests import Request, Search
 from delagd.sources.store import Listing
 from delagd.traces.batch import Ids, SpanBatch
 from delagd.traces.roots import starts_in, trace_key
+
+_MOST_HELD = 300_000
 
 
 @dataclass
@@ -22,20 +24,39 @@ class ScannedStore:
     """Asked after a pass."""
     gap: str | None = None
     cost: Mapping[str, int] = field(default_factory=dict)
+    _held: list[SpanBatch] | None = field(default=None, init=False)
 
     def count(self) -> int:
-        return sum(int(starts_in(self.search.window, batch.start).sum()) for batch in self.batches())
+        return sum(int(starts_in(self.search.window, batch.start).sum()) for batch in self._pass())
 
     def roots(self) -> Listing:
-        return Listing(requests_of_traces(self.search, self.batches), self.warnings(), self.gap)
+        return Listing(requests_of_traces(self.search, self._pass), self.warnings(), self.gap)
 
     def traces(self, requests: Sequence[Request]) -> Iterator[SpanBatch]:
         rules = self.search.rules
         wanted = {trace_key(request.trace_id, rules) for request in requests}
-        for batch in self.batches():
+        for batch in self._pass():
             rows = np.array([trace_key(each, rules) in wanted for each in batch.trace.texts])[batch.trace.codes]
             if rows.any() or batch.malformed:
                 yield replace(select(batch, rows), tag_keys=batch.tag_keys)
+
+    def _pass(self) -> Iterator[SpanBatch]:
+        """A read takes four, so the spans of a small window are loaded only once."""
+        if self._held is not None:
+            yield from self._held
+            return
+        held, spans = [], 0
+        for batch in self.batches():
+            spans += len(batch)
+            held += [batch] if spans <= _MOST_HELD else []
+            yield batch
+        self._held = held if spans <= _MOST_HELD else None
+
+
+def in_memory(batches: Iterable[SpanBatch]) -> Callable[[], Iterator[SpanBatch]]:
+    """Packs spans that can be decoded only once, to go through them many times."""
+    packed = [(pack(batch), batch.tag_keys) for batch in batches]
+    return lambda: (replace(unpack(data), tag_keys=keys) for data, keys in packed)
 
 
 def requests_of_traces(search: Search, batches: Callable[[], Iterable[SpanBatch]], weight: float = 1) -> list[Request]:
