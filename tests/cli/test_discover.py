@@ -2,6 +2,7 @@ import json
 import re
 import ssl
 import time
+from contextlib import closing
 from dataclasses import replace
 
 import pytest
@@ -12,7 +13,9 @@ from click.testing import CliRunner
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
 from delagd.config.spans import Rewrite, SpanRules
+from delagd.formats import Export, check_export
 from delagd.sources.discovery.diagnosis import diagnose
+from delagd.sources.otlp.inbox import InboxWriter
 from delagd.traces.naming import Namer
 from tests.support import documents as written
 from tests.support import fronts
@@ -264,7 +267,9 @@ def test_tags_that_group_requests_are_suggested_without_their_values(kind, store
 def recent(spans):
     """They began three minutes ago, which is before the latest window of one minute."""
     shift = int(time.time() - 180) * 10**6 - START_US
-    return [replace(each, start=each.start + shift + 5000 * each.trace) for each in written.from_jaeger_documents(spans)]
+    return [
+        replace(each, start=each.start + shift + 5000 * each.trace) for each in written.from_jaeger_documents(spans)
+    ]
 
 
 def checked(text, folder):
@@ -298,3 +303,16 @@ def test_check_warns_of_a_delay_that_is_too_short_for_data_prepper(tmp_path):
         True,
         True,
     )
+
+
+def test_received_spans_give_classes_that_pass_the_check(tmp_path):
+    source = "source: {type: otlp, path: received}\nschedule: {every: 1m, delay: 30s}\n"
+    (config := tmp_path / "delagd.yaml").write_text(source)
+    body = json.dumps(written.otlp(recent(SPANS[:111]))).encode()
+    export = Export(body, is_json=True)
+    with closing(InboxWriter(load_settings(config, need_classes=False).source)) as inbox:
+        inbox.add(export, check_export(export))
+
+    said = checked(source + discover("-c", config).stdout, tmp_path)
+
+    assert "class web-get: 100 requests in the last hour, 5.0% over 96ms, calling 1 RPC." in said

@@ -3,19 +3,12 @@ from types import SimpleNamespace
 import pytest
 
 from tests.support.proxy import proxying
-from tests.support.servers import KINDS, span_store
-
-
-@pytest.fixture(params=KINDS)
-def store(request, tmp_path):
-    with span_store(request.param, tmp_path) as started:
-        yield started
+from tests.support.servers import span_store
 
 
 @pytest.fixture
-def one_store(tmp_path):
-    """For what does not depend on the server."""
-    with span_store("osmem", tmp_path) as started:
+def store():
+    with span_store() as started:
         yield started
 
 
@@ -28,6 +21,6 @@ def pauses(monkeypatch):
 
 
 @pytest.fixture
-def proxy(one_store):
-    with proxying(one_store.url) as started:
+def proxy(store):
+    with proxying(store.url) as started:
         yield started

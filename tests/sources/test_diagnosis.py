@@ -45,8 +45,8 @@ def test_a_class_that_matches_nothing_gets_the_nearest_root_first(store, root):
     assert "matches no request in the window. Nearest roots: {service: web, operation: GET /} (4 requests)" in text
 
 
-def test_a_class_of_orphans_is_told_of_the_setting(one_store):
-    ok, text = tried(one_store.url, index=one_store.load("jaeger", [span(1, 2, 7)]))[-1]
+def test_a_class_of_orphans_is_told_of_the_setting(store):
+    ok, text = tried(store.url, index=store.load("jaeger", [span(1, 2, 7)]))[-1]
 
     assert not ok
     assert "set spans.orphan_roots" in text
@@ -85,10 +85,10 @@ def test_an_empty_window_is_told_of_the_newest_span_and_classes_are_tried_there(
     assert "the newest is from 2026-03-07 23:00 UTC" in spans.text
 
 
-def test_each_node_is_tried(one_store):
+def test_each_node_is_tried(store):
     dead = f"http://127.0.0.1:{free_port()}"
 
-    findings = tried(dead, one_store.url, index=one_store.load("jaeger", SPANS))
+    findings = tried(dead, store.url, index=store.load("jaeger", SPANS))
 
     assert [finding.ok for finding in findings] == [False, True, True, True]
     assert dead in findings[0].text
@@ -125,42 +125,40 @@ def test_files_are_tried_whatever_their_age(tmp_path):
         ("gateway", "api:GET /orders", False, "Nearest roots: {service: api, operation: GET /orders, anywhere: true}"),
     ],
 )
-def test_a_class_that_misses_requests_is_told_how_many_and_the_setting(one_store, front, root, ok, words):
-    index = one_store.load("jaeger", list(map(written.jaeger, fronts.traffic(fronts.FRONTS[front]))))
+def test_a_class_that_misses_requests_is_told_how_many_and_the_setting(store, front, root, ok, words):
+    index = store.load("jaeger", list(map(written.jaeger, fronts.traffic(fronts.FRONTS[front]))))
     service, operation = root.split(":")
 
-    finding = tried(one_store.url, index=index, root=RootSelector(service=service, operation=operation))[-1]
+    finding = tried(store.url, index=index, root=RootSelector(service=service, operation=operation))[-1]
 
     assert finding.ok == ok
     assert words in finding.text
 
 
-def test_a_class_among_swamping_names_is_told_of_a_rule(one_store):
+def test_a_class_among_swamping_names_is_told_of_a_rule(store):
     spans = [span(n, 1, rpc=f"web:GET /users/{'abcdefgh'[n % 8]}{'xyzw'[n // 8]}o") for n in range(1, 31)]
 
-    assert "Add to spans.rewrite" in tried(one_store.url, index=one_store.load("jaeger", spans))[-1].text
+    assert "Add to spans.rewrite" in tried(store.url, index=store.load("jaeger", spans))[-1].text
 
 
-def test_the_daily_load_is_that_of_a_day_s_runs(one_store, monkeypatch):
-    index = one_store.load("jaeger", documents(600))
-    cost = read(one_store.url, index, page_size=100).cost
+def test_the_daily_load_is_that_of_a_day_s_runs(store, monkeypatch):
+    index = store.load("jaeger", documents(600))
+    cost = read(store.url, index, page_size=100).cost
     monkeypatch.setattr("delagd.sources.discovery.diagnosis._TRIED_TRACES", 100)
 
-    ok, text = tried(one_store.url, index=index, page_size=100, schedule=ScheduleSettings(every=Duration(minutes=30)))[
-        -1
-    ]
+    ok, text = tried(store.url, index=index, page_size=100, schedule=ScheduleSettings(every=Duration(minutes=30)))[-1]
 
     figures = re.search(r"at 48 windows .* about (\S+) searches, (\S+) documents and (\S+) MB", text).groups()
     expected = [48 * cost["searches"], 48 * cost["documents"], 48 * cost["bytes"] / 1e6]
     assert (ok, [float(each.replace(",", "")) for each in figures]) == (True, pytest.approx(expected, rel=0.2))
 
 
-def test_a_rate_at_which_runs_time_out_fails_the_check(one_store):
+def test_a_rate_at_which_runs_time_out_fails_the_check(store):
     schedule = ScheduleSettings(timeout=Duration(milliseconds=1))
 
-    ok, text = tried(
-        one_store.url, index=one_store.load("jaeger", SPANS), schedule=schedule, max_documents_per_second=10**5
-    )[-1]
+    ok, text = tried(store.url, index=store.load("jaeger", SPANS), schedule=schedule, max_documents_per_second=10**5)[
+        -1
+    ]
 
     assert (ok, "longer than schedule.timeout" in text) == (False, True)
 
@@ -173,8 +171,8 @@ def test_a_rate_at_which_runs_time_out_fails_the_check(one_store):
         (AutoClassSettings(include="shop:.*"), False, "0 endpoints in the window; 2 more"),
     ],
 )
-def test_automatic_classes_are_counted(one_store, auto, ok, words):
-    cluster = ElasticsearchSettings(urls=(one_store.url,), index=one_store.load("jaeger", SPANS))
+def test_automatic_classes_are_counted(store, auto, ok, words):
+    cluster = ElasticsearchSettings(urls=(store.url,), index=store.load("jaeger", SPANS))
 
     found = list(diagnose(Settings(source=cluster, auto_classes=auto), WINDOW))[2]
 

@@ -18,7 +18,7 @@ def read_paths(*paths):
     return source_of(Settings(source=FilesSettings(paths=paths))).read_class(WINDOW, request_class())
 
 
-def test_files_give_the_table_that_a_cluster_does(one_store, tmp_path):
+def test_files_give_the_table_that_a_cluster_does(store, tmp_path):
     stored = documents(20) + documents(5, start=WINDOW.end)
     spans = written.from_jaeger_documents(stored)
     (folder := tmp_path / "odd [name]" / "deep").mkdir(parents=True)
@@ -26,7 +26,7 @@ def test_files_give_the_table_that_a_cluster_does(one_store, tmp_path):
     (folder / "zipkin.json").write_text(json.dumps([written.zipkin(each) for each in spans[42:]]))
     (folder / ".half-written.json").write_text("[{")
 
-    expected = contents(read(one_store.url, one_store.load("jaeger", stored)))
+    expected = contents(read(store.url, store.load("jaeger", stored)))
 
     assert len(expected[1]) == 20
     assert contents(read_paths(folder.parent / "**/*.json", folder / "jaeger.json")) == expected
@@ -38,7 +38,7 @@ def test_a_pattern_that_matches_no_file_is_not_taken_for_silence(tmp_path):
         read_paths(tmp_path / "*.jsn")
 
 
-def test_files_give_the_same_samples_and_endpoints_as_a_cluster(one_store, tmp_path):
+def test_files_give_the_same_samples_and_endpoints_as_a_cluster(store, tmp_path):
     stored = documents(150, faults=[Fault({"cart:get": 200}, 0.2)]) + documents(40, Call("api", "GET /a", 5), seed=1)
     stored += [span(n, 2, 7) for n in (1, 2)] + [span(3, 1, rpc="api:GET /b"), span(3, 2, 8)]
     inner = request_class(RootSelector(service="cart", anywhere=True), "cart")
@@ -46,7 +46,7 @@ def test_files_give_the_same_samples_and_endpoints_as_a_cluster(one_store, tmp_p
     sample = SampleSettings(per_class=50, per_window=100)
     sources = (
         from_files(tmp_path, stored, sample=sample),
-        source(one_store.url, one_store.load("jaeger", stored), sample=sample),
+        source(store.url, store.load("jaeger", stored), sample=sample),
     )
 
     files, cluster = (each.read(WINDOW, [request_class(), inner, other], endpoints=True) for each in sources)
@@ -59,13 +59,9 @@ def test_files_give_the_same_samples_and_endpoints_as_a_cluster(one_store, tmp_p
 
 
 @pytest.mark.parametrize("kind", ["files", "cluster"])
-def test_a_window_s_count_grows_when_a_late_span_arrives(one_store, tmp_path, kind):
+def test_a_window_s_count_grows_when_a_late_span_arrives(store, tmp_path, kind):
     def holding(*spans):
-        stored = (
-            from_files(tmp_path, spans)
-            if kind == "files"
-            else source(one_store.url, one_store.load("jaeger", spans[-1:]))
-        )
+        stored = from_files(tmp_path, spans) if kind == "files" else source(store.url, store.load("jaeger", spans[-1:]))
         return stored.count(WINDOW)
 
     root, late, later = span(1, 1), span(1, 2, 1), span(2, 1, start=END_US)

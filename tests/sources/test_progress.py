@@ -17,10 +17,10 @@ def test_a_line_comes_every_ten_seconds_and_none_for_a_quick_step(monkeypatch, c
     assert caplog.messages == ["read 2,000", "read 4,000"]
 
 
-def test_a_read_counts_its_traces(one_store, monkeypatch, caplog):
+def test_a_read_counts_its_traces(store, monkeypatch, caplog):
     caplog.set_level(logging.INFO, "delagd")
     monkeypatch.setattr("delagd.sources.progress._SECONDS_BETWEEN_LINES", 0)
 
-    read(one_store.url, one_store.load("jaeger", documents(30)), page_size=5)
+    read(store.url, store.load("jaeger", documents(30)), page_size=5)
 
     assert caplog.messages[-2:] == ["read 29 of 30 traces", "read 30 of 30 traces"]

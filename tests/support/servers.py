@@ -22,8 +22,6 @@ import urllib3
 from tests.support.needs import missing
 from tests.support.opensearch import shared_url
 
-KINDS = ("opensearch",)
-
 _KEYWORD = {"type": "keyword", "ignore_above": 256}
 _LONG = {"type": "long"}
 _NANOS = {"type": "date_nanos"}
@@ -150,7 +148,7 @@ def _day(document):
 
 
 @contextmanager
-def span_store(*_, alone=False):
+def span_store(*, alone=False):
     """With `alone` it waits until the cluster holds no other test's indices, and names then have no prefix."""
     url = shared_url()
     store = SpanStore(url, prefix="" if alone else f"delagd-test-{secrets.token_hex(4)}-")

@@ -37,42 +37,42 @@ def aliased(store, series, *, newest=(0, 2), **alias):
 
 @pytest.mark.parametrize("series", SERIES)
 @pytest.mark.parametrize("shut", [close, block])
-def test_old_indices_are_passed_over_and_the_window_s_own_is_named(one_store, series, shut):
-    alias, (oldest, old, current) = aliased(one_store, series)
-    shut(one_store, oldest)
-    shut(one_store, old)
-    settings = ElasticsearchSettings(urls=(one_store.url,), index=alias)
+def test_old_indices_are_passed_over_and_the_window_s_own_is_named(store, series, shut):
+    alias, (oldest, old, current) = aliased(store, series)
+    shut(store, oldest)
+    shut(store, old)
+    settings = ElasticsearchSettings(urls=(store.url,), index=alias)
 
     for index in (alias, alias.replace("read", f"{SERIES[series][0][0]}*")):
-        assert trace_numbers(read(one_store.url, index)) == [1]
-        assert source(one_store.url, index).counts([WINDOW]) == [1]
+        assert trace_numbers(read(store.url, index)) == [1]
+        assert source(store.url, index).counts([WINDOW]) == [1]
     assert all(finding.ok for finding in checks(settings))
 
-    shut(one_store, current)
+    shut(store, current)
     for index in (alias, alias.replace("read", f"{SERIES[series][0][0]}*")):
         with pytest.raises(RunError, match=f"the index {current} is closed or blocked .* may hold spans"):
-            read(one_store.url, index)
+            read(store.url, index)
 
 
-def test_an_index_that_was_rolled_over_within_the_window_fails_the_run(one_store):
-    alias, (_, previous, _) = aliased(one_store, "rollover", newest=(0,))
-    close(one_store, previous)
+def test_an_index_that_was_rolled_over_within_the_window_fails_the_run(store):
+    alias, (_, previous, _) = aliased(store, "rollover", newest=(0,))
+    close(store, previous)
 
     with pytest.raises(RunError, match=f"the index {previous} is closed"):
-        read(one_store.url, alias)
+        read(store.url, alias)
 
 
-def test_an_alias_is_not_bypassed_with_its_filter(one_store):
-    alias, (oldest, *_) = aliased(one_store, "daily", filter={"term": {"process.serviceName": "web"}})
-    close(one_store, oldest)
+def test_an_alias_is_not_bypassed_with_its_filter(store):
+    alias, (oldest, *_) = aliased(store, "daily", filter={"term": {"process.serviceName": "web"}})
+    close(store, oldest)
 
     with pytest.raises(RunError, match=f"the index {oldest} is closed .* take it out of the alias"):
-        read(one_store.url, alias)
+        read(store.url, alias)
 
 
-def test_an_account_that_may_not_list_indices_is_told_so_unless_a_wildcard_does_the_work(one_store, proxy):
-    alias, (oldest, *_) = aliased(one_store, "daily")
-    close(one_store, oldest)
+def test_an_account_that_may_not_list_indices_is_told_so_unless_a_wildcard_does_the_work(store, proxy):
+    alias, (oldest, *_) = aliased(store, "daily")
+    close(store, oldest)
     proxy.inject(status(403), when=lambda request: "_resolve" in request.path)
 
     assert trace_numbers(read(proxy.url, alias.replace("read", "2*"))) == [1]
@@ -80,9 +80,9 @@ def test_an_account_that_may_not_list_indices_is_told_so_unless_a_wildcard_does_
         read(proxy.url, alias)
 
 
-def test_an_alias_whose_filter_may_not_be_seen_is_not_bypassed(one_store, proxy):
-    alias, (oldest, *_) = aliased(one_store, "daily", filter={"term": {"process.serviceName": "another team's"}})
-    close(one_store, oldest)
+def test_an_alias_whose_filter_may_not_be_seen_is_not_bypassed(store, proxy):
+    alias, (oldest, *_) = aliased(store, "daily", filter={"term": {"process.serviceName": "another team's"}})
+    close(store, oldest)
     proxy.inject(status(403), when=lambda request: request.path.startswith("/_alias"))
 
     with pytest.raises(RunError, match=f"the index {oldest} is closed .*view_index_metadata"):

@@ -24,11 +24,11 @@ def counts(table):
 
 
 @pytest.mark.parametrize("front", fronts.FRONTS)
-def test_requests_are_found_and_sampled_anywhere_in_their_traces(one_store, front):
-    index, root = load(one_store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS, anywhere=True)
+def test_requests_are_found_and_sampled_anywhere_in_their_traces(store, front):
+    index, root = load(store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS, anywhere=True)
 
-    whole = read(one_store.url, index, root)
-    sample = read(one_store.url, index, root, max_requests=40)
+    whole = read(store.url, index, root)
+    sample = read(store.url, index, root, max_requests=40)
 
     assert (counts(whole.table), counts(sample.table)) == ((105, 105, 15), (40, 105, 15))
     assert sample.table.at(Site("api:SELECT [client]"), "critical_time") == pytest.approx(sample.table.latency - 2)
@@ -36,33 +36,33 @@ def test_requests_are_found_and_sampled_anywhere_in_their_traces(one_store, fron
 
 
 @pytest.mark.parametrize("front", fronts.FRONTS)
-def test_without_anywhere_such_a_class_never_reads_as_healthy_without_a_word(one_store, front):
-    reading = read(one_store.url, load(one_store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS))
+def test_without_anywhere_such_a_class_never_reads_as_healthy_without_a_word(store, front):
+    reading = read(store.url, load(store, fronts.traffic(fronts.FRONTS[front])), RootSelector(**ORDERS))
 
     assert len(reading.table) < 105
     assert any("root.anywhere" in each or "spans.orphan_roots" in each for each in reading.warnings)
 
 
-def test_a_tag_s_pattern_narrows_a_class(one_store):
+def test_a_tag_s_pattern_narrows_a_class(store):
     requests = (fronts.served(number) for number in range(1, 141))
     spans = [replace(entry, tags={"url.path": f"/v{entry.trace % 2}/{entry.trace}"}) for entry, _ in requests]
     root = RootSelector(**ORDERS, tag_patterns={"url.path": "/v1/.*"})
 
-    assert counts(read(one_store.url, load(one_store, spans), root, max_requests=30).table) == (30, 70, 10)
+    assert counts(read(store.url, load(store, spans), root, max_requests=30).table) == (30, 70, 10)
 
 
 @pytest.fixture
-def graphql(one_store):
+def graphql(store):
     """One request in five is for the cart, and only its query says so."""
     requests = (fronts.served(number) for number in range(1, 141))
     named = [
         (entry, replace(query, tags={OPERATION: "Report" if query.trace % 5 else "Cart"})) for entry, query in requests
     ]
-    return load(one_store, [span for request in named for span in request])
+    return load(store, [span for request in named for span in request])
 
 
-def test_another_span_s_tag_narrows_a_class_before_its_traces_are_fetched(one_store, graphql):
-    reading = read(one_store.url, graphql, RootSelector(**ORDERS, span_tags={OPERATION: "Cart"}), max_requests=20)
+def test_another_span_s_tag_narrows_a_class_before_its_traces_are_fetched(store, graphql):
+    reading = read(store.url, graphql, RootSelector(**ORDERS, span_tags={OPERATION: "Cart"}), max_requests=20)
 
     assert (counts(reading.table), reading.spans, reading.warnings) == ((20, 28, 4), 40, [])
 
@@ -78,12 +78,12 @@ def test_where_the_cluster_cannot_search_by_that_tag_the_counts_are_called_estim
     assert "the counts are estimates" in sample.warnings[0]
 
 
-def test_the_tracer_s_sampling_weights_count_in_a_sample_too(one_store):
+def test_the_tracer_s_sampling_weights_count_in_a_sample_too(store):
     entries = [fronts.served(number)[0] for number in range(1, 1401)]
     thinned = {"w3c.tracestate": "ot=th:f"}
     spans = [replace(each, tags=thinned if each.trace % 7 and each.trace % 10 else {}) for each in entries]
-    index, root, truth = load(one_store, spans), RootSelector(**ORDERS), (16 * 1080 + 320, 200)
+    index, root, truth = load(store, spans), RootSelector(**ORDERS), (16 * 1080 + 320, 200)
 
-    sample = read(one_store.url, index, root, max_requests=40)
+    sample = read(store.url, index, root, max_requests=40)
 
     assert (counts(sample.table), sample.warnings) == ((40, *truth), [])

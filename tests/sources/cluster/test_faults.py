@@ -33,11 +33,11 @@ FAULTS = {
 
 
 @pytest.fixture(scope="module")
-def loaded(tmp_path_factory):
+def loaded():
     """Takes every kind of request: roots that tie beyond a page, a trace beyond a page, and an orphan."""
     spans = [span(trace, 1, ms=trace) for trace in range(1, 19)] + [span(19, 2, 7, start=START_US + 9000)]
     spans += [span(3, number, 1, rpc="db:query", ms=number) for number in range(2, 20)]
-    with span_store("osmem", tmp_path_factory.mktemp("store")) as store:
+    with span_store() as store:
         index = store.load("jaeger", spans)
         whole = read(store.url, index)
         assert (len(whole.table), whole.spans) == (18, 37)

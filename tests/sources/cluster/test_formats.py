@@ -45,13 +45,13 @@ def test_a_store_gives_what_its_documents_hold(store, stored):
 
 
 @pytest.mark.parametrize("stored", STORED)
-def test_a_sample_by_tag_keeps_every_violation_and_the_count(stored, one_store):
+def test_a_sample_by_tag_keeps_every_violation_and_the_count(stored, store):
     slow, other = (7, 90, 201), range(300, 340)
     spans = [request(n, SLO_MS + (n in slow), "/pay", start_ms=9000 * n)[0] for n in range(1, 300)]
     spans += [request(n, 2 * SLO_MS, "/cart", start_ms=9000 * n)[0] for n in other]
     root = RootSelector(service="web", tags={"http.route": "/pay"})
 
-    table = read(one_store.url, root=root, **load(one_store, stored, spans), max_requests=40).table
+    table = read(store.url, root=root, **load(store, stored, spans), max_requests=40).table
 
     violating = table.latency > SLO_MS
     assert [int(each, 16) for each, over in zip(table.trace_ids, violating, strict=True) if over] == list(slow)
@@ -86,30 +86,30 @@ def test_a_transaction_that_apm_stored_without_its_spans_is_no_request(store):
     assert trace_numbers(reading) == [1]
 
 
-def test_apm_s_default_index_takes_in_the_browser_s_spans(one_store):
+def test_apm_s_default_index_takes_in_the_browser_s_spans(store):
     page, server = (written.apm(each) for each in request(1))
-    prefix = one_store.load("apm", []).removesuffix("traces-apm-*")
-    one_store.add(f"{prefix}traces-apm.rum-default", [page], MAPPINGS["apm"])
-    one_store.add(f"{prefix}traces-apm-default", [server], MAPPINGS["apm"])
+    prefix = store.load("apm", []).removesuffix("traces-apm-*")
+    store.add(f"{prefix}traces-apm.rum-default", [page], MAPPINGS["apm"])
+    store.add(f"{prefix}traces-apm-default", [server], MAPPINGS["apm"])
     index = ",".join(prefix + each for each in DEFAULT_INDEX["apm"].split(","))
 
-    assert read(one_store.url, index, format="apm").table.time["cart:get"].tolist() == [50]
+    assert read(store.url, index, format="apm").table.time["cart:get"].tolist() == [50]
 
 
 @pytest.mark.parametrize("mapping", [None, "flat_object"])
-def test_ss4o_is_read_without_a_template_and_with_the_collector_s_own(one_store, mapping):
-    index = one_store.load("ss4o", []).replace("*", "namespace")
+def test_ss4o_is_read_without_a_template_and_with_the_collector_s_own(store, mapping):
+    index = store.load("ss4o", []).replace("*", "namespace")
     flat = mapping and {"properties": {owner: {"type": mapping} for owner in ("attributes", "resource")}}
-    one_store.add(index, [STORED["ss4o"][1](each) for each in request(1, route="/pay") + request(2)], flat)
+    store.add(index, [STORED["ss4o"][1](each) for each in request(1, route="/pay") + request(2)], flat)
 
-    table = read(one_store.url, index, RootSelector(service="web", tags={"http.route": "/pay"}), format="ss4o").table
+    table = read(store.url, index, RootSelector(service="web", tags={"http.route": "/pay"}), format="ss4o").table
 
     assert (table.latency.tolist(), table.time["cart:get"].tolist()) == ([50], [50])
 
 
-def test_ss4o_s_violations_are_counted_exactly_though_no_query_can_tell_them(one_store):
+def test_ss4o_s_violations_are_counted_exactly_though_no_query_can_tell_them(store):
     spans = [request(n, SLO_MS + (n % 97 == 0), start_ms=2000 * n)[0] for n in range(1, 1301)]
 
-    table = read(one_store.url, **load(one_store, "ss4o", spans), max_requests=20).table
+    table = read(store.url, **load(store, "ss4o", spans), max_requests=20).table
 
     assert (len(table), table.count(), table.count(table.latency > SLO_MS)) == pytest.approx((20, 1300, 13))

@@ -76,11 +76,11 @@ def test_a_trace_longer_than_a_page_is_read_whole(store):
     assert table.calls["db:query"].tolist() == [0] * 6 + [50] + [0] * 32
 
 
-def test_a_trace_beyond_the_limit_is_counted_but_not_fetched(one_store, proxy):
+def test_a_trace_beyond_the_limit_is_counted_but_not_fetched(store, proxy):
     spans = [span(1, 1), span(2, 1)] + [span(2, n, 1, rpc="db:query") for n in range(2, 302)]
     rules = SpanRules(limits=Limits(spans_per_trace=300))
 
-    reading = read(proxy.url, one_store.load("jaeger", spans), rules=rules, page_size=20)
+    reading = read(proxy.url, store.load("jaeger", spans), rules=rules, page_size=20)
 
     assert (trace_numbers(reading), reading.dropped) == ([1], {"trace_too_large": 1})
     assert "spans.limits.spans_per_trace" in reading.warnings[0]
@@ -106,10 +106,10 @@ def test_a_trace_is_fetched_by_the_spelling_that_it_is_stored_under(store, store
     assert (reading.table.calls["a:x"].tolist(), reading.dropped) == ([0, 3], {})
 
 
-def test_a_class_that_mostly_lies_beneath_other_spans_is_told_of_the_setting(one_store):
+def test_a_class_that_mostly_lies_beneath_other_spans_is_told_of_the_setting(store):
     behind = [each for n in (2, 3) for each in (span(n, 1, rpc="edge:proxy"), span(n, 2, 1, ms=900))]
 
-    reading = read(one_store.url, one_store.load("jaeger", [span(1, 1), *behind]))
+    reading = read(store.url, store.load("jaeger", [span(1, 1), *behind]))
 
     assert trace_numbers(reading) == [1]
     assert "2 more spans fit the class" in reading.warnings[0]
@@ -187,8 +187,8 @@ def test_every_kind_of_selector_finds_its_roots(store, template):
         assert trace_numbers(reading) == expected, selector
 
 
-def test_a_cluster_that_forbids_expensive_queries_gives_the_same_table(one_store, proxy):
-    index, root = one_store.load("jaeger", NAMED), RootSelector(service="web", operation="GET /orders/{id}")
+def test_a_cluster_that_forbids_expensive_queries_gives_the_same_table(store, proxy):
+    index, root = store.load("jaeger", NAMED), RootSelector(service="web", operation="GET /orders/{id}")
     refusal = status(400, "queries cannot be executed when 'search.allow_expensive_queries' is set to false")
     proxy.inject(refusal, when=lambda request: '"nested"' in request.text or '"wildcard"' in request.text)
 

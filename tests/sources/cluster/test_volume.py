@@ -69,7 +69,7 @@ def test_a_cluster_that_cannot_search_for_failures_still_counts_the_violations(b
 
 
 @pytest.mark.parametrize("stored", ["jaeger_v2", "zipkin", "otel", "apm", "data_prepper"])
-def test_each_writer_s_failures_are_found_in_a_draw(one_store, stored):
+def test_each_writer_s_failures_are_found_in_a_draw(store, stored):
     format, write = (written.STORED | OPENSEARCH)[stored]
     failure = {"error": True} if stored == "jaeger_v2" else {"error": "true"}
     spans = [
@@ -80,7 +80,7 @@ def test_each_writer_s_failures_are_found_in_a_draw(one_store, stored):
     for document in documents if stored == "zipkin" else ():
         document["_q"] = list(document.get("tags", ()))
 
-    reading = read(one_store.url, one_store.load(format, documents), format=format, sample=SMALL)
+    reading = read(store.url, store.load(format, documents), format=format, sample=SMALL)
 
     assert (counts(reading.table), reading.cost["documents"] < 700) == ([1100, 0, 2], True)
 
@@ -118,18 +118,18 @@ def test_past_what_is_listed_the_counts_are_called_estimates(busy, monkeypatch):
     assert "The counts are estimates" in reading.warnings[0]
 
 
-def test_copies_of_a_busy_class_s_roots_count_once(one_store):
-    index = one_store.load("jaeger", [span(n, 1, start=at(n)) for n in range(1, 601)] * 2)
+def test_copies_of_a_busy_class_s_roots_count_once(store):
+    index = store.load("jaeger", [span(n, 1, start=at(n)) for n in range(1, 601)] * 2)
 
-    assert read(one_store.url, index, sample=SampleSettings(per_class=200)).table.count() == pytest.approx(600)
+    assert read(store.url, index, sample=SampleSettings(per_class=200)).table.count() == pytest.approx(600)
 
 
-def test_leaving_out_a_name_that_is_mapped_as_text_keeps_the_names_that_contain_it(one_store):
+def test_leaving_out_a_name_that_is_mapped_as_text_keeps_the_names_that_contain_it(store):
     spans = [span(n, 1, rpc="web:get", start=at(n)) for n in range(1, 1101)]
     spans += [span(n, 1, rpc="web:get /cart", start=at(n)) for n in range(2001, 2004)]
-    index = one_store.load("jaeger", spans, template=False)
+    index = store.load("jaeger", spans, template=False)
 
-    table = read(one_store.url, index, RootSelector(service="web", operation_pattern="get /.*")).table
+    table = read(store.url, index, RootSelector(service="web", operation_pattern="get /.*")).table
 
     assert (len(table), table.weights) == (3, None)
 
@@ -150,18 +150,18 @@ def test_a_rule_for_other_names_adds_nothing_to_a_class_s_cost(busy):
     assert read(*busy, rules=rules, sample=SMALL).cost == read(*busy, sample=SMALL).cost
 
 
-def test_the_searches_do_not_grow_with_the_classes(one_store):
+def test_the_searches_do_not_grow_with_the_classes(store):
     spans = [span(n, 1, rpc=f"s{n % 7}:GET /p{n % 700}", start=at(n)) for n in range(1, 1401)]
     classes = [request_class(RootSelector(service=f"s{n % 7}", operation=f"GET /p{n}"), f"p{n}") for n in range(700)]
 
-    result = source(one_store.url, one_store.load("jaeger", spans)).read(WINDOW, classes)
+    result = source(store.url, store.load("jaeger", spans)).read(WINDOW, classes)
 
     assert {len(each.table) for each in result.readings.values()} == {2}
     assert result.cost["searches"] <= 12
 
 
-def test_a_class_whose_traces_cannot_be_fetched_fails_alone(one_store, proxy):
-    index = one_store.load("jaeger", [span(1, 1), span(2, 1, rpc="api:pay")])
+def test_a_class_whose_traces_cannot_be_fetched_fails_alone(store, proxy):
+    index = store.load("jaeger", [span(1, 1), span(2, 1, rpc="api:pay")])
 
     def forget(request, forward):
         request.text = request.text.replace(f'"{2:032x}"', '"none"')
@@ -175,25 +175,25 @@ def test_a_class_whose_traces_cannot_be_fetched_fails_alone(one_store, proxy):
     assert "contradicts itself" in str(readings["pay"])
 
 
-def test_no_filter_holds_terms_that_a_server_could_rewrite(one_store):
+def test_no_filter_holds_terms_that_a_server_could_rewrite(store):
     """OpenSearch 3.3 can split a short list in a filter into conditions that must all hold, beside a long list."""
-    index = one_store.load("jaeger", [span(n, n) for n in range(1, 21)])
+    index = store.load("jaeger", [span(n, n) for n in range(1, 21)])
     long, short = terms("traceID", (f"{n:032x}" for n in range(1, 21))), terms("spanID", (f"{n:016x}" for n in (1, 2)))
 
     query = all_of(long, any_of(short))
 
     assert '"filter": [{"terms"' not in json.dumps(query)
-    assert one_store.call("POST", f"/{index}/_count", {"query": query})["count"] == 2
+    assert store.call("POST", f"/{index}/_count", {"query": query})["count"] == 2
 
 
 @pytest.mark.parametrize("indexed", [True, False])
-def test_a_class_with_a_rare_tag_is_found_under_a_busy_name(one_store, indexed):
+def test_a_class_with_a_rare_tag_is_found_under_a_busy_name(store, indexed):
     spans = [span(n, 1, start=at(n), tag={"tier": "gold" if n == 2500 else "free"}) for n in range(1, 5001)]
-    index = one_store.load("jaeger", []).replace("*", "1")
+    index = store.load("jaeger", []).replace("*", "1")
     unindexed = {} if indexed else {"tag": {"type": "object", "enabled": False}}
-    one_store.add(index, spans, MAPPINGS["jaeger"] | {"properties": MAPPINGS["jaeger"]["properties"] | unindexed})
+    store.add(index, spans, MAPPINGS["jaeger"] | {"properties": MAPPINGS["jaeger"]["properties"] | unindexed})
 
-    reading = read(one_store.url, index, RootSelector(service="web", tags={"tier": "gold"}), sample=SMALL)
+    reading = read(store.url, index, RootSelector(service="web", tags={"tier": "gold"}), sample=SMALL)
 
     assert (trace_numbers(reading), reading.table.weights) == ([2500], None)
     assert (reading.cost["documents"] < 700) == indexed
@@ -212,15 +212,15 @@ def test_many_windows_are_counted_in_one_search(busy):
     assert (sum(counted), counted[-1], len(proxy.requests)) == (7130, 0, 1)
 
 
-def test_elastic_apm_is_asked_for_a_tag_under_its_own_name(one_store):
+def test_elastic_apm_is_asked_for_a_tag_under_its_own_name(store):
     def stored(number):
         document = written.apm(written.Span(1, 0, "web", "GET /", at(number), 9000, kind="server", trace=number))
         document["service"]["environment"] = "staging" if number % 500 == 0 else "production"
         return document
 
-    index = one_store.load("apm", list(map(stored, range(1, 1501))))
+    index = store.load("apm", list(map(stored, range(1, 1501))))
     root = RootSelector(service="web", tags={"deployment.environment.name": "staging"})
 
-    reading = read(one_store.url, index, root, format="apm", sample=SMALL)
+    reading = read(store.url, index, root, format="apm", sample=SMALL)
 
     assert (sorted(trace_numbers(reading)), reading.cost["documents"] < 700) == ([500, 1000, 1500], True)

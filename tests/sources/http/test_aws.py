@@ -61,10 +61,10 @@ def as_aws(request, forward):
 
 
 @pytest.mark.parametrize("service", ["es", "aoss"])
-def test_every_request_of_a_read_is_signed_and_so_is_each_retry(one_store, proxy, tmp_path, service):
+def test_every_request_of_a_read_is_signed_and_so_is_each_retry(store, proxy, tmp_path, service):
     write_keys(tmp_path, "FIRSTKEY")
     spans = [span(1, 1), *(span(1, number, 1, rpc="db:quéry") for number in range(2, 30))]
-    index = f"{one_store.load('jaeger', spans)},nöne-such*"
+    index = f"{store.load('jaeger', spans)},nöne-such*"
     proxy.inject(status(503), times=1)
     proxy.inject(as_aws)
 
@@ -88,8 +88,8 @@ def test_a_prefix_and_reserved_characters_are_signed_as_they_are_sent(proxy, tmp
     assert signer_of(proxy.requests[0])
 
 
-def test_a_replaced_file_of_keys_serves_the_next_read(one_store, proxy, tmp_path):
-    index = one_store.load("jaeger", [span(1, 1)])
+def test_a_replaced_file_of_keys_serves_the_next_read(store, proxy, tmp_path):
+    index = store.load("jaeger", [span(1, 1)])
     for key in SECRETS:
         write_keys(tmp_path, key)
         read(proxy.url, index, auth=AWS)

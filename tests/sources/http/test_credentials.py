@@ -25,8 +25,8 @@ def encoded(text):
 
 
 @pytest.fixture
-def index(one_store):
-    return one_store.load("jaeger", [span(1, 1)])
+def index(store):
+    return store.load("jaeger", [span(1, 1)])
 
 
 @pytest.mark.parametrize("place", ["env", "file"])
@@ -107,7 +107,7 @@ def test_an_unusable_secret_is_named_but_not_shown(proxy, tmp_path, content, mes
     assert not proxy.requests
 
 
-def test_a_private_authority_and_a_client_certificate(one_store, index, tmp_path):
+def test_a_private_authority_and_a_client_certificate(store, index, tmp_path):
     authority = trustme.CA()
     server = serving(authority)
     authority.configure_trust(server)
@@ -115,7 +115,7 @@ def test_a_private_authority_and_a_client_certificate(one_store, index, tmp_path
     for blob, path in ((authority.cert_pem, ca), (client.cert_chain_pems[0], cert), (client.private_key_pem, key)):
         blob.write_to_path(path)
 
-    with proxying(one_store.url, server) as proxy:
+    with proxying(store.url, server) as proxy:
         assert len(read(proxy.url, index, tls=TlsSettings(ca_file=ca)).table) == 1
         assert len(read(proxy.url, index, tls=TlsSettings(verify=False)).table) == 1
         with pytest.raises(RunError, match=r"not trusted.*source\.tls\.ca_file"):
@@ -138,12 +138,12 @@ def serving(authority, name="127.0.0.1"):
     return context
 
 
-def test_a_certificate_for_another_host_is_refused(one_store, tmp_path):
+def test_a_certificate_for_another_host_is_refused(store, tmp_path):
     authority = trustme.CA()
     authority.cert_pem.write_to_path(tmp_path / "ca")
 
     with (
-        proxying(one_store.url, serving(authority, "elsewhere.example")) as proxy,
+        proxying(store.url, serving(authority, "elsewhere.example")) as proxy,
         pytest.raises(RunError, match=r"not trusted.*mismatch"),
     ):
         read(proxy.url, "jaeger-span-*", tls=TlsSettings(ca_file=tmp_path / "ca"))
@@ -159,9 +159,7 @@ def without_key_usage(authority):
     return builder.sign(key, hashes.SHA256()).public_bytes(serialization.Encoding.PEM)
 
 
-def test_the_authority_that_elasticsearch_generates_is_trusted_by_a_strict_python(
-    one_store, index, tmp_path, monkeypatch
-):
+def test_the_authority_that_elasticsearch_generates_is_trusted_by_a_strict_python(store, index, tmp_path, monkeypatch):
     def as_from_python_3_13(create=ssl.create_default_context):
         context = create()
         context.verify_flags |= ssl.VERIFY_X509_STRICT
@@ -171,15 +169,15 @@ def test_the_authority_that_elasticsearch_generates_is_trusted_by_a_strict_pytho
     authority = trustme.CA()
     (tmp_path / "ca").write_bytes(without_key_usage(authority))
 
-    with proxying(one_store.url, serving(authority)) as proxy:
+    with proxying(store.url, serving(authority)) as proxy:
         assert len(read(proxy.url, index, tls=TlsSettings(ca_file=tmp_path / "ca")).table) == 1
 
 
-def test_the_wrong_scheme_is_told_the_right_one(one_store, proxy):
+def test_the_wrong_scheme_is_told_the_right_one(store, proxy):
     with pytest.raises(RunError, match="does not speak TLS; try http://"):
         read(proxy.url.replace("http:", "https:"), "jaeger-span-*")
 
-    with proxying(one_store.url, serving(trustme.CA())) as secure, pytest.raises(RunError, match="write https://"):
+    with proxying(store.url, serving(trustme.CA())) as secure, pytest.raises(RunError, match="write https://"):
         read(secure.url.replace("https:", "http:"), "jaeger-span-*")
 
 
