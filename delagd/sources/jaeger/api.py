@@ -110,7 +110,7 @@ class JaegerApi(HttpClient[JaegerSettings]):
         rows = _matching(spans, query, stretch)
         latest = np.zeros(len(spans.trace.texts))
         np.maximum.at(latest, spans.trace.codes[rows], spans.start[rows] / 1000)
-        full = traces >= _NEARLY_ALL * limit or traces == _DEFAULT_LIMIT
+        full = traces >= _NEARLY_ALL * limit or (traces == _DEFAULT_LIMIT and stretch.length > 1)
         # Only a search by service can be Cassandra's.
         full |= query.service is not None and len(rows) >= _INDEX_ROWS_PER_TRACE * limit
         return Answer(spans, traces, full, latest[latest > 0])

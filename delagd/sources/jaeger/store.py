@@ -21,9 +21,8 @@ _CLOSER_LOOKS = 40
 """The most searches by endpoint that improve on a sample of all traffic."""
 _SEEN_OFTEN = 5
 """A name that the sample has less often may hold an id, and stands for the others that were missed."""
-_COUNTED_SERVICES = 10
-_COUNTED_TRACES = 40
-_COUNT_STEP = 8
+_COUNTED_SERVICES, _COUNTED_TRACES, _COUNT_STEP = 8, 20, 8
+"""Small, since the daemon counts each recent window again in every round."""
 _ESTIMATED = (
     "Jaeger holds more traces than source.max_traces lets one run read, so only stretches of the window were read. "
     "Counts are estimates, and a rare endpoint that no listed class names may be missed."
@@ -134,12 +133,12 @@ class JaegerStore:
         return own
 
     def _rough_count(self, query: Query) -> int:
-        """From ever shorter ends of the window, where late spans land. More traces never make it smaller."""
+        """Of spans, from the longest end of the window that a small answer holds. Most late spans belong there."""
         stretch, scale, least = self._window, 1, 0
         while (answer := self._api.find(query, stretch, _COUNTED_TRACES)).full and stretch.length >= _COUNT_STEP:
-            least = scale * _COUNTED_TRACES
+            least = scale * len(answer.spans)
             stretch, scale = stretch.part(_COUNT_STEP - 1, _COUNT_STEP), scale * _COUNT_STEP
-        return max(least, scale * answer.traces)
+        return max(least, scale * len(answer.spans))
 
 
 def _meets(request: Request, query: Query) -> bool:

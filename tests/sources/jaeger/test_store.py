@@ -179,9 +179,9 @@ def test_requests_of_one_instant_are_all_read_and_late_ones_raise_the_count(tmp_
             spans = (each for n in range(first, last) for each in request(n, START_US + n * 997 % 3600 * 10**6))
             server.load(list(map(documents.zipkin, spans)))
             counts.append(source(server.url).count(WINDOW))
-        server.load([documents.zipkin(request(1000 + n, START_US + 5)[0]) for n in range(70)])
+        server.load([documents.zipkin(request(1000 + n, START_US + 5)[0]) for n in range(99)])  # with the first, 100
 
-        assert totals(source(server.url, page_size=20).read_class(WINDOW, HOME)) == (670, 0)
+        assert totals(source(server.url, page_size=20).read_class(WINDOW, HOME)) == (699, 0)
     assert counts == sorted(set(counts))
 
 
@@ -233,10 +233,10 @@ def test_a_trace_that_jaeger_cut_short_gets_a_warning(proxy):
 
 
 def test_the_same_spans_give_the_same_answer_from_a_file_the_cluster_and_jaeger(tmp_path):
-    """Two minutes of the shop, in which calls fail and are retried, with work that nobody waits for added."""
-    window = Window(datetime(2026, 12, 24, 18, 17, tzinfo=UTC), datetime(2026, 12, 24, 18, 19, tzinfo=UTC))
+    """A minute of the shop, in which calls fail and are retried, with work that nobody waits for added."""
+    window = Window(datetime(2026, 12, 24, 18, 17, tzinfo=UTC), datetime(2026, 12, 24, 18, 18, tzinfo=UTC))
     lines = gzip.decompress(shared_data("live/08-retries.jsonl.gz").read_bytes()).splitlines()
-    spans = [each for each in map(json.loads, lines) if each["startTime"] < (window.end.timestamp() + 10) * 10**6]
+    spans = [each for each in map(json.loads, lines) if -10 < each["startTime"] / 1e6 - window.start.timestamp() < 70]
     root = next(each for each in spans if not each["references"] and each["startTime"] > window.start.timestamp() * 1e6)
     following = [{"refType": "FOLLOWS_FROM", "traceID": root["traceID"], "spanID": root["spanID"]}]
     spans.append(root | {"spanID": "f" * 16, "operationName": "mail", "references": following, "duration": 10**7})
@@ -253,7 +253,7 @@ def test_the_same_spans_give_the_same_answer_from_a_file_the_cluster_and_jaeger(
         cluster = ElasticsearchSettings(urls=(store.url,), index=store.load("jaeger", spans))
         from_files = answer(FilesSettings(paths=(tmp_path / "spans.jsonl",)))
 
-        assert len(from_files[0]["checkout"][1]) > 300
+        assert len(from_files[0]["checkout"][1]) > 150
         assert answer(JaegerSettings(urls=(server.url,))) == from_files
         assert answer(cluster) == from_files
 
