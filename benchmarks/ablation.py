@@ -9,11 +9,10 @@ from unittest.mock import patch
 import numpy as np
 
 from benchmarks.changes import BASELINE_CHOICES, baseline_of, incident_outcomes, shop_outcomes
-from benchmarks.quality import SPLITS, held_out, plain_table, seed_agreement, tail_tables
+from benchmarks.quality import SPLITS, f1_of, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
-from delagd.analysis.analyze import evaluate
-from delagd.analysis.detector_input import times_only
+from delagd.causes.detector_input import times_only
 from delagd.detection.default.detector import find_patterns
 from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.table import RequestTable
@@ -72,7 +71,7 @@ def _labelled(trials: Sequence[Trial]) -> tuple[float, list[int]]:
 
 def _tail_f1(tables: Sequence[RequestTable]) -> float:
     splits = (split for table in tables for split in held_out(table, SPLITS))
-    return float(np.mean([evaluate(unseen, slo, _patterns(seen, slo)).f1 for seen, unseen, slo in splits]))
+    return float(np.mean([f1_of(unseen, slo, _patterns(seen, slo)) for seen, unseen, slo in splits]))
 
 
 def _agreement(tables: Sequence[RequestTable]) -> float:

@@ -8,8 +8,7 @@ import numpy as np
 from benchmarks.answers_simulated import CHECKS, TIMES, claims_periods, is_right, period_error
 from benchmarks.changes import SHOP_BASELINES, tables
 from benchmarks.scenarios import data_folder
-from delagd.analysis.analyze import analyze
-from delagd.changes import Baseline, summarize
+from delagd.causes import Baseline, analyze, summarize
 from delagd.model.results import Pattern
 
 TRIALS = 40

@@ -6,14 +6,13 @@ from dataclasses import dataclass, field
 import msgspec
 import numpy as np
 
-from delagd.analysis.analyze import analyze
-from delagd.changes import Baseline, summarize
+from benchmarks.recorder import EPOCH_US, Recorder, Span
+from delagd.causes import Baseline, analyze, summarize
 from delagd.config.spans import SpanRules
 from delagd.formats.pages import decode_page
 from delagd.model.predicates import AttributePredicate
 from delagd.model.results import Pattern
 from delagd.model.table import RequestTable
-from delagd.simulation.shapes_recording import EPOCH_US, Recorder, Span
 from delagd.traces.build import build_readings
 
 WINDOW_MS = 120_000

@@ -15,8 +15,7 @@ from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
 from benchmarks.recordings import simulated_table
 from benchmarks.scenarios import data_folder, load_scenarios
 from benchmarks.speed import REQUESTS, resampled, seconds
-from delagd.analysis.analyze import analyze
-from delagd.changes import Baseline, summarize
+from delagd.causes import Baseline, analyze, summarize
 from delagd.config.spans import SpanRules
 from delagd.formats.files import read_files
 from delagd.model.results import Result, suspects

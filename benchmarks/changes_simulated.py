@@ -6,8 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from benchmarks.recordings import simulated_table
-from delagd.analysis.analyze import analyze
-from delagd.changes import Baseline, summarize
+from delagd.causes import Baseline, analyze, summarize
 from delagd.model.results import ChangeKind, Result
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import Call, Fault

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from benchmarks.injection import with_slow_links
+from benchmarks.edits import with_slow_links
 from benchmarks.recordings import FAULTY, nezha_documents, simulated_table, table_of
-from delagd.analysis.analyze import analyze
+from delagd.causes import analyze
 from delagd.model.predicates import AttributePredicate
 from delagd.model.results import Location, Result
 from delagd.simulation.shop import SHOP

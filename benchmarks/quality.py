@@ -7,12 +7,13 @@ from statistics import median
 import numpy as np
 
 import delagd
-from benchmarks.recordings import flat_table, healthy_recordings, rows_of, simulated_table
+from benchmarks.recordings import flat_table, healthy_recordings, simulated_table
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1, spread
 from benchmarks.simulated import KINDS, Trial
-from delagd.analysis.analyze import analyze, evaluate
+from delagd.causes import analyze, score
 from delagd.model.predicates import Predicate, matching_rows
 from delagd.model.results import Method, Result
+from delagd.model.rows import rows_of
 from delagd.model.table import Mask, RequestTable
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import Fault
@@ -81,9 +82,14 @@ def held_out(table: RequestTable, splits: int) -> Iterator[tuple[RequestTable, R
         yield rows_of(table, seen), rows_of(table, unseen), float(np.percentile(table.latency, 90))
 
 
+def f1_of(table: RequestTable, slo_ms: float, patterns: Iterable[Sequence[Predicate]]) -> float:
+    matched = [np.zeros(len(table), dtype=bool), *(matching_rows(each, table) for each in patterns)]
+    return score(table, slo_ms, np.any(matched, axis=0)).f1
+
+
 def held_out_f1(table: RequestTable, method: Method, splits: int) -> list[float]:
     return [
-        evaluate(unseen, slo_ms, [each.predicates for each in analyze(seen, slo_ms, method=method).patterns]).f1
+        f1_of(unseen, slo_ms, [each.predicates for each in analyze(seen, slo_ms, method=method).patterns])
         for seen, unseen, slo_ms in held_out(table, splits)
     ]
 

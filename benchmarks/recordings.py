@@ -3,13 +3,10 @@
 import csv
 import gzip
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from itertools import islice
 from typing import Any
 
 import msgspec
-import numpy as np
-from numpy.typing import NDArray
 
 from benchmarks.scenarios import Scenario, data_folder
 from delagd.config.spans import SpanRules
@@ -27,12 +24,17 @@ FAULTY = {
 """Each recording with a fault: one of the same system without, and the faulty service."""
 
 
-def table_of(documents: Iterable[dict[str, Any]]) -> RequestTable:
-    """Of the commonest root among these Jaeger documents."""
+def tables_of(documents: Iterable[dict[str, Any]]) -> dict[str, RequestTable]:
+    """By root, the commonest first."""
     rules, hits = SpanRules(), ({"_source": document} for document in documents)
     bodies = (msgspec.json.encode({"hits": {"hits": page}}) for page in iter(lambda: list(islice(hits, 2000)), []))
     batches = (decode_page("jaeger", body, rules).spans for body in bodies)
-    return next(iter(build_readings(batches, rules).values())).table
+    return {root: reading.table for root, reading in build_readings(batches, rules).items()}
+
+
+def table_of(documents: Iterable[dict[str, Any]]) -> RequestTable:
+    """Of the commonest root among these Jaeger documents."""
+    return next(iter(tables_of(documents).values()))
 
 
 def simulated_table(traffic: Traffic) -> RequestTable:
@@ -76,32 +78,3 @@ def healthy_recordings() -> Iterator[tuple[str, RequestTable]]:
         yield name, next(iter(readings.values())).table
     for name, _ in FAULTY.values():
         yield name, table_of(nezha_documents(name))
-
-
-def rows_of(table: RequestTable, rows: NDArray[np.intp]) -> RequestTable:
-    """The table of these rows alone, in this order."""
-    measures = {
-        measure: {rpc: values[rows] for rpc, values in getattr(table, measure).items()}
-        for measure in ("time", "self_time", "calls", "critical_time")
-    }
-    attributes = {
-        attribute: np.flatnonzero(np.isin(rows, carriers)).astype(np.int32)
-        for attribute, carriers in table.attributes.items()
-    }
-    at_sites = {
-        measure: {site: values[rows] for site, values in columns.items()}
-        for measure, columns in table.site_columns.items()
-    }
-    start, weights = (None if each is None else each[rows] for each in (table.start, table.weights))
-    return replace(
-        table,
-        latency=table.latency[rows],
-        attributes=attributes,
-        numbers={tag: values[rows] for tag, values in table.numbers.items()},
-        trace_ids=(),
-        span_ids=None,
-        start=start,
-        weights=weights,
-        site_columns=at_sites,
-        **measures,
-    )

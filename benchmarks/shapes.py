@@ -4,11 +4,11 @@ import sys
 
 import msgspec
 
-from delagd.analysis.analyze import analyze
+from benchmarks.shapes_simulated import ENDPOINT, SHAPES, Sample, simulate_shape
+from delagd.causes import analyze
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.formats.pages import decode_page
 from delagd.model.table import RequestTable
-from delagd.simulation.shapes import ENDPOINT, SHAPES, Sample, simulate_shape
 from delagd.traces.build import build_readings
 
 TRIALS = 100

@@ -13,7 +13,7 @@ import delagd
 from benchmarks.baselines.decaf import fit_forest
 from benchmarks.recordings import simulated_table
 from benchmarks.scenarios import Scenario, load_scenarios
-from delagd.analysis.analyze import analyze
+from delagd.causes import analyze
 from delagd.model.table import Floats
 from delagd.simulation.shop import SHOP, SHOP_SLO_MS
 from delagd.simulation.system import Fault

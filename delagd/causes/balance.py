@@ -48,22 +48,31 @@ class Balance:
         self._now, self._before = now, before = search.now, search.before
         self._root = Site(now.root)
         self._anchors = {self._root: self._root}
-        self.missing: list[Site] = []
-        """The sites that requests clearly reach less often than they did."""
+        self.lost: list[Site] = []
+        """The sites that are clearly gone, or that every request reached and now some do not."""
         for site in before.tree.beneath(self._root)[1:]:
             anchor = self._anchors[before.callers[site] or self._root]
-            if is_missing := self._is_missing(site, anchor):
-                self.missing.append(site)
-            self._anchors[site] = anchor if is_missing or site not in now.sites else site
+            is_rarer = self._is_rarer(site, anchor, now, before)
+            self._anchors[site] = anchor if is_rarer or site not in now.sites else site
+            was_always = before.at(site).share >= (1 - numbers.FLOOR) * before.at(anchor).share
+            # A call that fails makes no calls of its own.
+            is_cut_short = now.at(anchor).troubled > before.at(anchor).troubled + numbers.FLOOR
+            if is_rarer and (was_always or site not in now.callers) and not is_cut_short and now.complete:
+                self.lost.append(site)
         for site in now.tree.beneath(self._root):
             self._anchors.setdefault(site, self._anchors[now.callers.get(site) or self._root])
+        unknown = [site for site in now.sites if site not in before.callers and before.complete]
+        self.added = [site for site in unknown if self._is_rarer(site, self.anchor(site), before, now)]
+        self._disturbed = {before.service(rpc) for site in (*self.lost, *self.added) for rpc in site[:2] if rpc}
 
-    def _is_missing(self, site: Site, anchor: Site) -> bool:
-        shares = [min(1, each.at(site).share / (each.at(anchor).share or 1)) for each in (self._before, self._now)]
-        sizes = [each.at(anchor).share * each.rows for each in (self._before, self._now)]
-        if not all(sizes) or shares[1] >= (1 - numbers.FLOOR) * shares[0]:
+    @staticmethod
+    def _is_rarer(site: Site, anchor: Site, one: Profile, other: Profile) -> bool:
+        """Among the requests that reach the anchor, it is clearly rarer in the one than in the other."""
+        few, many = (min(1, each.at(site).share / (each.at(anchor).share or 1)) for each in (one, other))
+        sizes = [each.at(anchor).share * each.rows for each in (one, other)]
+        if not all(sizes) or few >= (1 - numbers.FLOOR) * many:
             return False
-        return bool(evidence(shares[0], sizes[0], smoothed(shares[1], sizes[1]), sizes[1]) > numbers.PRICE)
+        return bool(evidence(many, sizes[1], smoothed(few, sizes[0]), sizes[0]) > numbers.PRICE)
 
     def anchor(self, site: Site) -> Site:
         return self._anchors.get(site, self._root)
@@ -74,32 +83,37 @@ class Balance:
         usual_share = before.at(site).share * now.at(anchor).share / (before.at(anchor).share or 1)
         return now.at(site).critical_ms * now.at(site).share - before.at(site).critical_ms * usual_share
 
-    @cached_property
-    def _members(self) -> dict[Site, list[Site]]:
-        members = defaultdict(list)
-        for site, anchor in self._anchors.items():
-            members[anchor].append(site)
-        return members
-
     def kept(self, sign: Sign) -> Sign | None:
-        """The sign, unless the sites around it lost what it gained, and the span around them is no longer."""
+        """The sign, unless its time may only have moved there, and the spans around it are no longer than before.
+
+        That may be if the sites beside it lost as much, or if spans have come or gone in its service.
+        """
         now, site = self._now, sign.site
         caller = self.anchor(now.callers.get(site) or site)
-        anchor = caller if sign.is_count else self.anchor(site)
-        own = [site]
+        anchor, own = self.anchor(site), [site]
         if sign.is_count:
-            own = [
-                each for each in now.tree.beneath(site) if site in self._before.sites or each not in self._before.sites
-            ]
-        around = {*self._members[anchor], caller, *(() if sign.is_count else now.tree.callees(site))}.difference(own)
-        gained_ms = sum(self.gain_ms(each, anchor) for each in own)
-        net_ms = gained_ms + sum(min(0.0, self.gain_ms(each)) for each in around)
-        span = caller if -self.gain_ms(caller) > sign.loss_ms / 2 else anchor
-        if net_ms < sign.loss_ms / 2 and (net_ms < self._search.floor_ms(site) * sign.share or not self._longer(span)):
+            is_new = site not in self._before.sites
+            anchor, own = caller, [each for each in now.tree.beneath(site) if not is_new or each not in self._before.sites]
+        around = {caller, *(each for each, its in self._anchors.items() if its == anchor), *now.tree.callees(site)}
+        net_ms = sum(self.gain_ms(each, anchor) for each in own)
+        net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
+        if net_ms < sign.loss_ms / 2 and net_ms < self._search.floor_ms(site) * sign.share:
+            return None
+        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(anchor, now.service(site.rpc)):
             return None
         if sign.kind == "new_call" and (added_ms := net_ms / sign.share) < sign.added_ms:
             return replace(sign, usual_ms=sign.added_ms - added_ms, added_ms=added_ms)
         return sign
+
+    def is_disturbed(self, site: Site) -> bool:
+        return self._now.service(site.rpc) in self._disturbed
+
+    def shows(self, site: Site, service: str) -> bool:
+        """The steady spans from this one up to the first beyond the service all got longer."""
+        spans = [each for each in (site, *self._now.tree.above(site)) if self.anchor(each) == each]
+        outside = next((place for place, each in enumerate(spans) if self._now.service(each.rpc) != service), len(spans))
+        known = [each for each in spans[: outside + 1] if Column("whole", each) in self._before.spreads]
+        return all(map(self._longer, known))
 
     def has_moved(self, sign: Sign) -> bool:
         """Its caller, or what it calls, lost the time that it gained."""
@@ -115,16 +129,15 @@ class Balance:
         search = self._search
         return search.slower(Column("whole", site), site, search.floor_ms(site), self._now.at(site).calls or 1)
 
-    def of_service(self, service: str) -> float:
+    def of_service(self, whole: Sign) -> float:
         """What the service's own sites gained, less what went missing beneath them."""
-
-        def is_its(site: Site) -> bool:
-            return self._now.service(site.rpc) == service
-
+        service = self._now.service(whole.site.rpc)
+        if self.is_disturbed(whole.site) and not self.shows(whole.site, service):
+            return 0.0
         return sum(
             self.gain_ms(site)
             for site, anchor in self._anchors.items()
-            if is_its(anchor) and (site != anchor or not site.callee)
+            if self._now.service(anchor.rpc) == service and (site != anchor or not site.callee)
         )
 
     def unhidden(self, signs: Iterable[Sign]) -> Iterator[Sign]:

@@ -94,7 +94,7 @@ def _places(search: Search, names: dict[str, str]) -> tuple[list[Sign], list[Not
     moved = [each for each in found if not kept[each] and balance.has_moved(each)]
     signs = _laid(search, [*signs, *balance.unhidden(signs)])
     for whole in search.in_services():
-        signs = _narrowest(whole, signs, balance.of_service(whole.service or ""))
+        signs = _narrowest(whole, signs, balance.of_service(whole))
     return signs, list(notices.telemetry(search, balance, names, moved, signs))
 
 

@@ -5,13 +5,13 @@ from collections.abc import Iterable
 import numpy as np
 from msgspec.structs import replace
 
+from delagd.causes import numbers
 from delagd.causes.baseline import Baseline
 from delagd.causes.profile import LATENCY, Column
 from delagd.model.results import Histogram
 from delagd.model.table import Floats, Mask, RequestTable
 
 _BINS = 40
-_BULK = 0.97
 _ROUNDING = 1e-9
 _SUMMARY_ROWS = 4096
 
@@ -33,7 +33,7 @@ def histogram(values: Floats, highlighted: Mask, weights: Floats | None, marks: 
     marked = [mark for mark in marks if mark is not None]
     reach = [float(np.quantile(sample, 0.995, method="lower")), *marked]
     if len(chosen):
-        reach.append(float(np.quantile(_thinned(values[chosen]), _BULK, method="lower")))
+        reach.append(float(np.quantile(_thinned(values[chosen]), 1 - numbers.SELDOM, method="lower")))
     low = min(float(values.min()), *reach)
     width = _round_width((max(reach) - low) / _BINS, whole=bool((sample == np.rint(sample)).all()))
     # An edge on the first mark, so that no bin has rows from both its sides.
@@ -57,7 +57,7 @@ def _round_width(least: float, *, whole: bool) -> float:
 def latency_histogram(table: RequestTable, highlighted: Mask, slo_ms: float, baseline: Baseline | None) -> Histogram:
     """It reaches down to the baseline's quick requests, which may be quicker than any now."""
     before = baseline.whole.spreads.get(LATENCY) if baseline else None
-    quick_ms = float(before.quantile(1 - _BULK)) if before else None
+    quick_ms = float(before.quantile(numbers.SELDOM)) if before else None
     return with_baseline(histogram(table.latency, highlighted, table.weights, [slo_ms, quick_ms]), baseline, LATENCY)
 
 

@@ -26,28 +26,20 @@ def telemetry(
     for old, new in names.items():
         found.setdefault(now.service(new), notes.renamed(old, new))
     told = {balance.anchor(sign.site) for sign in signs if sign.kind == "new_call"}
-    lost = [site for site in balance.missing if _is_lost(now, before, site, balance.anchor(site))]
-    for site in sorted(lost, key=lambda each: -before.at(each).own_ms):
-        if balance.anchor(site) not in told:
+    for site in (*sorted(balance.lost, key=lambda each: -before.at(each).own_ms), *balance.added):
+        # Among a few hundred sites, some seldom-reached ones are on one side only by chance.
+        if balance.anchor(site) not in told and _is_common(site, now, before):
             told.add(balance.anchor(site))
-            service = before.owner(site)
-            found.setdefault(service, notes.spans_lost(site, 1 - now.at(site).share / before.at(site).share))
-    for site, here in now.sites.items() if before.complete else ():
-        is_new = site not in before.callers and balance.anchor(site) not in told
-        if is_new and evidence(here.share, now.rows, smoothed(0, before.rows), before.rows) > numbers.PROOF:
-            told.add(balance.anchor(site))
-            found.setdefault(now.owner(site), notes.spans_added(site))
+            lost = 1 - now.at(site).share / (before.at(site).share or np.inf)
+            found.setdefault(now.owner(site), notes.spans_lost(site, lost) if site in before.sites else notes.spans_added(site))
     for sign in moved:
         if balance.anchor(sign.site) not in told and sign.strength >= 1:
             found.setdefault(now.service(sign.site.rpc), notes.time_moved(sign.site))
     return (Notice("telemetry", service, summary) for service, summary in found.items())
 
 
-def _is_lost(now: Profile, before: Profile, site: Site, anchor: Site) -> bool:
-    """It is no news that a call which only some requests made is made less often, or not by a caller that fails."""
-    if now.at(anchor).troubled > before.at(anchor).troubled + numbers.FLOOR:
-        return False
-    return site not in now.callers or before.at(site).share >= (1 - numbers.FLOOR) * before.at(anchor).share
+def _is_common(site: Site, now: Profile, before: Profile) -> bool:
+    return abs(now.at(site).share - before.at(site).share) * min(now.rows, before.rows) >= numbers.PROOF
 
 
 def sampling(search: Search) -> Notice | None:

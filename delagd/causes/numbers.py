@@ -18,6 +18,8 @@ MOST = 0.75
 """Most of some requests or of some time, wherever a bare majority would flap."""
 LITTLE = 0.1
 """A part that is too small to mention beside the rest."""
+SELDOM = 0.03
+"""What the baseline does in a smaller share of its requests is its tail, and no path of its own."""
 NEARLY_ALL = 0.9
 """A description that fits this share as well as the best one is as good."""
 CLEAR_CONTRAST = 8.0

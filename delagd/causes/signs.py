@@ -14,8 +14,6 @@ from delagd.causes.spread import VALUES
 from delagd.model.results import ChangeKind
 from delagd.model.table import Site
 
-_SELDOM = 0.03
-"""What the baseline did in a smaller share of its requests is new, and no path of its own."""
 
 
 @dataclass(frozen=True)
@@ -80,7 +78,7 @@ class Search:
         share, usual_share = float(now.share_from(shift.cut)), float(before.share_from(shift.cut))
         usual, struck = float(before.quantile((1 - usual_share) / 2)), now.median_from(shift.cut)
         kind: ChangeKind = "tail"
-        if usual_share >= _SELDOM and _are_one_path(before.median_from(shift.cut), struck, usual):
+        if usual_share >= numbers.SELDOM and _are_one_path(before.median_from(shift.cut), struck, usual):
             kind = "share"
         elif shift.is_level:
             kind, share, usual, struck = "level", 1.0, before.median, now.median
@@ -110,7 +108,7 @@ class Search:
         before, reach = self.before.spreads[column], self.now.share(column)
         share, usual_share = float(now.share_from(shift.cut)), float(before.share_from(shift.cut))
         usual = float(before.quantile((1 - usual_share) / 2))
-        kind: ChangeKind = "calls" if usual else "share" if usual_share >= _SELDOM else "new_call"
+        kind: ChangeKind = "calls" if usual else "share" if usual_share >= numbers.SELDOM else "new_call"
         added = now.median_from(shift.cut) - usual
         retried = bool(usual) and here.troubled - then.troubled >= added * caller.calls * share / 2
         figures = share * reach, usual_share * reach, usual * step_ms, added * step_ms

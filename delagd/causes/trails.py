@@ -13,8 +13,6 @@ from delagd.causes.profile import LATENCY, Column, values_of
 from delagd.model.table import Floats, Mask, Site
 from delagd.model.trails import Trail, Trouble
 
-_USUAL_LEVEL = 0.97
-"""Where no change tells better, a request is struck if it is clearly slower than this share of the baseline."""
 
 
 class Tracker:
@@ -36,7 +34,7 @@ class Tracker:
             if slowing := [each for each in effects if each.sign.kind != "failures"]:
                 yield self._named(service, slowing, reached)
             elif column in self._before.spreads:
-                yield self._unnamed(service, column, values)
+                yield from self._unnamed(service, column, values)
             if service is not None:
                 yield self._failures(service, reached, named=len(slowing) < len(effects))
 
@@ -48,14 +46,17 @@ class Tracker:
         harmed, added = self._changed.made_to_violate(effects), self._changed.excess(effects)
         return self._trail(service, "slowdown", True, usual, rows, struck | harmed, harmed, added)
 
-    def _unnamed(self, service: str | None, column: Column, values: Floats) -> Trail:
+    def _unnamed(self, service: str | None, column: Column, values: Floats) -> Iterator[Trail]:
+        """One for requests beyond the baseline's tail, and one for those on its slow path, if it has one."""
         before, latency = self._before.spreads[column], self._table.latency
-        high, floor = float(before.quantile(_USUAL_LEVEL)), numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median
-        cut = max(high + floor, high * (1 + numbers.WIDE_FLOOR))
-        struck, added = values >= cut, np.nan_to_num(values - before.median)
-        harmed = struck & (latency > self._slo_ms) & (latency - added <= self._slo_ms)
-        rows, usual = ~np.isnan(values) & ~self._graph.failed, float(before.share_from(cut))
-        return self._trail(service, "slowdown", False, usual, rows, struck, harmed, added, 1 - _USUAL_LEVEL)
+        high, floor = float(before.quantile(1 - numbers.SELDOM)), numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median
+        tail = max(high + floor, high * (1 + numbers.WIDE_FLOOR))
+        slow_path = max(numbers.SEVERAL * before.median, before.median + floor)
+        rows, added = ~np.isnan(values) & ~self._graph.failed, np.nan_to_num(values - before.median)
+        for cut in (tail, slow_path) if before.share_from(slow_path) > numbers.SELDOM else (tail,):
+            struck, usual = values >= cut, float(before.share_from(cut))
+            harmed = struck & (latency > self._slo_ms) & (latency - added <= self._slo_ms)
+            yield self._trail(service, "slowdown", False, usual, rows, struck, harmed, added, numbers.SELDOM)
 
     def _failures(self, service: str, reached: Mask, *, named: bool) -> Trail:
         before, struck = self._before, failed_in(self._graph, service)

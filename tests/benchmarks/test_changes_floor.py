@@ -6,10 +6,10 @@ from benchmarks import answers, answers_simulated, daemon_shop, shapes
 from benchmarks.changes import incident_outcomes, shop_outcomes
 from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
 from benchmarks.replay import replay_in
-from delagd.analysis.analyze import analyze
-from delagd.changes import Baseline, summarize
+from delagd.causes import analyze
+from delagd.causes import Baseline, summarize
 from delagd.report.suspects import summaries
-from delagd.simulation.shapes import SHAPES
+from benchmarks.shapes_simulated import SHAPES
 from tests.support.needs import shared_data
 
 

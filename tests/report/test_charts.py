@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from delagd.analysis.histograms import histogram
+from delagd.causes.histograms import histogram
 from delagd.model.results import Histogram
 from delagd.report.charts import HistogramChart, IncidentChart, Point, TimeAxis, TrendChart
 from tests.support.records import record

@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.recordings import simulated_table
-from delagd.analysis.analyze import analyze
+from delagd.causes import analyze
 from delagd.simulation.shop import SHOP
 from delagd.simulation.traffic import simulate
 

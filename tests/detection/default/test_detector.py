@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 import delagd
 from benchmarks.simulated import few_violations
-from delagd.analysis.analyze import analyze
+from delagd.causes import analyze
 from delagd.model.table import RequestTable
 from tests.support.tables import healthy_times, latency_of, ranges, slowed
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from delagd.simulation.shapes_recording import Recorder, Span
+from benchmarks.recorder import Recorder, Span
 
 ENDPOINT = "api:GET /orders"
 _CACHE = "api:GET cache"

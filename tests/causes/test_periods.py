@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from delagd.analysis.periods import rhythm, stretches
+from delagd.causes.periods import rhythm, stretches
 from delagd.model.table import RequestTable
 
 START = np.sort(np.random.default_rng(0).uniform(0, 600, 3000))

@@ -1,4 +1,4 @@
-from delagd.changes import services_at_fault
+from delagd.causes import services_at_fault
 
 
 def test_a_service_that_is_slow_towards_all_its_peers_is_at_fault_itself():

@@ -5,8 +5,8 @@ import pytest
 
 from benchmarks.culprits import KINDS, attempt, blamed_for_slow_links, marks
 from benchmarks.recordings import FAULTY, nezha_documents, table_of
-from delagd.analysis.analyze import analyze, evaluate
-from delagd.analysis.histograms import histogram
+from delagd.causes import analyze
+from delagd.causes.histograms import histogram
 from delagd.model.predicates import TimeRange
 from delagd.model.table import RequestTable
 from delagd.simulation.system import Call, Fault
