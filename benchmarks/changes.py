@@ -2,12 +2,12 @@
 
 import csv
 import json
+from collections import Counter
 from collections.abc import Iterator, Sequence
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
 from threadpoolctl import threadpool_limits
 
 import delagd
@@ -15,16 +15,17 @@ from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
 from benchmarks.recordings import simulated_table
 from benchmarks.scenarios import data_folder, load_scenarios
 from benchmarks.speed import REQUESTS, resampled, seconds
-from delagd.causes import Baseline, analyze, summarize
+from delagd.causes import Baseline, Profile, analyze, compare, summarize
+from delagd.causes.profile import LATENCY
 from delagd.config.spans import SpanRules
 from delagd.formats.files import read_files
-from delagd.model.results import Result, suspects
 from delagd.model.table import RequestTable
 from delagd.simulation.shop import SHOP, SHOP_SLO_MS
 from delagd.simulation.system import Fault
 from delagd.simulation.traffic import simulate
 
-TRIALS = 100
+TRIALS = 40
+SHOP_ROOT = "gateway:POST /checkout/{cart_id}"
 SHOP_BASELINES = ("healthy", "healthy-2")
 BASELINE_CHOICES = (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:])
 
@@ -33,8 +34,7 @@ class Outcome(NamedTuple):
     name: str
     faulty: str | None
     suspects: list[str]
-    blamed: set[str | None]
-    """The services that have a changed cause."""
+    by_simple_rule: str | None
 
 
 @cache
@@ -43,28 +43,28 @@ def tables(*paths: Path) -> dict[str, RequestTable]:
     return {root: reading.table for root, reading in read_files(paths, rules).items()}
 
 
-def _compared(path: Path, healthy: Sequence[Path], slos: dict[str, float]) -> list[Result]:
-    """Every root that the baseline has, at the baseline's p95 unless it has an SLO."""
-    before = tables(*healthy)
-    return [
-        analyze(
-            table,
-            slos.get(root) or float(np.percentile(before[root].latency, 95)),
-            baseline=baseline_of(root, *healthy),
-        )
-        for root, table in tables(path).items()
-        if root in before
-    ]
-
-
 @cache
-def baseline_of(root: str, *paths: Path) -> Baseline:
-    return Baseline([summarize(tables(*paths)[root])])
+def profile_of(root: str, *paths: Path) -> Profile:
+    return summarize(tables(*paths)[root])
 
 
-def _outcome(name: str, faulty: str | None, results: Sequence[Result]) -> Outcome:
-    blamed = {pattern.service for result in results for pattern in result.patterns if pattern.changed}
-    return Outcome(name, faulty, [each.service for each in suspects(results)], blamed)
+def simple_rule(now: Profile, before: Profile) -> str | None:
+    """The largest gain in mean self time, with link time laid to the callee, if it is a tenth of the latency."""
+    gains: Counter[str] = Counter()
+    for profile, sign in ((now, 1), (before, -1)):
+        for site, each in profile.sites.items():
+            gains[profile.owner(site)] += sign * each.share * each.own_ms
+    ((service, gain_ms),) = gains.most_common(1)
+    return service if gain_ms > before.spreads[LATENCY].mean / 10 else None
+
+
+def _outcome(name: str, faulty: str | None, path: Path, healthy: Sequence[Path]) -> Outcome:
+    """Of every root that the baseline has. The simple rule looks at the commonest."""
+    pairs = [(profile_of(root, path), profile_of(root, *healthy)) for root in tables(path) if root in tables(*healthy)]
+    strengths: Counter[str] = Counter()
+    for sign in (sign for now, before in pairs for sign in compare(now, Baseline([before])).signs if sign.service):
+        strengths[sign.service] += sign.strength
+    return Outcome(name, faulty, [each for each, _ in strengths.most_common()], simple_rule(*pairs[0]))
 
 
 def shop_outcomes(baselines: Sequence[str] = SHOP_BASELINES) -> Iterator[Outcome]:
@@ -72,16 +72,15 @@ def shop_outcomes(baselines: Sequence[str] = SHOP_BASELINES) -> Iterator[Outcome
     folder = data_folder() / "shop"
     for name, truth in json.loads((folder / "truth.json").read_text()).items():
         if healthy := [folder / f"{each}.jsonl.gz" for each in baselines if each != name]:
-            results = _compared(folder / f"{name}.jsonl.gz", healthy, {truth["root_rpc"]: truth["slo_ms"]})
-            yield _outcome(name, truth["faulty_service"], results)
+            yield _outcome(name, truth["faulty_service"], folder / f"{name}.jsonl.gz", healthy)
 
 
-def incident_outcomes(every: int = 1) -> Iterator[Outcome]:
+def incident_outcomes(only: str = "") -> Iterator[Outcome]:
     folder = data_folder() / "incidents"
     with (folder / "cases.csv").open(newline="") as lines:
-        for case in list(csv.DictReader(lines))[::every]:
-            results = _compared(folder / case["file"], [folder / case["baseline"]], {})
-            yield _outcome(case["file"].removesuffix(".jsonl.gz"), case["service"] or None, results)
+        for case in (each for each in csv.DictReader(lines) if each["file"].startswith(only)):
+            name = case["file"].removesuffix(".jsonl.gz")
+            yield _outcome(name, case["service"] or None, folder / case["file"], [folder / case["baseline"]])
 
 
 def _print_recorded(name: str, outcomes: Sequence[Outcome]) -> None:
@@ -89,8 +88,9 @@ def _print_recorded(name: str, outcomes: Sequence[Outcome]) -> None:
     counts = (
         f"{sum(each.suspects[:1] == [each.faulty] for each in faults)} of {len(faults)}",
         f"{sum(each.suspects == [each.faulty] for each in faults)}",
-        f"{sum(each.blamed == {each.faulty} for each in faults)}",
         f"{sum(bool(each.suspects) for each in quiet)} of {len(quiet)}",
+        f"{sum(each.by_simple_rule == each.faulty for each in faults)}",
+        f"{sum(bool(each.by_simple_rule) for each in quiet)}",
     )
     print(f"| {name} | {' | '.join(counts)} |", flush=True)
 
@@ -119,8 +119,8 @@ def _print_cost() -> None:
 
 
 def main() -> None:
-    print("| Recordings | First suspect right | And alone | Alone has a changed cause | Suspect without a fault |")
-    print("| --- " * 5 + "|")
+    print("| Recordings | Right first | And alone | Named without a fault | A simple rule: right | Without a fault |")
+    print("| --- " * 6 + "|")
     for baselines in BASELINE_CHOICES:
         _print_recorded(f"shop, against {' and '.join(baselines)}", list(shop_outcomes(baselines)))
     _print_recorded("incidents", list(incident_outcomes()))

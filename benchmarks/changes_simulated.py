@@ -95,9 +95,10 @@ def _unhidden(system: Call, random: Random) -> Case:
     return Case(system, replace(system, steps=in_turn), (), "web", "ads:pick", ("unhidden",))
 
 
-def _other_mix(system: Call, random: Random) -> Case:
-    heavy = with_call(system, "reviews:top", work_ms=random.uniform(20, 200), probability=random.uniform(0.15, 0.4))
-    return Case(heavy, with_call(heavy, "reviews:top", probability=random.uniform(0.6, 0.95)))
+def _slow_path(system: Call, random: Random) -> Case:
+    heavy = with_call(system, "reviews:top", work_ms=random.uniform(60, 300), probability=random.uniform(0.05, 0.3))
+    after = with_call(heavy, "reviews:top", probability=random.uniform(0.65, 0.95))
+    return Case(heavy, after, (), "web", "reviews:top", ("share",))
 
 
 def _slow_background(system: Call, random: Random) -> Case:
@@ -110,11 +111,11 @@ KINDS: dict[str, Kind] = {
     "a shift on a link": lambda system, random: _shift(system, random, "network"),
     "a slow tail": _tail,
     "more calls": _more_calls,
+    "a slow path taken more often": _slow_path,
     "a new call": _new_call,
     "a call no longer hidden": _unhidden,
 }
 NO_CHANGES: dict[str, Kind] = {
-    "another mix of requests": _other_mix,
     "five times the traffic": lambda system, _: Case(system, system, requests=5 * _REQUESTS),
     "a slow call that nobody waits for": _slow_background,
     "a call that got quicker": lambda system, _: Case(system, with_call(system, "catalog:list", work_ms=1, steps=())),
@@ -145,4 +146,4 @@ def is_found(kind: str, seed: int) -> bool:
 
 
 def is_quiet(kind: str, seed: int) -> bool:
-    return not attempt(NO_CHANGES[kind], seed)[1].changes
+    return attempt(NO_CHANGES[kind], seed)[1].comparison == "same"

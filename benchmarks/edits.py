@@ -63,7 +63,9 @@ def stretch(traces: Sequence[Trace], names: Collection[Name], growth: float) -> 
     factor = growth * latency / max(1, sum(slowed[-1] for _, slowed in clocks))
     for trace, (edges, slowed) in zip(traces, clocks, strict=True):
         for span in trace.values():
-            start, end = (t + round(factor * slowed[np.searchsorted(edges, t)]) for t in (span["startTime"], _end(span)))
+            start, end = (
+                t + round(factor * slowed[np.searchsorted(edges, t)]) for t in (span["startTime"], _end(span))
+            )
             span["startTime"], span["duration"] = start, end - start
 
 

@@ -3,7 +3,6 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from functools import cached_property
 
 from delagd.causes import numbers
 from delagd.causes.evidence import evidence, smoothed
@@ -93,13 +92,16 @@ class Balance:
         anchor, own = self.anchor(site), [site]
         if sign.is_count:
             is_new = site not in self._before.sites
-            anchor, own = caller, [each for each in now.tree.beneath(site) if not is_new or each not in self._before.sites]
+            anchor, own = (
+                caller,
+                [each for each in now.tree.beneath(site) if not is_new or each not in self._before.sites],
+            )
         around = {caller, *(each for each, its in self._anchors.items() if its == anchor), *now.tree.callees(site)}
         net_ms = sum(self.gain_ms(each, anchor) for each in own)
         net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
         if net_ms < sign.loss_ms / 2 and net_ms < self._search.floor_ms(site) * sign.share:
             return None
-        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(anchor, now.service(site.rpc)):
+        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(anchor):
             return None
         if sign.kind == "new_call" and (added_ms := net_ms / sign.share) < sign.added_ms:
             return replace(sign, usual_ms=sign.added_ms - added_ms, added_ms=added_ms)
@@ -108,12 +110,11 @@ class Balance:
     def is_disturbed(self, site: Site) -> bool:
         return self._now.service(site.rpc) in self._disturbed
 
-    def shows(self, site: Site, service: str) -> bool:
-        """The steady spans from this one up to the first beyond the service all got longer."""
+    def shows(self, site: Site) -> bool:
+        """The steady spans around it got longer, up to the first in a service whose spans are as they were."""
         spans = [each for each in (site, *self._now.tree.above(site)) if self.anchor(each) == each]
-        outside = next((place for place, each in enumerate(spans) if self._now.service(each.rpc) != service), len(spans))
-        known = [each for each in spans[: outside + 1] if Column("whole", each) in self._before.spreads]
-        return all(map(self._longer, known))
+        last = next((place for place, each in enumerate(spans) if place and not self.is_disturbed(each)), len(spans))
+        return all(self._longer(each) for each in spans[: last + 1] if Column("whole", each) in self._before.spreads)
 
     def has_moved(self, sign: Sign) -> bool:
         """Its caller, or what it calls, lost the time that it gained."""
@@ -132,7 +133,7 @@ class Balance:
     def of_service(self, whole: Sign) -> float:
         """What the service's own sites gained, less what went missing beneath them."""
         service = self._now.service(whole.site.rpc)
-        if self.is_disturbed(whole.site) and not self.shows(whole.site, service):
+        if self.is_disturbed(whole.site) and not self.shows(whole.site):
             return 0.0
         return sum(
             self.gain_ms(site)

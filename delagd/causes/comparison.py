@@ -58,7 +58,7 @@ def compare(now: Profile, baseline: Baseline) -> Account:
         signs = [each for each in signs if each.loss_ms < numbers.LITTLE * mix[1]]
     signs, note = _proven([*signs, *failures]), None
     # What the requests lost is reported, also where no service holds it.
-    if slower and slower.strength >= 1 and (alike or not signs):
+    if slower and slower.strength >= 1 and ((alike or 1) >= numbers.UNSTEADY or not signs):
         figures = slower.usual_ms, slower.usual_ms + slower.added_ms, slower.share
         note = notes.no_one_service(*figures, alike=alike, traffic=any(each.kind == "traffic" for each in told))
         signs = [*signs, slower]
@@ -73,8 +73,8 @@ def compare(now: Profile, baseline: Baseline) -> Account:
 def _common_factor(search: Search) -> float | None:
     """By which most services got slower, if they did. Only what goes beyond it is one service's own doing."""
     factors = [
-        spread.median / before.median
-        for column, spread in search.now.spreads.items()
+        search.now.spreads[column].median / before.median
+        for column in search.now.columns
         if column.measure == "service" and (before := search.before.spreads.get(column)) and before.median
     ]
     if len(factors) < numbers.SEVERAL or sorted(factors)[len(factors) // 4] < 1 + numbers.WIDE_FLOOR:

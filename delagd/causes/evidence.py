@@ -30,7 +30,7 @@ class Shift(NamedTuple):
 
 def evidence(share: ArrayLike, size: ArrayLike, usual: ArrayLike, usual_size: ArrayLike) -> Floats:
     """That a share is above the usual one. Both are estimates, so the smaller sample sets the limit."""
-    now, then = (np.clip(each, _TINY, 1 - _TINY) for each in (share, usual))
+    now, then = (np.minimum(np.maximum(each, _TINY), 1 - _TINY) for each in (share, usual))
     divergence = now * np.log(now / then) + (1 - now) * np.log((1 - now) / (1 - then))
     return np.where(now > then, divergence / (1 / np.asarray(size) + 1 / np.asarray(usual_size)), 0.0)
 
@@ -52,15 +52,18 @@ def find_shift(now: Spread, baseline: Baseline, column: Column, least: float, dr
     before = baseline.whole.spreads.get(column)
     if before is None or now.highest - least <= VALUES[before.buckets[0]]:
         return None
-    windows, cuts = baseline.in_windows(column), VALUES[now.buckets]
-    drift = max(drift, _drift(windows))
+    cuts = VALUES[now.buckets]
+    shares, sizes = now.share_from(cuts), now.sample_size(cuts)
 
     def allowed(values: Floats) -> Floats:
         return np.minimum(values - least, values / (1 + drift))
 
-    shares, sizes = now.share_from(cuts), now.sample_size(cuts)
-    if (shares <= (expected := before.share_from(allowed(cuts)))).all():
+    # Most places are as they were, and that shows before the baseline's windows are looked at one by one.
+    if evidence(shares, sizes, *_usual(before, (), allowed(cuts))).max() <= numbers.PRICE:
         return None
+    windows = baseline.in_windows(column)
+    drift = max(drift, _drift(windows))
+    expected = before.share_from(allowed(cuts))
     level, quick_and_middle = 0.0, np.array([numbers.LITTLE, 0.5])
     if (allowed(now.quantile(quick_and_middle)) > before.quantile(quick_and_middle)).all():
         level = float(evidence(shares, sizes, *_usual(before, windows, allowed(cuts)))[shares >= 0.5].max())
@@ -77,8 +80,6 @@ def find_shift(now: Spread, baseline: Baseline, column: Column, least: float, dr
 
 
 def _drift(windows: Sequence[Spread]) -> float:
-    if len(windows) < 2:
-        return 0.0
     medians = [log(each.median) for each in windows if each.median > 0] or [0.0]
     middle = median(medians)
     return expm1(_DRIFT_DEVIATIONS * median(abs(each - middle) for each in medians))

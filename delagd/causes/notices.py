@@ -9,7 +9,7 @@ import numpy as np
 from delagd.causes import numbers
 from delagd.causes.balance import Balance
 from delagd.causes.baseline import Baseline
-from delagd.causes.evidence import evidence, find_shift, smoothed
+from delagd.causes.evidence import find_shift
 from delagd.causes.profile import LATENCY, Column, Profile
 from delagd.causes.signs import Search, Sign
 from delagd.model.results import Notice
@@ -31,7 +31,9 @@ def telemetry(
         if balance.anchor(site) not in told and _is_common(site, now, before):
             told.add(balance.anchor(site))
             lost = 1 - now.at(site).share / (before.at(site).share or np.inf)
-            found.setdefault(now.owner(site), notes.spans_lost(site, lost) if site in before.sites else notes.spans_added(site))
+            found.setdefault(
+                now.owner(site), notes.spans_lost(site, lost) if site in before.sites else notes.spans_added(site)
+            )
     for sign in moved:
         if balance.anchor(sign.site) not in told and sign.strength >= 1:
             found.setdefault(now.service(sign.site.rpc), notes.time_moved(sign.site))

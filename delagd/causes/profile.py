@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from delagd.causes.graph import CallGraph, SiteTree, ratio, service_of
-from delagd.causes.spread import UNKNOWN, VALUES, Spread, bucket_of
+from delagd.causes.spread import UNKNOWN, VALUES, Spreads, bucket_of
 from delagd.config.spans import DEFAULT_ATTRIBUTES
 from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
 
@@ -91,8 +91,8 @@ class Profile:
     """False if there were more sites than are kept."""
 
     @cached_property
-    def spreads(self) -> dict[Column, Spread]:
-        return {column: Spread(*each) for column, each in zip(self.columns, self.histograms, strict=True)}
+    def spreads(self) -> Spreads[Column]:
+        return Spreads(self.columns, self.histograms)
 
     @cached_property
     def failed(self) -> float:

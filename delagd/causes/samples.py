@@ -22,8 +22,8 @@ def sample(table: RequestTable, rows: Mask) -> Sample:
 
 def median(values: Floats) -> float | None:
     """Of the known values, if there are any."""
-    known = values[~np.isnan(values)]
-    return round(float(np.median(known)), 3) if len(known) else None
+    known = np.sort(values[~np.isnan(values)])
+    return round(float(known[len(known) // 2] + known[(len(known) - 1) // 2]) / 2, 3) if len(known) else None
 
 
 def typical(values: Floats) -> float:

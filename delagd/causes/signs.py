@@ -15,7 +15,6 @@ from delagd.model.results import ChangeKind
 from delagd.model.table import Site
 
 
-
 @dataclass(frozen=True)
 class Sign:
     """A place that costs more than in the baseline."""

@@ -14,7 +14,6 @@ from delagd.model.table import Floats, Mask, Site
 from delagd.model.trails import Trail, Trouble
 
 
-
 class Tracker:
     def __init__(self, graph: CallGraph, slo_ms: float, changed: ChangedWindow) -> None:
         self._graph = graph
@@ -49,7 +48,10 @@ class Tracker:
     def _unnamed(self, service: str | None, column: Column, values: Floats) -> Iterator[Trail]:
         """One for requests beyond the baseline's tail, and one for those on its slow path, if it has one."""
         before, latency = self._before.spreads[column], self._table.latency
-        high, floor = float(before.quantile(1 - numbers.SELDOM)), numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median
+        high, floor = (
+            float(before.quantile(1 - numbers.SELDOM)),
+            numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median,
+        )
         tail = max(high + floor, high * (1 + numbers.WIDE_FLOOR))
         slow_path = max(numbers.SEVERAL * before.median, before.median + floor)
         rows, added = ~np.isnan(values) & ~self._graph.failed, np.nan_to_num(values - before.median)

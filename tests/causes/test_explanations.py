@@ -5,9 +5,11 @@ import pytest
 
 from benchmarks.culprits import KINDS, attempt, blamed_for_slow_links, marks
 from benchmarks.recordings import FAULTY, nezha_documents, table_of
-from delagd.causes import analyze
+from delagd.causes import analyze, score
+from delagd.causes.explain import Groups
+from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import histogram
-from delagd.model.predicates import TimeRange
+from delagd.model.predicates import TimeRange, matching_rows
 from delagd.model.table import RequestTable
 from delagd.simulation.system import Call, Fault
 from tests.support.needs import shared_data
@@ -62,13 +64,14 @@ def test_two_delays_in_one_call_stay_two_causes():
 
 def test_scores_overlap_and_what_a_fix_would_bring_follow_the_weights():
     """Rows: a alone, both, b alone, unexplained, and healthy."""
-    times = {"a": np.array([9.0, 9, 0, 0, 0]), "b": np.array([0.0, 9, 9, 0, 0])}
-    table = RequestTable("root", np.array([200.0, 200, 200, 200, 50]), times, weights=np.array([30.0, 10, 10, 10, 90]))
-    result = evaluate(table, 100, [[TimeRange("a", 5)], [TimeRange("b", 5)]])
-    assert (result.requests, result.violations, result.analyzed_requests) == (150, 60, 5)
-    assert (result.recall, result.overlap, result.unexplained) == pytest.approx((5 / 6, 1 / 5, 1 / 6))
+    kinds = np.repeat(np.arange(5), 40)
+    times = {"a": np.array([9.0, 9, 0, 0, 0])[kinds], "b": np.array([0.0, 9, 9, 0, 0])[kinds]}
+    latency, weights = np.array([200.0, 200, 200, 200, 50])[kinds], np.array([30.0, 10, 10, 10, 90])[kinds]
+    table = RequestTable("root", latency, times, weights=weights)
+    a, b = (matching_rows([TimeRange(rpc, 5)], table) for rpc in "ab")
+    assert score(table, 100, a) == pytest.approx((1, 4 / 6, 0.8, 40 / 150, 1600, 1600))
     # Of a's 40, the 10 that b slows too would stay, and a tenth of the other 30.
-    assert (result.patterns[0].impact, result.patterns[0].explanation.avoidable_violations) == (40 / 150, 27)
+    assert Groups(CallGraph(table), 100, [a, b]).avoidable(a) == 27 * 40
 
 
 def test_a_histogram_has_an_edge_on_the_bound_and_no_room_for_one_outlier():

@@ -61,7 +61,7 @@ def test_the_text_report_names_the_culprit_and_links_its_examples(traces):
     assert done.stdout.startswith(
         "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 pattern explains all"
     )
-    assert "   Culprit   cart:get\n" in done.stdout
+    assert "   Where     cart:get\n" in done.stdout
     assert "   Slow      http://127.0.0.1:1/trace/0000" in done.stdout
     assert done.stdout.endswith("Read 1,200 spans; none was dropped or repaired.\n")
 
@@ -93,7 +93,7 @@ def test_a_constant_column_changes_nothing(table):
     widened = "".join(f"{line}\n" for line in [f"{header},cache:get", *(f"{row},7" for row in rows)])
     options = "--slo", "450ms", "--ignore-column", "anomaly"
     plain = analyze(table, *options).stdout
-    assert "Culprit   cart:get" in plain
+    assert "Where     cart:get" in plain
     assert analyze("-", *options, input=widened).stdout == plain
 
 

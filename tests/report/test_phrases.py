@@ -16,19 +16,19 @@ def located(location, *culprits, callee=None):
 @pytest.mark.parametrize(
     ("found", "headline", "roles"),
     [
-        (located("callee", CALLEE, CLIENT), "Slow inside cart:get", ["culprit: slow in its own work", "less likely"]),
-        (located("root", "web:GET /"), "Slow in web:GET / itself", ["culprit: slow in its own work"]),
-        (located("calls", CALLEE), "Too many calls to cart:get", ["culprit: called too often"]),
-        (located("network", CLIENT), f"Slow waiting for {CLIENT}", ["culprit: waits for an answer"]),
+        (located("callee", CALLEE, CLIENT), "Slow inside cart:get", ["slow in its own work", "less likely"]),
+        (located("root", "web:GET /"), "Slow in web:GET / itself", ["slow in its own work"]),
+        (located("calls", CALLEE), "Too many calls to cart:get", ["called too often"]),
+        (located("network", CLIENT), f"Slow waiting for {CLIENT}", ["waits for an answer"]),
         (
             located("network", CLIENT, CALLEE, callee=CALLEE),
             "Slow between web and cart:get",
-            ["culprit: the slow link starts here", "the slow link ends here"],
+            ["the slow link starts here", "the slow link ends here"],
         ),
         (
             located("network", CALLEE, CLIENT, "db:query", callee=CALLEE),
             "Slow between web and cart:get",
-            ["culprit: the slow link ends here", "the slow link starts here", "less likely"],
+            ["the slow link ends here", "the slow link starts here", "less likely"],
         ),
         (located("unknown"), "cart:get time ≥ 300 ms", []),
     ],

@@ -19,7 +19,7 @@ def test_a_pattern_is_told_in_a_few_lines():
         "1. cart:get takes 410 ms longer than usual.\n"
         "   Matches   cart:get time ≥ 300 ms\n"
         "   Impact    20% of requests (200 violations); precision 1.00, recall 0.80, F1 0.89\n"
-        "   Culprit   cart:get\n"
+        "   Where     cart:get\n"
         "   Medians   cart:get time: 422 ms, against 12 ms in healthy requests\n"
         "   If fixed  200 fewer violations; these requests typically 410 ms faster\n"
         "   Slow      http://jaeger/trace/4bf92f35 (612 ms)\n"
@@ -87,11 +87,11 @@ def test_it_leads_with_what_changed_and_draws_before_against_now():
     assert report.startswith(
         "cart got slower.\n"
         "\n"
-        "Suspect: cart, in its new release 2.0\n"
+        "At fault: cart, in its new release 2.0\n"
         "   cart takes 422 ms instead of 12 ms.\n"
         "   Before    # 12 ms\n"
         f"   Now       {'#' * 40} 422 ms, in every request\n"
-        "   Slows     web:GET /: 200 of 250 violations would go if it were fixed\n"
+        "   Harms     web:GET /: 200 of 250 violations would go if it were fixed\n"
     )
     assert "1. Changed: cart:get takes 410 ms longer than usual.\n   It began with SELECT ?.\n" in report
     assert "   Target    SELECT ?\n" in report
@@ -101,7 +101,7 @@ def test_it_leads_with_what_changed_and_draws_before_against_now():
 
 def test_one_service_behind_many_classes_is_told_once():
     report = words(*(compared(result(violations=200, name=f"web:{n}"), change(strength=n)) for n in (1, 2, 3)))
-    assert report.count("Suspect: cart") == report.count("Before") == 1
+    assert report.count("At fault: cart") == report.count("Before") == 1
     assert "Slows web:3: all 200 violations would go if it were fixed web:2:" in report
 
 
@@ -150,5 +150,5 @@ def test_no_violations_never_stands_bare_beside_lost_traces(roots, warnings, end
 
 def test_a_suspect_is_named_with_the_tags_that_confine_all_its_causes():
     tenant = replace(incident(), predicates=(AttributePredicate("web", "tenant.id", "globex"),))
-    assert "Suspect: cart, where web tenant.id = globex cart takes" in words(compared(result(tenant), change()))
-    assert "Suspect: cart cart takes" in words(compared(result(tenant, incident()), change()))
+    assert "At fault: cart, where web tenant.id = globex cart takes" in words(compared(result(tenant), change()))
+    assert "At fault: cart cart takes" in words(compared(result(tenant, incident()), change()))

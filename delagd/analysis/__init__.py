@@ -1,1 +1,0 @@
-"""Turns a request table into explained patterns."""
