@@ -20,7 +20,7 @@ from delagd.traces.roots import trace_key
 _CLOSER_LOOKS = 40
 """The most searches by endpoint that improve on a sample of all traffic."""
 _SEEN_OFTEN = 5
-"""A name that the sample has less often may hold an id, and stands for the others that were missed."""
+"""A name that the sample has less often may hold an id, and stands for others, unless it is a class's."""
 _COUNTED_SERVICES, _COUNTED_TRACES, _COUNT_STEP = 8, 20, 8
 """Small, since the daemon counts each recent window again in every round."""
 _ESTIMATED = (
@@ -97,8 +97,9 @@ class JaegerStore:
             for each in sample
             if each.owner is None
         )
-        for slow in (query for query, times in seen.most_common() if times >= _SEEN_OFTEN):
-            yield from (slow._replace(at_least_ms=0), slow)
+        for slow, times in seen.most_common():
+            if times >= _SEEN_OFTEN or f"{slow.service}:{slow.operation}" in self._search.slos:
+                yield from (slow._replace(at_least_ms=0), slow)
 
     def _look(self, looks: list[Query], sample: Sequence[Request], last: int) -> Iterator[tuple[Query, list[Request]]]:
         """Those at slow requests come first. Most need little, so each may take twice its share of what is left."""
