@@ -124,13 +124,12 @@ def test_two_daemons_never_share_the_history(layout):
     assert (spec["replicas"], spec["strategy"]) == (1, {"type": "Recreate"})
 
 
-def test_dask_workers_have_the_daemons_image_and_secret_and_the_daemon_is_let_in():
+def test_dask_workers_have_the_daemons_image_and_the_daemon_is_let_in():
     settings = yaml.safe_load(settings_text("dask"))
     (pod,) = [pod for pod in pods("dask") if "worker" in containers(pod)]
     worker = containers(pod)["worker"]
 
     assert settings["workers"]["dask_scheduler"] in worker["command"]
-    assert "secret" in volume_at(pod, worker, settings["source"]["auth"]["password_file"])
     assert {container["image"] for pod in pods("dask") for container in containers(pod).values()} == {worker["image"]}
     admitted = of_kind("dask", "NetworkPolicy")["delagd-dask"]["spec"]["ingress"][0]["from"][0]["podSelector"]
     assert all(admitted["matchLabels"].items() <= pod["metadata"]["labels"].items() for pod in pods("dask"))

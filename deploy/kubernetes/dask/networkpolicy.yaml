@@ -1,4 +1,4 @@
-# Dask runs whatever code it is sent, and the workers hold the credentials: only these Pods may reach them.
+# Dask runs whatever code it is sent, so only these Pods may reach them.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
