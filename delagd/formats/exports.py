@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Generic, NamedTuple, TypeVar
 
 import msgspec
+import numpy as np
 from msgspec import Raw
 
 from delagd.config.spans import RootSelector, SpanRules
@@ -94,7 +95,8 @@ def _decode_json(bodies: list[bytes], wanted: Wanted) -> SpanBatch:
 
 
 def _json_resources(body: bytes) -> list[otlp.ResourceSpans]:
-    if (body.count(b"{") + body.count(b"[")) * _BYTES_A_BRACKET > len(body) + (1 << 16):
+    brackets = np.count_nonzero(np.frombuffer(body, np.uint8) | 0x20 == ord("{"))  # square ones too
+    if brackets * _BYTES_A_BRACKET > len(body) + (1 << 16):
         raise InputError("it holds little but brackets")
     try:
         request: _Request[otlp.ResourceSpans] = decoder_of(_Request[otlp.ResourceSpans]).decode(whole_characters(body))

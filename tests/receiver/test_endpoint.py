@@ -103,7 +103,7 @@ def test_a_span_with_impossible_tags_or_times_costs_no_other(server):
     )
     assert [post(server.url, body).status for body in (as_json(request(1)), tags, times)] == [200] * 3
     reading = received(server.settings)
-    assert (traces_in(reading), reading.dropped) == ([1], {"malformed_span": 2})
+    assert (traces_in(reading), reading.dropped) == ([1], {"malformed_span": 1})
 
 
 BAD = {

@@ -16,7 +16,7 @@ from delagd.traces.batch import SpanBatch
 
 Shape = Literal["jaeger", "zipkin", "otel", "apm", "data_prepper", "ss4o", "jaeger_trace", "zipkin_v1", "otlp"]
 
-UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError, OverflowError)
+UNFIT = (msgspec.ValidationError, UnicodeDecodeError, RecursionError)
 """What sound JSON raises when it holds something else than was expected."""
 
 _BUNDLES = ("jaeger_trace", "otlp")

@@ -1,6 +1,7 @@
 """OTLP in JSON, with the older and the off-spec spellings that Tempo and others export."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 
 import msgspec
 import numpy as np
@@ -11,10 +12,10 @@ from delagd.formats.decoders.conventions import TRACE_STATE
 from delagd.formats.decoders.ids import span_ids, trace_ids
 from delagd.formats.decoders.links import linked_parents
 from delagd.formats.decoders.tags import NULL, TagColumns, Wanted
-from delagd.model.table import Floats
-from delagd.traces.batch import SpanBatch
+from delagd.traces.batch import Integers, SpanBatch
 
 _LARGEST_NS = 2**62
+_NO_TIME, _IMPOSSIBLE = -2, -1
 
 
 class Status(msgspec.Struct, gc=False):
@@ -66,8 +67,10 @@ def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
     tags.add_raw_lists([span.attributes for span in spans])
     tags.fall_back_on(origin)
     tags["otel.status_code"] = coded([span.status and span.status.code for span in spans])
-    ends = [span.end_time_unix_nano for span in spans]
-    starts = [span.start_time_unix_nano for span in spans]
+    start, end = (
+        _times([span.start_time_unix_nano for span in spans]),
+        _times([span.end_time_unix_nano for span in spans]),
+    )
     tags.fill(TRACE_STATE, coded([span.trace_state for span in spans]))
     trace, parent_id = trace_ids([span.trace_id for span in spans]), span_ids([span.parent_span_id for span in spans])
     parent_id, flags = linked_parents(trace, parent_id, [span.links for span in spans])
@@ -76,8 +79,8 @@ def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
         span_id=span_ids([span.span_id for span in spans]),
         parent_id=parent_id,
         flags=flags,
-        start=_microseconds(starts),
-        duration=_microseconds([end - (start or 0) if end else None for start, end in zip(starts, ends, strict=True)]),
+        start=np.where(start == _NO_TIME, np.nan, start // 1000),
+        duration=np.where((end == _NO_TIME) | (end == 0), np.nan, np.where(end < 0, -1, (end - start.clip(0)) // 1000)),
         operation=coded([span.name for span in spans]),
         service=origin["service.name"],
         kind=coded([span.kind for span in spans]),
@@ -85,7 +88,10 @@ def decode(resources: Sequence[ResourceSpans], wanted: Wanted) -> SpanBatch:
     )
 
 
-def _microseconds(nanoseconds: Sequence[float | None]) -> Floats:
-    """Divides integers, as a double is too coarse for nanoseconds since 1970."""
-    whole = [None if each is None else each // 1000 if 0 <= each < _LARGEST_NS else -1 for each in nanoseconds]
-    return np.array(whole, dtype=np.float64)
+def _times(nanoseconds: Sequence[float | None]) -> Integers:
+    """Integers, as a double is too coarse for nanoseconds since 1970."""
+    with suppress(TypeError, ValueError, OverflowError):
+        times = np.array(nanoseconds, dtype=np.int64)
+        return np.where((times >= 0) & (times < _LARGEST_NS), times, _IMPOSSIBLE)
+    sound = [_NO_TIME if each is None else each if 0 <= each < _LARGEST_NS else _IMPOSSIBLE for each in nanoseconds]
+    return np.array(sound, dtype=np.int64)

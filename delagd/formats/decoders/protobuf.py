@@ -42,8 +42,7 @@ def spans_in(resource: Any) -> Iterator[Any]:
         spans = _parsed("ScopeSpans", scope).spans
         if len(spans) * _SMALLEST_SPAN > len(scope) + 1000:
             raise InputError("its spans are empty")
-        for span in spans:
-            yield _parsed("Span", span)
+        yield from _all_parsed("Span", spans[:])
 
 
 class Transcoder:
@@ -75,6 +74,7 @@ class Transcoder:
         return UNREADABLE + b"\n"
 
     def _span(self, span: Any) -> otlp.Span:
+        """A slice of a repeated field is far quicker to go through than the field."""
         return otlp.Span(
             trace_id=span.trace_id.hex(),
             span_id=span.span_id.hex(),
@@ -83,7 +83,7 @@ class Transcoder:
             kind=span.kind,
             start_time_unix_nano=span.start_time_unix_nano,
             end_time_unix_nano=span.end_time_unix_nano,
-            attributes=self._tags.listed(span.attributes),
+            attributes=self._tags.listed(span.attributes[:]),
             status=otlp.Status(span.status.code),
             trace_state=_text(span.trace_state),
             links=_links(span.links[:_MOST_LINKS]) if span.links else NULL,
@@ -123,9 +123,13 @@ def _links(packed: Iterable[bytes]) -> Raw:
 
 
 def _parsed(name: str, packed: bytes) -> Any:
+    return next(_all_parsed(name, [packed]))
+
+
+def _all_parsed(name: str, messages: list[bytes]) -> Iterator[Any]:
     types, damage = _message_types()
     try:
-        return types[name].FromString(packed)
+        yield from map(types[name].FromString, messages)
     except damage:
         raise InputError("it is not OTLP in protobuf") from None
 

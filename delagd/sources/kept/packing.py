@@ -1,6 +1,5 @@
 """A batch of spans as bytes, and back. Not by pickle, which would run what a file on disk tells it to."""
 
-import zlib
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -8,6 +7,7 @@ from typing import Any
 import msgspec
 import numpy as np
 
+from delagd.formats import zstd
 from delagd.model.table import Mask
 from delagd.traces.arrays import distinct_keys
 from delagd.traces.batch import Coded, SpanBatch
@@ -15,15 +15,20 @@ from delagd.traces.batch import Coded, SpanBatch
 LAYOUT = tuple(field.name for field in fields(SpanBatch))
 
 _ARRAY, _CODED = 1, 2
-_QUICKEST = 1
+_OPTIONS: dict[int, int] = {zstd.CompressionParameter.compression_level: 1, zstd.CompressionParameter.checksum_flag: 1}
+
+
+def compress(data: bytes) -> bytes:
+    """Quickly, and so that damage shows."""
+    return zstd.compress(data, options=_OPTIONS)
 
 
 def pack(batch: SpanBatch) -> bytes:
-    return zlib.compress(msgspec.msgpack.encode(_each_column(batch, _packed)), _QUICKEST)
+    return compress(msgspec.msgpack.encode(_each_column(batch, _packed)))
 
 
 def unpack(data: bytes) -> SpanBatch:
-    columns = msgspec.msgpack.decode(zlib.decompress(data), ext_hook=_unpacked)
+    columns = msgspec.msgpack.decode(zstd.decompress(data), ext_hook=_unpacked)
     return SpanBatch(**columns | {"tag_keys": frozenset(columns["tag_keys"])})
 
 

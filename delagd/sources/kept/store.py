@@ -5,7 +5,6 @@ import shutil
 import sqlite3
 import stat
 import time
-import zlib
 from collections.abc import Callable, Collection, Container, Generator, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
@@ -18,7 +17,8 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from delagd.formats import Remarks
+from delagd.formats import Remarks, zstd
+from delagd.model.table import Mask
 from delagd.model.window import Window
 from delagd.sources.kept.packing import LAYOUT, pack, select, unpack
 from delagd.traces.batch import Integers, SpanBatch
@@ -70,10 +70,10 @@ def open_store(path: Path, recipe: str, tag_keys: Collection[str], room: int = _
             room = min(room, (shutil.disk_usage(path.parent).free + path.stat().st_size) // 2)
             (page_bytes,) = connection.execute("PRAGMA page_size").fetchone()
             connection.execute(f"PRAGMA max_page_count = {max(1, room // page_bytes)}")
-            yield SpanStore(connection, f"{recipe} {LAYOUT} {_SCHEMA}", tag_keys)
+            yield SpanStore(connection, f"{recipe} zstd {LAYOUT} {_SCHEMA}", tag_keys)
     except (sqlite3.OperationalError, OSError) as error:
         raise StoreError(str(error)) from None
-    except (sqlite3.DatabaseError, zlib.error) as error:
+    except (sqlite3.DatabaseError, zstd.ZstdError) as error:
         with suppress(OSError):
             path.unlink()
         raise StoreError(f"it was damaged: {error}") from None
@@ -82,7 +82,7 @@ def open_store(path: Path, recipe: str, tag_keys: Collection[str], room: int = _
 class SpanStore:
     def __init__(self, connection: sqlite3.Connection, recipe: str, tag_keys: Collection[str]) -> None:
         self._connection = connection
-        self._found: dict[Window, dict[int, Integers]] = {}
+        self._found: dict[Window, dict[int, Mask]] = {}
         """A read goes through its window several times."""
         tables = [name for (name,) in connection.execute("SELECT name FROM sqlite_master WHERE type = 'table'")]
         facts = dict(connection.execute("SELECT * FROM facts")) if "facts" in tables else {}
@@ -132,10 +132,9 @@ class SpanStore:
         """
         if window not in self._found:
             self._found[window] = self._traces_by_batch(window)
-        for place, traces in self._found[window].items():
-            keys, spans = self._connection.execute("SELECT traces, spans FROM batches WHERE id = ?", [place]).fetchone()
-            batch = unpack(spans)
-            yield select(batch, np.isin(np.frombuffer(keys, np.int64), traces)[batch.trace.codes])
+        for place, wanted in self._found[window].items():
+            batch = unpack(self._connection.execute("SELECT spans FROM batches WHERE id = ?", [place]).fetchone()[0])
+            yield select(batch, wanted[batch.trace.codes])
         # Of all files, as nothing tells the window of a span that cannot be read.
         (malformed,) = self._connection.execute("SELECT total(malformed) FROM files").fetchone()
         yield replace(no_spans, malformed=int(malformed))
@@ -144,10 +143,13 @@ class SpanStore:
         rows = self._connection.execute("SELECT remarks FROM files WHERE remarks IS NOT NULL ORDER BY path")
         return [msgspec.json.decode(remarks, type=Remarks) for (remarks,) in rows]
 
-    def _traces_by_batch(self, window: Window) -> dict[int, Integers]:
+    def _traces_by_batch(self, window: Window) -> dict[int, Mask]:
         bounds = floor(window.start.timestamp()), ceil(window.end.timestamp())
-        rows = groupby(self._connection.execute(_TRACES_IN_WINDOW, bounds), itemgetter(1))
-        return {place: np.array([trace for *_, trace in own]) for place, own in rows}
+        found = {}
+        for place, rows in groupby(self._connection.execute(_TRACES_IN_WINDOW, bounds), itemgetter(1)):
+            (keys,) = self._connection.execute("SELECT traces FROM batches WHERE id = ?", [place]).fetchone()
+            found[place] = np.isin(np.frombuffer(keys, np.int64), [trace for *_, trace in rows])
+        return found
 
     def _note(self, name: str, value: str) -> None:
         self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))

@@ -17,6 +17,7 @@ from delagd.config.otlp import SHORTEST_KEEP, OtlpSettings
 from delagd.errors import RunError
 from delagd.formats import Contents, Export, zstd
 from delagd.model.window import Window
+from delagd.sources.kept.packing import compress
 
 BEAT_SECONDS = 1
 
@@ -26,7 +27,6 @@ _LONGEST_SILENCE = 10
 """In seconds between two beats. After more, the process was frozen or the clock was moved."""
 _EXPORT_SECONDS = 5
 """An SDK sends a span up to this long after its end."""
-_PACKING = {zstd.CompressionParameter.compression_level: 1, zstd.CompressionParameter.checksum_flag: 1}
 _SCHEMA = """
     CREATE TABLE IF NOT EXISTS parts (
         id INTEGER PRIMARY KEY AUTOINCREMENT, arrived REAL, first_start REAL, last_start REAL, exports INTEGER
@@ -86,7 +86,7 @@ class InboxWriter:
 
     def add(self, export: Export, contents: Contents) -> None:
         """The export is on disk when this returns. Raises NoRoomError."""
-        body = zstd.compress(export.body, options=_PACKING)
+        body = compress(export.body)
         with self._lock:
             try:
                 with self._connection:

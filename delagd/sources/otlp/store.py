@@ -11,11 +11,10 @@ from math import inf
 from delagd.config.otlp import OtlpSettings
 from delagd.formats import Reader, decode_exports
 from delagd.sources.kept import StoreError, open_store
-from delagd.sources.kept.packing import pack, unpack
 from delagd.sources.kept.store import Spans
 from delagd.sources.otlp.inbox import Inbox, inbox_path, room_for_each_file
 from delagd.sources.requests import Search, with_tag_keys
-from delagd.sources.scanning import ScannedStore
+from delagd.sources.scanning import ScannedStore, in_memory
 from delagd.sources.store import Store
 from delagd.traces.batch import SpanBatch
 
@@ -42,7 +41,10 @@ def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterato
                 batches = stack.enter_context(_kept(settings, inbox, parts, search))
             except StoreError as error:
                 log.warning("decoding the received spans anew, as they cannot be kept: %s", error)
-        yield ScannedStore(search, batches or _in_memory(inbox, parts, search), gap=gap)
+        exports = (export for part in parts for export in inbox.exports(part))
+        yield ScannedStore(
+            search, batches or in_memory(decode_exports(exports, search.rules, search.decoding)), gap=gap
+        )
 
 
 @contextmanager
@@ -57,11 +59,6 @@ def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: S
         recent = set(map(_name, inbox.parts(time.time() - _RECENT_SECONDS, inf)))
         store.update_by_stamps({_name(part): stamp for part, stamp in parts.items()}, read, recent)
         yield partial(store.batches, search.window, Reader(search.rules, search.decoding).no_spans())
-
-
-def _in_memory(inbox: Inbox, parts: Iterable[int], search: Search) -> _Batches:
-    exports = (export for part in parts for export in inbox.exports(part))
-    return partial(map, unpack, [pack(batch) for batch in decode_exports(exports, search.rules, search.decoding)])
 
 
 def _name(part: int) -> bytes:
