@@ -1,5 +1,6 @@
 """Performs jobs in a child process, where one can hang, crash or run out of memory without harm to the daemon."""
 
+import gc
 import multiprocessing
 import os
 import resource
@@ -29,6 +30,7 @@ Job = Callable[[Executor], Iterator[Step]]
 _GRACE_SECONDS = 2
 """For a child to close its cursors on the cluster, before it is killed."""
 _NICENESS = 10
+_OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
 class Performer(Protocol):
@@ -152,6 +154,8 @@ def _cause_of_death(exit_code: int | None) -> str:
 def _serve(connection: Connection, settings: Settings) -> None:
     _step_aside(settings.schedule.memory_limit_mib)
     configure_logging(settings.logging)
+    # A window makes millions of objects and few cycles. By default, looking for those takes a fifteenth of its time.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     with suppress(EOFError, BrokenPipeError), ExitStack() as stack:
         executor = cache(lambda: stack.enter_context(open_executor(settings.workers)))
         while True:
