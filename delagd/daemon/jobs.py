@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from delagd.config.classes import RequestClass
 from delagd.config.settings import Settings
 from delagd.daemon.classes import Seen
+from delagd.daemon.executors.base import Executor
 from delagd.daemon.faults import describe_fault
 from delagd.daemon.slos import Latencies, latencies_in, still_learning, with_first_slo
 from delagd.errors import DelagdError
@@ -15,7 +16,6 @@ from delagd.history.database import snapshot
 from delagd.history.examining import Past, Report, examine, survey
 from delagd.history.windows import recall
 from delagd.model.table import Reading
-from delagd.model.tasks import Executor
 from delagd.model.window import Window
 
 if TYPE_CHECKING:

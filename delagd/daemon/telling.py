@@ -29,7 +29,7 @@ def tell_stored(window: Window, reports: Sequence[Report], news: News) -> None:
                 log.info("a pattern is %s", state, extra=about(window, name) | {"pattern_id": pattern_id})
     if results := [news.runs[name].result for name in automatic]:
         totals = sum(each.requests for each in results), sum(each.comparison == "worse" for each in results)
-        log.info("stored %d automatic classes; requests: %d, worse: %d", len(results), *totals, extra=about(window))
+        log.info("stored; automatic classes: %d, requests: %d, worse: %d", len(results), *totals, extra=about(window))
     for verb, incidents in (("began", news.opened), ("ended", news.ended)):
         for incident in incidents:
             log.info("an incident %s: %s", verb, incident.summary, extra=about(window) | {"incident_id": incident.id})

@@ -18,10 +18,10 @@ from typing import Any, Protocol, Self, TypeVar
 
 from delagd.config.settings import Settings
 from delagd.daemon.executors import open_executor
+from delagd.daemon.executors.base import Executor, InlineExecutor
 from delagd.daemon.faults import CancelledError, CrashError, DeadlineError, describe_fault
 from delagd.daemon.logs import configure_logging
 from delagd.errors import DelagdError, RunError
-from delagd.model.tasks import Executor, InlineExecutor
 
 Step = TypeVar("Step")
 Job = Callable[[Executor], Iterator[Step]]

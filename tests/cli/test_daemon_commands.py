@@ -6,13 +6,10 @@ from datetime import timedelta
 import pytest
 from click.testing import CliRunner
 
-from benchmarks.replay import replay_in
 from delagd.cli.main import cli
 from tests.support.installed import calm_schedule, write_config, write_spans
 from tests.support.processes import delagd, free_port
-from tests.support.slowdowns import SLO_MS, table
-
-REPLAYED = {"name": "home", "root": {"service": "web"}, "slo": f"{SLO_MS}ms"}
+from tests.support.watching import listed, watch_in
 
 
 def invoke(*arguments):
@@ -28,10 +25,10 @@ def test_check_reads_only_the_file(tmp_path):
 
 @pytest.mark.parametrize("command", [["check"], ["run"], ["history"], ["backfill", "--from", "1d"], ["backup", "x"]])
 def test_a_bad_configuration_gives_one_message_and_exit_2(tmp_path, command):
-    config = write_config(tmp_path, classes=[REPLAYED | {"slo": "fast"}])
+    config = write_config(tmp_path, classes=[listed("home", "fast")])
     result = invoke(*command, "-c", config)
     assert (result.exit_code, result.stdout, result.stderr.count("\n")) == (2, "", 1)
-    assert result.stderr.startswith(f"delagd: {config}:5: classes[0].slo: 'fast' is not a duration")
+    assert result.stderr.startswith(f"delagd: {config}:6: classes[0].slo: 'fast' is not a duration")
 
 
 def test_check_connect_and_run_once_exit_1_when_the_cluster_is_unreachable(tmp_path):
@@ -74,18 +71,26 @@ def test_backfill_refuses_a_bad_range_or_class(tmp_path, arguments, message):
     assert (result.exit_code, message in result.stderr) == (2, True)
 
 
+def play(watch, *minutes):
+    """Each minute is given as its quick requests and those with a slow cart."""
+    for number, (quick, slow) in enumerate(minutes):
+        watch.traffic([number], {"home": quick})
+        watch.traffic([number], {"home": slow}, cart_ms=300, seed=1)
+        watch.at(number)
+
+
 def test_history_prints_sparklines_or_json(tmp_path):
-    with replay_in(tmp_path, SLO_MS) as replay:
-        for each in (table(cart=0.1), table(cart=0.1), table(10), table(cart=0.35)):
-            (cart,) = replay.play(each)
-    config = write_config(tmp_path, classes=[REPLAYED])
+    with watch_in(tmp_path, classes=[listed("home")]) as watch:
+        play(watch, (500, 0), (450, 50), (450, 50), (10, 0), (325, 175))
+        (cart,) = watch.view("home").patterns
+    config = tmp_path / "delagd.yaml"
     heading, _, row = invoke("history", "-c", config).stdout.splitlines()
-    assert heading == "home: 1,000 requests and 350 violations in the window that ended at 2026-03-07T04:00:00Z"
+    assert heading == "home: 500 requests and 175 violations in the window that ended at 2026-03-07T09:05:00Z"
     assert row.split()[:6] == [cart.id, "regressed", "1.00", "██·█", "35%", "▃▃·█"]
     (pattern,) = json.loads(invoke("history", "-c", config, "--format", "json").stdout)["patterns"]
     assert (pattern["id"], pattern["class"], pattern["state"]) == (cart.id, "home", "regressed")
     assert pattern["predicates"][0].keys() == {"rpc", "measure", "min", "max"}
-    first = {"window_end": "2026-03-07T01:00:00Z", "state": "new", "f1": 1, "precision": 1, "recall": 1, "impact": 0.1}
+    first = {"window_end": "2026-03-07T09:02:00Z", "state": "new", "f1": 1, "precision": 1, "recall": 1, "impact": 0.1}
     assert first.items() <= pattern["observations"][0].items()
 
 
@@ -96,10 +101,10 @@ def test_history_before_the_first_run_is_empty_and_makes_no_file(tmp_path):
 
 
 def test_a_backup_restores_the_history_and_replaces_no_file(tmp_path):
-    config, copy = write_config(tmp_path, classes=[REPLAYED]), tmp_path / "copy.db"
+    config, copy = write_config(tmp_path, classes=[listed("home")]), tmp_path / "copy.db"
     assert "there is no history" in invoke("backup", "-c", config, copy).stderr
-    with replay_in(tmp_path, SLO_MS) as replay:
-        replay.play(table(cart=0.2))
+    with watch_in(tmp_path, classes=[listed("home")]) as watch:
+        play(watch, (80, 20))
         assert invoke("backup", "-c", config, copy).exit_code == 0
     assert "a backup replaces nothing" in invoke("backup", "-c", config, copy).stderr
     before = invoke("history", "-c", config).stdout

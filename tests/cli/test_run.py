@@ -45,7 +45,7 @@ def test_a_url_is_enough_for_an_answer_with_a_baseline_from_earlier_spans(tmp_pa
         command = [program("delagd"), "run", "--url", store.url, "--listen", "127.0.0.1:0"]
         with running(command, tmp_path / "log", cwd=tmp_path) as process:
             daemon = Installed(process, tmp_path / "log")
-            eventually(lambda: "stored 2 automatic classes" in daemon.log.read_text(), "the first answer")
+            eventually(lambda: "automatic classes: 2," in daemon.log.read_text(), "the first answer")
             with urlopen(f"{daemon.url}/api/v1/classes/web:GET%20%2Fcart", timeout=60) as reply:
                 result = json.load(reply)["last_run"]["result"]
     assert (result["requests"], result["comparison"], 55 < result["slo_ms"] < 61) == (40, "same", True)

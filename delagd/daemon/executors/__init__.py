@@ -4,10 +4,10 @@ from contextlib import AbstractContextManager
 from importlib.util import find_spec
 
 from delagd.config.workers import WorkerSettings
+from delagd.daemon.executors.base import Executor
 from delagd.daemon.executors.local import LocalExecutor
 from delagd.daemon.executors.quota import usable_cpus
 from delagd.errors import InputError
-from delagd.model.tasks import Executor
 
 # Each process keeps a search running. On a large host without a quota, one for every core would flood the cluster.
 _MOST_PROCESSES_BY_DEFAULT = 8

@@ -12,10 +12,10 @@ from typing import Any
 from distributed import Client, KilledWorker
 from distributed.comm.core import CommClosedError
 
+from delagd.daemon.executors.base import Outcome, Task
 from delagd.daemon.executors.relay import retell, run_noting
 from delagd.daemon.faults import CrashError
 from delagd.errors import RunError
-from delagd.model.tasks import Outcome, Task
 
 _PATIENCE_SECONDS = 10
 """Twice this is less than a class may take, so that a cluster without workers is not laid to a class."""

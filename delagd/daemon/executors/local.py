@@ -15,8 +15,8 @@ from itertools import islice
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
+from delagd.daemon.executors.base import Outcome, Task
 from delagd.daemon.executors.relay import Line, retell, run_noting
-from delagd.model.tasks import Outcome, Task
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import threading
 from collections.abc import Callable
 from logging.handlers import BufferingHandler
 
-from delagd.model.tasks import Outcome, Task
+from delagd.daemon.executors.base import Outcome, Task
 
 Line = tuple[str, int, str]
 """The logger's name, the level and the text."""

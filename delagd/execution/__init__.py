@@ -1,1 +1,0 @@
-"""Runs tasks in this process, in local processes or on Dask."""
