@@ -4,8 +4,7 @@ from pathlib import Path
 
 import click
 
-from delagd.cli.options import chosen_classes, class_option, config_option
-from delagd.config.loader import load_settings
+from delagd.cli.options import chosen_classes, class_option, history_options, history_settings
 from delagd.errors import RunError
 from delagd.history.baselines import accept
 from delagd.history.chronicle import call_off
@@ -16,14 +15,14 @@ from delagd.model.text import printable
 
 
 @click.command("accept")
-@config_option
+@history_options
 @class_option
-def command(config_file: Path, class_names: tuple[str, ...]) -> None:
+def command(config_file: Path | None, history_file: Path | None, class_names: tuple[str, ...]) -> None:
     """Accept the present changes as usual, also while the daemon runs.
 
     Each class's baseline starts afresh from its newest window, and its incidents end.
     """
-    settings = load_settings(config_file, need_source=False)
+    settings = history_settings(config_file, history_file)
     classes, path = chosen_classes(settings, class_names), settings.history.path
     if not path.exists():
         raise RunError(f"there is no history at {path} yet")

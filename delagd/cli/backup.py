@@ -4,18 +4,17 @@ from pathlib import Path
 
 import click
 
-from delagd.cli.options import config_option
-from delagd.config.loader import load_settings
+from delagd.cli.options import history_options, history_settings
 from delagd.errors import InputError, RunError
 from delagd.history.database import back_up
 
 
 @click.command("backup")
-@config_option
+@history_options
 @click.argument("destination", type=click.Path(dir_okay=False, path_type=Path))
-def command(config_file: Path, destination: Path) -> None:
+def command(config_file: Path | None, history_file: Path | None, destination: Path) -> None:
     """Copy the history to a new file, also while the daemon runs."""
-    path = load_settings(config_file, need_classes=False, need_source=False).history.path
+    path = history_settings(config_file, history_file, need_classes=False).history.path
     if destination.exists():
         raise InputError(f"{destination} already exists; a backup replaces nothing")
     if not destination.parent.is_dir():

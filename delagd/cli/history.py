@@ -6,8 +6,7 @@ from pathlib import Path
 
 import click
 
-from delagd.cli.options import chosen_classes, class_option, config_option
-from delagd.config.loader import load_settings
+from delagd.cli.options import chosen_classes, class_option, history_options, history_settings
 from delagd.daemon.logs import rfc3339
 from delagd.history.database import snapshot
 from delagd.history.export import history_document
@@ -23,12 +22,12 @@ _CHANGED = {True: "changed", False: "usual", None: _UNKNOWN}
 
 
 @click.command("history")
-@config_option
+@history_options
 @click.option("--format", "output", type=click.Choice(["text", "json"]), default="text", show_default=True)
 @class_option
-def command(config_file: Path, output: str, class_names: tuple[str, ...]) -> None:
+def command(config_file: Path | None, history_file: Path | None, output: str, class_names: tuple[str, ...]) -> None:
     """Print the stored patterns and their trends, also while the daemon runs."""
-    settings = load_settings(config_file, need_source=False)
+    settings = history_settings(config_file, history_file)
     classes, limit = chosen_classes(settings, class_names), None if output == "json" else _TREND_WINDOWS
     if settings.history.path.exists():
         with snapshot(settings.history.path) as connection:

@@ -7,8 +7,7 @@ from pathlib import Path
 import click
 import msgspec
 
-from delagd.cli.options import TIME, config_option
-from delagd.config.loader import load_settings
+from delagd.cli.options import TIME, history_options, history_settings
 from delagd.history.database import snapshot
 from delagd.history.incidents import read_incidents
 from delagd.model.incidents import Incident
@@ -17,15 +16,15 @@ from delagd.report.incident_phrases import title, totals
 
 
 @click.command("incidents")
-@config_option
+@history_options
 @click.option("--from", "since", type=TIME, help="Leave out those that ended earlier. Such as 2026-03-01 or 7d (ago).")
 @click.option("--format", "output", type=click.Choice(["text", "json"]), default="text", show_default=True)
-def command(config_file: Path, since: datetime | None, output: str) -> None:
+def command(config_file: Path | None, history_file: Path | None, since: datetime | None, output: str) -> None:
     """Print the stored incidents, also while the daemon runs.
 
     Open ones come first, the most harmful on top. Then come past ones, the newest first.
     """
-    path, incidents = load_settings(config_file, need_classes=False, need_source=False).history.path, []
+    path, incidents = history_settings(config_file, history_file, need_classes=False).history.path, []
     if path.exists():
         with snapshot(path) as connection:
             incidents = read_incidents(connection, since)

@@ -1,17 +1,23 @@
 """Options that several commands share."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from contextlib import suppress
 from datetime import UTC, datetime
 from difflib import get_close_matches
 from pathlib import Path
+from typing import Any, TypeVar
 
 import click
 
 from delagd.config.classes import RequestClass
+from delagd.config.history import HistorySettings
+from delagd.config.loader import load_settings
 from delagd.config.settings import Settings
+from delagd.config.source import FilesSettings
 from delagd.errors import InputError
 from delagd.model.duration import Duration
+
+Command = TypeVar("Command", bound=Callable[..., Any])
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MOST_NAMED = 10
@@ -25,6 +31,28 @@ config_option = click.option(
     type=click.Path(path_type=Path, readable=False),
     help="The YAML configuration.",
 )
+
+
+def history_options(command: Command) -> Command:
+    """For a command that needs only the history, which a daemon without a file has too."""
+    path = click.Path(path_type=Path, readable=False)
+    text = "Instead of --config: the history of `run --url` or `run --otlp`; delagd.db by default."
+    command = click.option("--history", "history_file", metavar="FILE", type=path, help=text)(command)
+    return click.option("-c", "--config", "config_file", metavar="FILE", type=path, help="The YAML configuration.")(
+        command
+    )
+
+
+def history_settings(config_file: Path | None, history_file: Path | None, *, need_classes: bool = True) -> Settings:
+    if config_file and history_file:
+        raise click.UsageError("give --config or --history, not both")
+    if config_file:
+        return load_settings(config_file, need_classes=need_classes, need_source=False)
+    history = HistorySettings(path=history_file) if history_file else HistorySettings()
+    if not history_file and not history.path.exists():
+        raise click.UsageError(f"give --config or --history; there is no {history.path} here")
+    # Settings always hold a source. Such a command never opens it.
+    return Settings(source=FilesSettings(paths=(Path(),)), auto_classes=True, history=history)
 
 
 def _parse_time(written: str) -> datetime:

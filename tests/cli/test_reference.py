@@ -26,7 +26,8 @@ def unmentioned(names, text):
 @pytest.mark.parametrize("name", cli.list_commands(None))
 def test_a_commands_section_names_its_options_and_no_others(name):
     options = {option for each in cli.get_command(None, name).params for option in each.opts if option.startswith("--")}
-    assert set(re.findall(r"`(--[a-z-]+)", section("cli.md", name))) == options
+    told_once = {"--config", "--history"} if name in ("history", "accept", "backup") else set()
+    assert set(re.findall(r"`(--[a-z-]+)", section("cli.md", name))) | told_once == options
 
 
 def test_every_field_of_a_result_is_described():

@@ -13,7 +13,7 @@ from tests.support.installed import Installed
 from tests.support.needs import program
 from tests.support.processes import delagd, eventually, running
 from tests.support.servers import span_store
-from tests.support.watching import MINUTE, START, minute, spans_of, write_minutes, write_settings
+from tests.support.watching import MINUTE, START, minute, spans_of, watch_in, write_minutes, write_settings
 
 
 def invoke(*arguments):
@@ -76,3 +76,18 @@ def test_backfill_history_and_accept_know_automatic_classes(tmp_path):
     assert {each["class"] for each in patterns} == {"web:GET /cart", "web:GET /home"}
     assert "the nearest are web:GET /cart" in invoke("history", "-c", config, "--class", "web:GET /car").stderr
     assert invoke("accept", "-c", config, *cart).stdout.startswith("web:GET /cart: accepted as usual")
+
+
+def test_the_history_of_a_daemon_without_a_file_needs_none_either(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert (result := invoke("incidents")).exit_code == 2
+    assert "give --config or --history; there is no delagd.db here" in result.stderr
+    with watch_in(tmp_path, auto_classes=True) as watch:
+        watch.traffic([-2, -1], {"cart": 60})
+        watch.traffic([0], {"cart": 60}, cart_ms=300)
+        watch.at(0)
+    assert invoke("backup", "copy.db").exit_code == 0
+    assert invoke("accept").stdout.startswith("web:GET /cart: accepted as usual")
+    assert "cart was slow (accepted as usual)" in invoke("incidents").stdout
+    assert "(open)" in invoke("incidents", "--history", "copy.db").stdout
+    assert invoke("history").stdout.startswith("web:GET /cart: 60 requests")
