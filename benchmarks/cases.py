@@ -9,10 +9,11 @@ import msgspec
 
 from benchmarks.scenarios import data_folder
 from delagd.causes import Baseline, analyze, summarize
+from delagd.cli.analyzing.baselines import before_the_sampler, counterpart
 from delagd.config.spans import SpanRules, TailSampling
 from delagd.formats import read_files
 from delagd.model.results import Result, notices, suspects
-from delagd.model.table import RequestTable
+from delagd.model.table import Reading, RequestTable
 
 _HEALTHY = ("01", "03", "05", "07", "10")
 _LIVE_SLOS = {"checkout": 400, "products": 200, "history": 1000}
@@ -79,12 +80,12 @@ CASES = CHANGES | LIVE
 
 
 @cache
-def _tables(path: Path, name: str = "control") -> dict[str, RequestTable]:
-    return {root: reading.table for root, reading in read_files([path], CASES[name].rules).items()}
+def _read(path: Path, name: str = "control") -> dict[str, Reading]:
+    return read_files([path], CASES[name].rules)
 
 
 def _live(name: str) -> dict[str, RequestTable]:
-    return _tables(next((data_folder() / "live").glob(f"{name}-*")))
+    return {root: each.table for root, each in _read(next((data_folder() / "live").glob(f"{name}-*"))).items()}
 
 
 def results_of(name: str) -> list[Result]:
@@ -99,12 +100,12 @@ def results_of(name: str) -> list[Result]:
             for root, table in _live(name).items()
         ]
     folder = data_folder() / "changes" / name.partition(",")[0]
-    now, before = (_tables(folder / f"{each}.json.gz", name) for each in ("now", "before"))
+    now, before = (_read(folder / f"{each}.json.gz", name) for each in ("now", "before"))
+    tables = [each.table for each in now.values()]
+    before = before_the_sampler(before, tables, CASES[name].rules.tail_sampling) or before
     return [
-        analyze(
-            table, CASES[name].slo_ms, baseline=Baseline([summarize(before.get(root) or next(iter(before.values())))])
-        )
-        for root, table in now.items()
+        analyze(each, CASES[name].slo_ms, baseline=Baseline([summarize(counterpart(each, before, tables))]))
+        for each in tables
     ]
 
 

@@ -20,7 +20,7 @@ from delagd.causes.explain import Explainer, Groups, changes_of, zone_note
 from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import latency_histogram
 from delagd.causes.merging import merge_causes
-from delagd.causes.profile import Profile, summarize
+from delagd.causes.profile import Profile, profile_of
 from delagd.causes.reference import InBaseline
 from delagd.causes.samples import sample
 from delagd.causes.scores import score, share
@@ -51,8 +51,9 @@ def analyze(
     baseline: Baseline | None = None,
 ) -> Result:
     """With a baseline, `paper` still gives its own patterns; they are only marked as changed or usual."""
-    account = None if baseline is None else compare(summarize(table), baseline)
-    return _Window(table, slo_ms, account).result(name, method, seed)
+    graph = CallGraph(table)
+    account = None if baseline is None else compare(profile_of(graph), baseline)
+    return _Window(graph, slo_ms, account).result(name, method, seed)
 
 
 def examine(
@@ -66,17 +67,18 @@ def examine(
     profile: Profile | None = None,
 ) -> Analysis:
     """As `analyze`, with what history keeps. `profile` is the table's own, for a caller that has it already."""
-    profile = profile or summarize(table)
-    window = _Window(table, slo_ms, None if baseline is None else compare(profile, baseline))
+    graph = CallGraph(table)
+    profile = profile or profile_of(graph)
+    window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline))
     return Analysis(window.result(name, method, seed), profile, window.trails())
 
 
 class _Window:
-    def __init__(self, table: RequestTable, slo_ms: float, account: Account | None) -> None:
-        self._table = table
+    def __init__(self, graph: CallGraph, slo_ms: float, account: Account | None) -> None:
+        self._table = table = graph.table
         self._slo_ms = slo_ms
         self._account = account
-        self._graph = self._searched = CallGraph(table)
+        self._graph = self._searched = graph
         self._changed: ChangedWindow | None = None
         if account and account.baseline:
             self._changed = ChangedWindow(self._graph, slo_ms, account.baseline, account.signs)

@@ -2,11 +2,14 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
+
+_MOST_KEPT_CELLS = 4_000_000
+"""A table builds a column each time that it is asked for. So many of their values are kept."""
 
 
 class SiteTree:
@@ -48,6 +51,7 @@ class CallGraph:
         self.table = table
         self.tree = SiteTree(table.sites)
         self.root = Site(table.root)
+        self._at = lru_cache(_MOST_KEPT_CELLS // (len(table) + 1))(table.at)
         self._callers: dict[str, list[str]] = defaultdict(list)
         self._callees: dict[str, list[str]] = defaultdict(list)
         for caller, callee in sorted(table.edges, key=lambda edge: (-table.edges[edge], edge)):
@@ -94,19 +98,19 @@ class CallGraph:
         return dict(found)
 
     def calls(self, site: Site) -> Floats:
-        calls = self.table.at(site, "calls")
+        calls = self._at(site, "calls")
         return np.maximum(calls, 1.0) if site == self.root else calls
 
     def own_time(self, site: Site) -> Floats:
-        return self._less_backoff(site, self.table.at(site, "self_time"))
+        return self._less_backoff(site, self._at(site, "self_time"))
 
     def critical_time(self, site: Site) -> Floats:
-        critical = self._less_backoff(site, self.table.at(site, "critical_time"))
-        return critical + self.table.at(site, "backoff") if site in self._backoffs else critical
+        critical = self._less_backoff(site, self._at(site, "critical_time"))
+        return critical + self._at(site, "backoff") if site in self._backoffs else critical
 
     def whole_time(self, site: Site) -> Floats:
         """With all that lies beneath it."""
-        return self.table.latency if site == self.root else self.table.at(site, "time") + self.table.at(site, "backoff")
+        return self.table.latency if site == self.root else self._at(site, "time") + self._at(site, "backoff")
 
     @property
     def _backoffs(self) -> Mapping[Site, Floats]:
@@ -121,7 +125,7 @@ class CallGraph:
 
     def troubled(self, site: Site) -> Floats:
         """Its calls that failed or were given up on."""
-        return np.maximum(self.table.at(site, "failed"), self.table.at(site, "cut_off"))
+        return np.maximum(self._at(site, "failed"), self._at(site, "cut_off"))
 
     def time_a_call(self, site: Site) -> Floats:
         return ratio(self.own_time(site), self.calls(site))
@@ -142,7 +146,7 @@ class CallGraph:
 
     @cached_property
     def failed(self) -> Mask:
-        return self.table.at(self.root, "failed") > 0
+        return self._at(self.root, "failed") > 0
 
     @cached_property
     def origins(self) -> dict[Site, Mask]:
@@ -159,5 +163,5 @@ class CallGraph:
 
 
 def ratio(part: Floats, whole: Floats) -> Floats:
-    quotient: Floats = np.divide(part, whole, out=np.full(len(part), np.nan), where=whole > 0)
+    quotient: Floats = part / np.where(whole > 0, whole, np.nan)
     return quotient

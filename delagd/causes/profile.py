@@ -63,6 +63,9 @@ class AtSite(NamedTuple):
         return float(np.expm1(self.log_latency))
 
 
+_UNREACHED = AtSite()
+
+
 @dataclass(frozen=True, eq=False)
 class Profile:
     """Every figure is a sum, so that profiles merge."""
@@ -119,7 +122,7 @@ class Profile:
         return SiteTree(self.callers)
 
     def at(self, site: Site) -> AtSite:
-        return self.sites.get(site, AtSite())
+        return self.sites.get(site, _UNREACHED)
 
     def share(self, column: Column) -> float:
         """Of the requests that do not fail, those that have a value."""
@@ -158,6 +161,12 @@ def merge(profiles: Sequence[Profile]) -> Profile:
     for profile in profiles:
         histograms[[places[column] for column in profile.columns]] += profile.histograms
     busy, kept = [each for each in profiles if each.rows], _within_limits(places, histograms)
+    callers = {site: caller for each in busy for site, caller in each.callers.items()}
+    # A window in which no request made a call has no column for it, and so none of its zeros.
+    for site, caller in callers.items():
+        own, callers_own = places.get(Column("fan_out", site)), places.get(Column("a_call", caller or site))
+        if own is not None and callers_own is not None and any(site not in each.totals for each in busy):
+            histograms[own, :, 0] += np.maximum(histograms[callers_own].sum(axis=1) - histograms[own].sum(axis=1), 0)
     return Profile(
         root=(busy or profiles)[-1].root if profiles else "",
         requests=sum(each.requests for each in busy),
@@ -165,7 +174,7 @@ def merge(profiles: Sequence[Profile]) -> Profile:
         seconds=sum(each.seconds for each in busy) * all(each.seconds for each in busy),
         columns=kept,
         histograms=histograms if len(kept) == len(places) else histograms[[places[each] for each in kept]],
-        callers={site: caller for each in busy for site, caller in each.callers.items()},
+        callers=callers,
         totals=_added([each.totals for each in busy]),
         failures=_added([each.failures for each in busy]),
         services={rpc: service for each in busy for rpc, service in each.services.items()},
@@ -220,9 +229,12 @@ def values_of(graph: CallGraph, column: Column) -> Floats:
 
 
 def summarize(table: RequestTable) -> Profile:
-    if not len(table):
+    return profile_of(CallGraph(table))
+
+
+def profile_of(graph: CallGraph) -> Profile:
+    if not len(table := graph.table):
         return Profile(table.root)
-    graph = CallGraph(table)
     weights = np.ones(len(table)) if table.weights is None else table.weights
     moments, seconds = moments_of(table)
     sample = _Sample(graph, weights, moments)
@@ -319,7 +331,7 @@ class _Sample:
         for column, among in columns:
             sampled = values_of(self._graph, column)[self._rows]
             names.append(column)
-            values.append((sampled if among is None else np.where(among[self._rows], sampled, np.nan)).astype("f4"))
+            values.append(sampled if among is None else np.where(among[self._rows], sampled, np.nan))
         buckets = bucket_of(np.array(values))
         counts = _count(buckets, np.broadcast_to(self._weights, buckets.shape).ravel())
         witnesses = _count(np.maximum.reduceat(buckets, self._firsts, axis=1), None)

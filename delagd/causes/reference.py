@@ -1,5 +1,6 @@
 """What slow requests are compared with: the healthy ones of their window, or the baseline."""
 
+from collections import defaultdict
 from typing import Protocol
 
 from delagd.causes.baseline import Baseline
@@ -47,6 +48,9 @@ class InRows:
 class InBaseline:
     def __init__(self, baseline: Baseline) -> None:
         self._before = baseline.whole
+        self._calls = defaultdict[str, float](float)
+        for site, each in self._before.sites.items():
+            self._calls[site.rpc] += each.share * each.calls
 
     def at(self, site: Site) -> AtSite:
         figures, a_call = self._before.at(site), self._before.spreads.get(Column("a_call", site))
@@ -61,6 +65,5 @@ class InBaseline:
         return float(round(spread.median) if measure == "calls" else f"{spread.median:.3g}")
 
     def line(self, rpc: str) -> tuple[float | None, float | None]:
-        sites = [each for site, each in self._before.sites.items() if site.rpc == rpc]
-        calls = sum(each.share * each.calls for each in sites) or self._before.share(Column("time", Site(rpc)))
+        calls = self._calls[rpc] or self._before.share(Column("time", Site(rpc)))
         return float(f"{calls:.3g}"), self.median(rpc, "time", if_called=True) or None

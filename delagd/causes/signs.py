@@ -91,9 +91,13 @@ class Search:
     def at_sites(self) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""
         for site, now in self.now.sites.items():
-            slower = self.slower(Column("a_call", site), site, self.floor_ms(site), now.calls)
-            more = self._more_calls(site) if site in self.before.sites else self._new_call(site)
-            yield from filter(None, (slower, more))
+            then, signs = (
+                self.before.at(site),
+                [self._more_calls(site) if site in self.before.sites else self._new_call(site)],
+            )
+            if now.own_ms * then.calls > then.own_ms * now.calls:
+                signs.append(self.slower(Column("a_call", site), site, self.floor_ms(site), now.calls))
+            yield from filter(None, signs)
 
     def _more_calls(self, site: Site) -> Sign | None:
         column, here, then = Column("fan_out", site), self.now.at(site), self.before.at(site)

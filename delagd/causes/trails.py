@@ -22,6 +22,7 @@ class Tracker:
         self._changed = changed
         self._before = changed.baseline.whole
         self._start = np.zeros(len(table)) if table.start is None else table.start
+        self._end = self._start + table.latency / 1000
         self._weights = np.ones(len(table)) if table.weights is None else table.weights
 
     def trails(self) -> Iterator[Trail]:
@@ -80,6 +81,5 @@ class Tracker:
     ) -> Trail:
         reach = self._before.share(Column("service", Site(service or ""))) or 1
         chance = max(least_chance, float(at_most(smoothed(usual, reach * self._before.rows))))
-        start = self._start[rows]
-        columns = (start + self._table.latency[rows] / 1000, self._weights[rows], struck[rows], harmed[rows])
-        return Trail(service, kind, named, chance, start, *columns, np.where(struck, added, 0.0)[rows], usual)
+        times = self._start[rows], self._end[rows], self._weights[rows]
+        return Trail(service, kind, named, chance, *times, struck[rows], harmed[rows], (added * struck)[rows], usual)

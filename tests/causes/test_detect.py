@@ -39,7 +39,6 @@ def test_the_same_traffic_again_has_only_its_usual_tail():
     ("baseline", "problem"),
     [
         (window(0, requests=0), "no request"),
-        (window(0, requests=19), "only 19 of the 20"),
         (({"c:other": np.ones(100)}, np.ones(100)), "none of this class's calls"),
     ],
 )
@@ -47,6 +46,14 @@ def test_a_baseline_that_cannot_tell_says_why(baseline, problem):
     result = delagd.detect(*window(1, 80), 200, baseline=baseline)
     assert problem in result.baseline_problem
     assert (result.baseline_requests, {each.changed for each in result.patterns}) == (0, {None})
+
+
+@pytest.mark.parametrize(
+    ("requests", "added_ms", "outcome"), [(12, 400, "worse"), (4, 0, "undecided"), (200, 0, "same")]
+)
+def test_evidence_decides_and_no_least_number_of_requests(requests, added_ms, outcome):
+    result = delagd.detect(*window(1, added_ms, requests), 200, baseline=window(0, requests=requests))
+    assert (result.comparison, bool(result.comparison_note)) == (outcome, outcome != "worse")
 
 
 def test_a_rare_change_is_not_lost_beside_a_great_one():

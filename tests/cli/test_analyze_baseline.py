@@ -102,7 +102,7 @@ def test_baseline_paths_that_each_hold_a_part_of_every_trace_are_read_together(f
         ("\x00\x01 not spans", "--baseline: bad"),
         (None, "--baseline: bad"),
         ("".join(spans(0, system=PING)), "no request of this root, only of 'web:ping'"),
-        ("".join(spans(0, count=3)), "holds only 3 of"),
+        ("".join(spans(0, count=1)), "and 1 in the baseline. That is too few"),
     ],
     ids=["no bytes", "no rows", "unreadable", "missing", "another root", "too small"],
 )
@@ -118,7 +118,7 @@ def test_a_baseline_that_cannot_be_used_says_why_and_never_passes_the_gate(files
 def test_a_rare_root_that_the_baseline_lacks_is_a_warning_and_a_busy_one_stops_the_gate(files, pings, exit_code):
     (files / "pings").write_text("".join(spans(7, system=PING, count=pings)))
     done = run("analyze spans/healthy.jsonl pings --slo 200ms --baseline spans/early.jsonl --fail-on-change")
-    assert (done.exit_code, "Not compared (web:ping)" in done.stderr) == (exit_code, True)
+    assert (done.exit_code, "Undecided (web:ping)" in done.stderr) == (exit_code, True)
 
 
 def test_files_need_only_the_spans_section(files):
@@ -150,6 +150,18 @@ def test_the_stored_baseline_sees_a_slowdown_that_began_before_the_time_asked_ab
     assert (files / "delagd.db").read_bytes() == stored
 
 
+@pytest.mark.parametrize(("root", "name", "slo"), [("web:ping", "ping", "200"), ("web", "web", "")])
+def test_a_root_picks_its_class_or_makes_one(root, name, slo):
+    (result,) = as_json(f"-c delagd.yaml --from 2026-03-07T11:00Z --to 2026-03-07T12:00Z --root {root}")["classes"]
+    assert (result["name"], result["slo_ms"] == 200, result["requests"]) == (name, bool(slo), 0 if slo else 200)
+
+
+def test_without_classes_every_endpoint_is_asked_about(files):
+    (files / "delagd.yaml").write_text("source: {type: files, paths: [spans]}\nauto_classes: true")
+    printed = as_json("-c delagd.yaml --from 2026-03-07T11:00Z --to 2026-03-07T12:00Z")
+    assert printed["suspects"] == [{"service": "cart", "classes": ["web:GET /"]}]
+
+
 def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
     (files / "delagd.yaml").write_text(CONFIG.replace("[spans]", "[gone]"))
     done = run("analyze -c delagd.yaml --from 15m")
@@ -165,8 +177,17 @@ def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
         ("- --slo 1s --baseline -", "only once"),
         ("--from 15m", "--from needs -c FILE"),
         ("spans/slow.jsonl -c delagd.yaml --from 15m", "takes no FILE"),
-        ("-c delagd.yaml --from 15m --root web:ping", "--root is for files"),
-        ("-c delagd.yaml --from 15m --slo p95", "must be a duration"),
+        ("-c delagd.yaml --from 15m --baseline spans/early.jsonl", "--baseline is for files"),
+        ("-c delagd.yaml --from 15m --root web:ping --class home", "--class does not go with --root"),
+        ("-c delagd.yaml --from 15m --slo 0s", "must be above 0s"),
+        ("spans/slow.jsonl --canary 2.3", "write KEY=VALUE"),
+        ("spans/slow.jsonl --canary a=b --baseline spans/early.jsonl", "does not go with --canary"),
+        ("spans/slow.jsonl --canary service.version=9", "its values are 2.2 and 2.3"),
+        ("spans/slow.jsonl --canary track=canary", "no span has that key"),
+        (
+            "spans/slow.jsonl --slo 1s --root web --span-tag service.version=9 --baseline spans/early.jsonl",
+            "none of its 200 requests of web has service.version=9",
+        ),
         ("-c delagd.yaml --from 15m --to 1h", "earlier than --to"),
         ("-c delagd.yaml --from 15m --class hoem", "there is no class 'hoem'"),
     ],

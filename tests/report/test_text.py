@@ -102,7 +102,7 @@ def test_it_leads_with_what_changed_and_draws_before_against_now():
 def test_one_service_behind_many_classes_is_told_once():
     report = words(*(compared(result(violations=200, name=f"web:{n}"), change(strength=n)) for n in (1, 2, 3)))
     assert report.count("At fault: cart") == report.count("Before") == 1
-    assert "Slows web:3: all 200 violations would go if it were fixed web:2:" in report
+    assert "Harms web:3: all 200 violations would go if it were fixed web:2:" in report
 
 
 def test_a_change_that_misses_no_slo_yet_is_reported_as_such():
@@ -119,11 +119,11 @@ def test_a_change_whose_fix_alone_would_end_no_violation_is_not_called_harmless(
 
 
 def test_nothing_changed_is_said_only_of_what_was_compared():
-    lacking = replace(result(name="web:new"), baseline_problem="The baseline is empty.")
+    lacking = replace(result(name="web:new"), comparison="undecided", comparison_note="The baseline is empty.")
     assert words(compared(result())).startswith("Nothing changed against the baseline of 900 requests.")
-    assert words(lacking).startswith("Not compared: The baseline is empty. web:new")
+    assert words(lacking).startswith("Undecided: The baseline is empty. web:new")
     assert words(compared(result()), lacking).startswith(
-        "Nothing changed in 1 of 2 against the baseline of 900 requests. Not compared (web:new): The baseline is empty."
+        "Nothing changed in 1 of 2 against the baseline of 900 requests. Undecided (web:new): The baseline is empty."
     )
 
 
@@ -132,7 +132,7 @@ def test_a_natural_tail_is_not_an_incident_and_a_baseline_would_tell_more():
     few = result(replace(tail, violations=8))
     assert "a natural tail, not an incident. A baseline would tell more" in words(few)
     assert "either the SLO is tight or something else slows every request" in words(result(tail))
-    assert "Culprit" not in words(result(tail))
+    assert "Where " not in words(result(tail))
     assert "That looks like" not in words(result(tail, pattern("db:query")))
     assert "1. As usual: cart:get" in words(compared(result(replace(tail, changed=False))))
 

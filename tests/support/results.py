@@ -92,7 +92,7 @@ def change(service="cart", *, violations=200, strength=9, **fields):
 
 
 def compared(plain, *changes):
-    return replace(plain, baseline_requests=900, changes=changes)
+    return replace(plain, baseline_requests=900, changes=changes, comparison="worse" if changes else "same")
 
 
 def incident(text="SELECT ?"):
