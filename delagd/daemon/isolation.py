@@ -32,6 +32,7 @@ def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = No
 
     After the read, a crash is laid to the class that was next. During it, the classes are tried in halves.
     """
+    patience = patience if patience and patience < job.settings.schedule.timeout else None
     waiting, crashes_left = [job], len(job.classes).bit_length() + _SPARE_CRASHES
     while waiting:
         part = Part(waiting.pop())

@@ -14,6 +14,8 @@ LATE = timedelta(minutes=10)
 _TOPIC = "unsettled windows"
 _NOTABLE_GROWTH = 1.02
 """Less waits until the window is counted for the last time, so that a trickle costs one read and not ten."""
+_NEWEST = 15
+"""Windows of a few seconds are too many to count all of them in each round."""
 _MOST_KEPT = 2_000
 _MOST_SETTLED_AT_ONCE = 100
 
@@ -43,7 +45,7 @@ def note_count(connection: sqlite3.Connection, window: Window, spans: int, *, is
     drop_notes(connection, _TOPIC, sorted(notes)[:-_MOST_KEPT])
 
 
-def due_recounts(connection: sqlite3.Connection, latest: Window) -> list[Recount]:
+def due_recounts(connection: sqlite3.Connection, latest: Window, *, is_thorough: bool) -> list[Recount]:
     """Oldest first. Later spans settle a window, and this machine's clock does not: it may be ahead."""
     notes = [
         each for _, each in sorted(read_notes(connection, _TOPIC, Counted).items()) if each.window.end <= latest.end
@@ -51,6 +53,7 @@ def due_recounts(connection: sqlite3.Connection, latest: Window) -> list[Recount
     settled_until = max((each.window.end - LATE for each in notes if each.spans), default=None)
     last = [each for each in notes if settled_until and each.window.end <= settled_until]
     recent = [each for each in notes[len(last) :] if each.window.end >= min(latest.start, latest.end - LATE)]
+    recent = recent if is_thorough else recent[-_NEWEST:]
     return [
         *(Recount(*each, True) for each in last[:_MOST_SETTLED_AT_ONCE]),
         *(Recount(*each, False) for each in recent),

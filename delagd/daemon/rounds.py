@@ -29,6 +29,7 @@ class Rounds:
     def __init__(self, runner: Runner, on_run: Callable[[WindowRun], None] = lambda run: None) -> None:
         self._runner, self._status, self._on_run = runner, runner.status, on_run
         self._has_baseline_for: Settings | None = None
+        self._counted_in: datetime | None = None
         self.owed: set[Window] = set()
         """Passed over, or grown. They get one try after the next success."""
 
@@ -85,10 +86,11 @@ class Rounds:
     def read_late_spans(self) -> None:
         """Counts the recent windows again, and reads those that have grown until the next one is ready."""
         history, timetable, now = self._status.history, Timetable(self._status.settings.schedule), self._status.clock()
-        has_read = False
+        minute, has_read = now.replace(second=0, microsecond=0), False
         with _logged("could not look for late spans"):
             with history.reading() as connection:
-                due = due_recounts(connection, timetable.latest(now))
+                due = due_recounts(connection, timetable.latest(now), is_thorough=minute != self._counted_in)
+            self._counted_in = minute
             for recount, spans in zip(due, self._runner.count([each.window for each in due]), strict=True):
                 if recount.has_grown(spans):
                     if has_read and self._status.clock() >= timetable.next_run(now):
@@ -137,7 +139,7 @@ class Rounds:
         if not ends:
             return []
         if max(ends) > now:
-            message = "history has a window that ends at %s, which hides all earlier results; the clock is or was wrong"
+            message = "history has a window that ends at %s; the clock is or was wrong"
             log.error(message, rfc3339(max(ends)))
         most = self._status.settings.schedule.catch_up
         missed = timetable.missed(min(ends), now, most + 1)

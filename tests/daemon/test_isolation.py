@@ -2,6 +2,7 @@
 
 import multiprocessing
 from dataclasses import replace
+from datetime import timedelta
 
 import psutil
 import pytest
@@ -45,7 +46,7 @@ def test_a_worker_outlives_its_jobs_until_one_ignores_signals_and_is_killed_at_i
         first = runner.run_window(minute(0)) and workers()
         assert (runner.run_window(minute(1)).tally(), workers()) == ({"stored": 1}, first)
         watch.restart(classes=[listed("hangs")], schedule={"timeout": "1s"})
-        replace(watch.runner, performer=worker).run_window(minute(2))
+        replace(watch.runner, performer=worker, patience=timedelta(hours=1)).run_window(minute(2))
         assert failures(watch) == {"hangs": "the run took longer than schedule.timeout (1s) and was stopped"}
         assert (workers(), psutil.pid_exists(first[0])) == ([], False)
 
