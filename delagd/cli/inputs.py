@@ -14,7 +14,6 @@ import click
 import msgspec
 from tqdm import tqdm
 
-from delagd.config.loader import load_settings
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.daemon.executors.local import process_pool
 from delagd.daemon.executors.quota import usable_cpus
@@ -89,7 +88,11 @@ class Inputs:
 
     def rules(self) -> SpanRules:
         """The configuration's `spans`, with what the options add."""
-        rules = load_settings(self.config, need_classes=False, need_source=False).spans if self.config else SpanRules()
+        rules = SpanRules()
+        if self.config:
+            from delagd.config.loader import load_settings  # late, as it is a fifth of a command's start
+
+            rules = load_settings(self.config, need_classes=False, need_source=False).spans
         added: dict[str, Any] = {
             "orphan_roots": rules.orphan_roots or self.orphan_roots,
             "attributes": tuple(dict.fromkeys((*rules.attributes, *self.attributes))),

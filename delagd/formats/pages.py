@@ -104,7 +104,7 @@ def decode_page(format: StoreFormat, body: bytes, rules: SpanRules, root: RootSe
         shards_total=shards.total,
         shards_failed=max(shards.failed, 0 if shards.successful is None else (shards.total or 0) - shards.successful),
         clusters_missing=sum(msgspec.structs.astuple(answer.clusters or _Clusters())),
-        shard_failures=list(dict.fromkeys(map(_cause, shards.failures or ()))),
+        shard_failures=list(dict.fromkeys(map(_reason, shards.failures or ()))),
     )
 
 
@@ -119,7 +119,7 @@ def _decode(format: StoreFormat, body: bytes, wanted: Wanted) -> tuple[_Answer[A
     return answer, decode_documents(format, [hit.source for hit in answer.hits.hits] if answer.hits else [], wanted)
 
 
-def _cause(failure: Any) -> str:
+def _reason(failure: Any) -> str:
     reason = failure.get("reason", failure) if isinstance(failure, dict) else failure
     if isinstance(reason, dict):
         return ": ".join(str(reason[key]) for key in ("type", "reason") if reason.get(key))

@@ -186,14 +186,14 @@ class Reader:
                 self.sheets.append(read_sheet(text, self._ignored))
                 self.notes += self.sheets[-1].notes
         except InputError as error:
-            foreign = isinstance(error, NotATableError) or (is_json and not self._collector.findings.documents)
+            foreign = isinstance(error, NotATableError) or (is_json and not self._collector.account.documents)
             if foreign and (kind := describe_text(head)):
                 raise NoSpansError(kind) from None
             raise
 
     def _json(self, blocks: Iterable[bytes], where: str, warn: Warn) -> Iterator[SpanBatch]:
         yield from self._collector.read(blocks)
-        found = self._collector.findings
+        found = self._collector.account
         if found.documents:
             self._unreadable = self._unreadable or f"{where}: holds documents like spans, but none that can be read"
             for warning in dict.fromkeys(filter(None, [found.refusal, *found.warnings])):

@@ -33,7 +33,7 @@ _HIT_COUNT = re.compile(rb'(?:\{.*"value"\s*:\s*)?(\d{1,18})', re.DOTALL)
 
 
 @dataclass
-class Findings:
+class FileAccount:
     """What one file held."""
 
     documents: int = 0
@@ -60,7 +60,7 @@ class Collector:
         """How many the saved answers to searches hold."""
         self.totals: set[int] = set()
         """The least that each search matched. The pages of one search all give the same number."""
-        self.findings = Findings()
+        self.account = FileAccount()
         """Of the file that was read last."""
         self._wanted = wanted
         self._submit = submit
@@ -70,11 +70,11 @@ class Collector:
         self._bytes = 0
 
     def read(self, blocks: Iterable[bytes]) -> Iterator[SpanBatch]:
-        self.findings = Findings()
+        self.account = FileAccount()
         for text, batch in decode_ahead(split_json(blocks, ENVELOPES), self._wanted, self._submit):
             if batch is not None:
                 self.understood += len(batch)
-                self.findings.documents += len(batch)
+                self.account.documents += len(batch)
                 yield from self.flush()
                 yield batch
                 continue
@@ -120,7 +120,7 @@ class Collector:
             else:
                 self._documents[shape].append(value)
                 self.understood += 1
-                self.findings.documents += 1
+                self.account.documents += 1
         if inner:
             self._gather(inner, depth + 1)
 
@@ -132,8 +132,8 @@ class Collector:
         is_empty_answer = bytes(content or b"") == b"null" and not _filled(keys.errors)
         if is_empty_answer or keys.resourceMetrics or keys.resourceLogs or heads_bulk_line:
             self.understood += 1
-            if not content and self.findings.companion is None:
-                self.findings.companion = bytes(value)
+            if not content and self.account.companion is None:
+                self.account.companion = bytes(value)
         else:
             self._add_row(value)
         return []
@@ -159,7 +159,7 @@ class Collector:
             self._pass_over(value)
         else:
             self.understood += 1
-            self.findings.documents += 1
+            self.account.documents += 1
 
     def _add_row(self, value: Raw) -> None:
         with suppress(*UNFIT):
@@ -178,16 +178,16 @@ class Collector:
             self._plain += reader.spans(rows)
         except InputError as error:
             self.strangers += len(rows)
-            self.findings.refusal = self.findings.refusal or str(error)
+            self.account.refusal = self.account.refusal or str(error)
         else:
             self.understood += len(rows)
-            self.findings.documents += len(rows)
-            self.findings.warnings += reader.warnings
+            self.account.documents += len(rows)
+            self.account.warnings += reader.warnings
 
     def _pass_over(self, value: Raw) -> None:
         self.strangers += 1
-        if self.findings.stranger is None:
-            self.findings.stranger = bytes(value)
+        if self.account.stranger is None:
+            self.account.stranger = bytes(value)
 
 
 def _filled(value: Raw) -> bool:

@@ -3,6 +3,8 @@
 
 def printable(text: str, *, keep_lines: bool = False) -> str:
     """Spells out control and direction characters as escapes, so that they cannot move the cursor or forge a line."""
+    if text.isprintable():
+        return text
     return "".join(
         char if char.isprintable() or (keep_lines and char == "\n") else char.encode("unicode_escape").decode()
         for char in text

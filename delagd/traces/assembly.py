@@ -9,9 +9,8 @@ import numpy as np
 
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import Attribute, Floats, NumericTag, Reading, RequestTable, Rows, Site, SiteMeasure
-from delagd.traces.attribute_rows import commonest
+from delagd.traces.attributes import commonest, numeric_columns
 from delagd.traces.naming import UNKNOWN, rpc_name
-from delagd.traces.numeric_tags import numeric_columns
 from delagd.traces.reasons import DROPPED, REPAIRED
 from delagd.traces.roots import Matcher
 from delagd.traces.site_catalog import Catalog, list_sites

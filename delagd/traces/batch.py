@@ -24,7 +24,7 @@ KEY_END = "\0"
 """Parts the key of an attribute from its value."""
 
 
-class Kind(IntEnum):
+class SpanKind(IntEnum):
     UNKNOWN = 0
     INTERNAL = 1
     SERVER = 2
@@ -32,6 +32,8 @@ class Kind(IntEnum):
     PRODUCER = 4
     CONSUMER = 5
 
+
+Kind = SpanKind
 
 FOLLOWS = 1
 """A flag: the span's parent does not wait for it."""

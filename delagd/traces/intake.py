@@ -9,9 +9,9 @@ import numpy as np
 
 from delagd.config.spans import SpanRules
 from delagd.traces.arrays import Spans, distinct
+from delagd.traces.attributes import as_numbers
 from delagd.traces.batch import Coded, Codes, SpanBatch
 from delagd.traces.naming import OTHER, Namer
-from delagd.traces.numeric_tags import parse
 from delagd.traces.roots import trace_key
 
 MOST_TEXTS = 200_000
@@ -93,7 +93,7 @@ class Intake:
         for place, (vocabulary, column) in enumerate(zip(self.attributes, batch.attributes, strict=True)):
             spans["attributes"][:, place] = vocabulary.recode(column)
         for own, place in enumerate(range(-len(self.own_keys), 0)):
-            spans["numbers"][:, own] = values = parse(batch.attributes[place])
+            spans["numbers"][:, own] = values = as_numbers(batch.attributes[place])
             self._has_words[place] |= bool((np.isnan(values) & (batch.attributes[place].codes > 0)).any())
         return spans
 

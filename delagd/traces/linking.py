@@ -1,11 +1,14 @@
-"""Finds each span's parent, once the documents that bear one id have been sorted out."""
+"""Finds each span's parent, once the documents that bear one id have been sorted into copies, pieces and namesakes."""
+
+from collections.abc import Iterable
+from math import isnan
+from typing import Any
 
 import numpy as np
 
 from delagd.model.table import Mask
 from delagd.traces.arrays import Spans, in_long_runs, run_starts
-from delagd.traces.batch import SHARED, ZIPKIN, Ids, Integers, Kind
-from delagd.traces.fragments import merge_fragments
+from delagd.traces.batch import SHARED, ZIPKIN, Ids, Integers, SpanKind
 from delagd.traces.reasons import Notes
 
 NO_PARENT = -1
@@ -14,6 +17,10 @@ OWN_PARENT = -3
 
 # Any large odd number will do that no generator of ids is likely to use.
 _TRACE_STRIDE = np.uint64(0xC6D1_7B3A_58E4_92F7)
+_Fragment = dict[str, Any]
+
+_MOST_COMPARED = 16
+"""Keeps the work linear when a broken tracer gives every span the same id."""
 
 
 def link(spans: Spans, notes: Notes) -> tuple[Spans, Integers]:
@@ -49,7 +56,7 @@ def _by_id(spans: Spans) -> tuple[Integers, Ids]:
 
 
 def _serving(spans: Spans) -> Mask:
-    serving: Mask = (spans["kind"] == Kind.SERVER) | (spans["flags"] & SHARED > 0)
+    serving: Mask = (spans["kind"] == SpanKind.SERVER) | (spans["flags"] & SHARED > 0)
     return serving
 
 
@@ -59,7 +66,7 @@ def _crowded(spans: Spans, order: Integers, starts: Mask) -> Mask:
     firsts = np.flatnonzero(starts)
     pairs = firsts[np.diff(firsts, append=len(order)) == 2]
     serving, one, other = _serving(spans), order[pairs], order[pairs + 1]
-    calling = (spans["kind"] == Kind.CLIENT) & ~serving
+    calling = (spans["kind"] == SpanKind.CLIENT) & ~serving
     plain = pairs[(calling[one] & serving[other]) | (serving[one] & calling[other])]
     crowded[plain] = crowded[plain + 1] = False
     return crowded
@@ -68,20 +75,20 @@ def _crowded(spans: Spans, order: Integers, starts: Mask) -> Mask:
 def _without_copies(spans: Spans, order: Integers, keys: Ids, notes: Notes) -> Mask:
     """Which spans to keep. Merges fragments into them, in place."""
     kept = np.ones(len(spans), dtype=bool)
-    suspects = np.sort(order[_crowded(spans, order, run_starts(keys))])
-    if not len(suspects):
+    sharing = np.sort(order[_crowded(spans, order, run_starts(keys))])
+    if not len(sharing):
         return kept
-    content = spans.take(suspects)
+    content = spans.take(sharing)
     content["spelling"] = 0
     _, originals = np.unique(content.view(f"V{content.itemsize}"), return_index=True)
-    kept[suspects] = False
-    kept[suspects[originals]] = True
+    kept[sharing] = False
+    kept[sharing[originals]] = True
     notes.add("duplicate_span", spans["trace"][~kept])
 
     order, keys = order[kept[order]], keys[kept[order]]
     crowded = _crowded(spans, order, run_starts(keys))
     groups = np.split(order[crowded], np.flatnonzero(run_starts(keys[crowded]))[1:])
-    kept[merge_fragments(spans, groups, notes)] = False
+    kept[_merge_fragments(spans, groups, notes)] = False
     return kept
 
 
@@ -113,7 +120,7 @@ def _part_namesakes(spans: Spans, parent: Integers, order: Integers, starts: Mas
     if unsure.any():
         _choose_by_origin(spans, parent, members[unsure[group]], children[unsure[named]])
     parent[members[answers]] = head[answers]
-    spans["kind"][members[answers & (spans["kind"][members] == Kind.UNKNOWN)]] = Kind.SERVER
+    spans["kind"][members[answers & (spans["kind"][members] == SpanKind.UNKNOWN)]] = SpanKind.SERVER
 
 
 def _choose_by_origin(spans: Spans, parent: Integers, candidates: Integers, children: Integers) -> None:
@@ -122,3 +129,67 @@ def _choose_by_origin(spans: Spans, parent: Integers, candidates: Integers, chil
         places = dict(zip(spans[["trace", "span_id", *origin]][candidates].tolist(), candidates.tolist(), strict=True))
         wanted = spans[["trace", "parent_id", *origin]][children].tolist()
         parent[children] = [places.get(key, now) for key, now in zip(wanted, parent[children].tolist(), strict=True)]
+
+
+def _merge_fragments(spans: Spans, groups: Iterable[Integers], notes: Notes) -> Integers:
+    """Completes each span from its other pieces, in place, and returns the places of those."""
+    fields = spans.dtype.names or ()
+    merged: dict[str, list[int]] = {"span_fragment": [], "duplicate_span": []}
+    for group in groups:
+        pieces = {place: dict(zip(fields, spans[place].item(), strict=True)) for place in sorted(group.tolist())}
+        wholes: list[int] = []
+        # _Fragments that say which side they are go first, so that the vague ones find them.
+        for place in sorted(pieces, key=lambda each: (_side(pieces[each]) is None, not pieces[each]["service"])):
+            piece = pieces[place]
+            fitting = [whole for whole in wholes[-_MOST_COMPARED:] if _fits(pieces[whole], piece)]
+            if not fitting:
+                wholes.append(place)
+                continue
+            target = min(fitting, key=lambda whole: _side(pieces[whole]) is True)
+            both_timed = _is_complete(piece) and _is_complete(pieces[target])
+            merged["duplicate_span" if both_timed else "span_fragment"].append(place)
+            _complete(pieces[target], piece)
+            spans[target] = tuple(pieces[target].values())
+    for reason, places in merged.items():
+        notes.add(reason, spans["trace"][places])
+    return np.array([place for places in merged.values() for place in places], dtype=np.int64)
+
+
+def _side(piece: _Fragment) -> bool | None:
+    """True for the server's side of a call, None if the piece does not tell."""
+    if piece["flags"] & SHARED or piece["kind"] == SpanKind.SERVER:
+        return True
+    return None if piece["kind"] == SpanKind.UNKNOWN else False
+
+
+def _is_complete(piece: _Fragment) -> bool:
+    return bool(piece["operation"]) and not isnan(piece["start"] + piece["duration"])
+
+
+def _fits(whole: _Fragment, piece: _Fragment) -> bool:
+    if any(whole[field] and piece[field] and whole[field] != piece[field] for field in ("service", "address")):
+        return False
+    both_timed = _is_complete(whole) and _is_complete(piece)
+    if _side(whole) != _side(piece):
+        return _side(piece) is None and not (both_timed and whole["flags"] & SHARED) and _agree(whole, piece)
+    return _agree(whole, piece)
+
+
+def _agree(whole: _Fragment, piece: _Fragment) -> bool:
+    """Outside Zipkin, two complete documents are one span only if they tell of the same event."""
+    if piece["flags"] & ZIPKIN or not (_is_complete(whole) and _is_complete(piece)):
+        return True
+    return all(whole[field] == piece[field] for field in ("operation", "start"))
+
+
+def _complete(whole: _Fragment, piece: _Fragment) -> None:
+    """The first value that is present wins. Durations are never added."""
+    for field in ("parent_id", "service", "operation", "address", "kind", "target"):
+        whole[field] = whole[field] or piece[field]
+    for field in ("start", "duration"):
+        whole[field] = piece[field] if isnan(whole[field]) else whole[field]
+    for field in ("flags", "tags"):
+        whole[field] |= piece[field]
+    whole["attributes"] = np.where(whole["attributes"], whole["attributes"], piece["attributes"])
+    whole["numbers"] = np.fmax(whole["numbers"], piece["numbers"])
+    whole["weight"] = max(whole["weight"], piece["weight"])

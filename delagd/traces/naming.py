@@ -6,13 +6,13 @@ from functools import lru_cache
 
 from delagd.config.spans import SpanRules
 from delagd.model.table import CLIENT_SUFFIX
-from delagd.traces.batch import Kind
+from delagd.traces.batch import SpanKind
 from delagd.traces.opaque_ids import fold_opaque_ids
 from delagd.traces.statements import fold_sql
 
 UNKNOWN = "unknown"
 OTHER = "(other)"
-CALLING_KINDS = (Kind.CLIENT, Kind.PRODUCER)
+CALLING_KINDS = (SpanKind.CLIENT, SpanKind.PRODUCER)
 
 _LONGEST_NAME = 1000
 PLACEHOLDER = "{id}"

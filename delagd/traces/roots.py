@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from delagd.config.spans import RootSelector, SpanRules, TailSampling
 from delagd.model.table import CLIENT_SUFFIX, Floats, Mask
 from delagd.model.window import Window
-from delagd.traces.batch import FAILED, Bytes, Kind, SpanBatch
+from delagd.traces.batch import FAILED, Bytes, SpanBatch, SpanKind
 from delagd.traces.naming import UNKNOWN, Namer, rpc_name
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -73,8 +73,8 @@ class Matcher:
         if self._selector is not None and self._selector.operation is not None:
             return np.ones(len(kind), dtype=bool)
         if self._selector is not None and self._selector.operation_pattern is not None:
-            return top | np.not_equal(kind, Kind.INTERNAL)
-        return top | np.isin(kind, (Kind.SERVER, Kind.CONSUMER))
+            return top | np.not_equal(kind, SpanKind.INTERNAL)
+        return top | np.isin(kind, (SpanKind.SERVER, SpanKind.CONSUMER))
 
     def named(self, service: str, operation: str, calling: bool, lowered: bool, *, top: bool = True) -> bool:
         """`lowered` says that the store may have put the names in lower case.

@@ -8,7 +8,7 @@ import numpy as np
 
 from delagd.model.table import CLIENT_SUFFIX, TargetKind
 from delagd.traces.arrays import Spans, distinct
-from delagd.traces.batch import KEY_END, Integers, Kind
+from delagd.traces.batch import KEY_END, Integers, SpanKind
 from delagd.traces.intake import Intake
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
 
@@ -68,9 +68,11 @@ def place(spans: Spans, parent: Integers, row: Integers, intake: Intake) -> Plac
 
     children = np.flatnonzero(parent >= 0)
     above, abroad = parent[children], service[children] != service[parent[children]]
-    answers = calling[above] & (abroad | (kind[children] == Kind.SERVER) | (kind[children] == Kind.CONSUMER))
-    if (unsaid := abroad & (kind[above] <= Kind.INTERNAL) & (parent[above] >= 0)).any():
-        attempt = (kind[above] == Kind.UNKNOWN) | calling[parent[above]]  # as gRPC records each try beneath its client
+    answers = calling[above] & (abroad | (kind[children] == SpanKind.SERVER) | (kind[children] == SpanKind.CONSUMER))
+    if (unsaid := abroad & (kind[above] <= SpanKind.INTERNAL) & (parent[above] >= 0)).any():
+        attempt = (kind[above] == SpanKind.UNKNOWN) | calling[
+            parent[above]
+        ]  # as gRPC records each try beneath its client
         answers |= unsaid & attempt & (np.bincount(above)[above] == 1)
     callee = _longest(spans, parent, children[answers])
     linked = callee >= 0

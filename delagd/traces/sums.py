@@ -11,10 +11,9 @@ from numpy.typing import NDArray
 from delagd.model.table import Floats, Mask, NumericTag
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
 from delagd.traces.attempts import signs
-from delagd.traces.attribute_rows import AttributeRows, rows_by_value
-from delagd.traces.batch import BAD_DURATION, FAILED, Coded, Ids, Integers, Kind
+from delagd.traces.attributes import AttributeRows, TagValues, by_service, rows_by_value
+from delagd.traces.batch import BAD_DURATION, FAILED, Coded, Ids, Integers, SpanKind
 from delagd.traces.intake import Intake
-from delagd.traces.numeric_tags import TagValues, by_service
 from delagd.traces.sites import Placement, RawSite, Rpc, place
 from delagd.traces.timing import Timing, measure
 from delagd.traces.trees import Trees
@@ -116,8 +115,8 @@ def _outside(spans: Spans, parent: Integers, root: Integers, placed: Placement, 
         return Counter()
     start, duration, kind, root = spans["start"], spans["duration"], spans["kind"], root[loose]
     late = start[loose] + duration[loose] > start[root] + 2 * duration[root]
-    request = ((kind[loose] == Kind.SERVER) | (placed.rpc[loose] == placed.rpc[root])) & ~timing.handed_off[loose]
-    request |= (kind[root] != Kind.SERVER) & timing.awaited[parent[loose]]
+    request = ((kind[loose] == SpanKind.SERVER) | (placed.rpc[loose] == placed.rpc[root])) & ~timing.handed_off[loose]
+    request |= (kind[root] != SpanKind.SERVER) & timing.awaited[parent[loose]]
     counts = np.bincount(placed.site[loose[late & request]])
     outside: Counter[Rpc] = Counter()
     for site in np.flatnonzero(counts).tolist():

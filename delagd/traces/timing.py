@@ -9,8 +9,7 @@ from delagd.model.table import Floats, Mask
 from delagd.traces.arrays import stable_order
 from delagd.traces.batch import Ids, Integers
 from delagd.traces.families import in_sequence, shares, whole
-from delagd.traces.forest import climb
-from delagd.traces.trees import Trees
+from delagd.traces.trees import Trees, climb
 from delagd.traces.waiting import Waits, find_waits, near
 
 _MILLISECOND = 1000

@@ -10,14 +10,13 @@ from delagd.model.table import Mask
 from delagd.model.window import Window
 from delagd.traces.arrays import Spans, distinct, run_starts, stable_order
 from delagd.traces.batch import FAILED, ZIPKIN, Integers, number
-from delagd.traces.forest import Forest, grow
 from delagd.traces.intake import Intake
 from delagd.traces.linking import link
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, rpc_name
 from delagd.traces.reasons import Notes
 from delagd.traces.roots import Matcher, starts_in, trace_key, weighed
 from delagd.traces.sites import Rpc
-from delagd.traces.trees import Trees, cut_out
+from delagd.traces.trees import Forest, Trees, cut_out, grow
 from delagd.traces.warnings import Clues
 
 SpanKey = tuple[str, int]

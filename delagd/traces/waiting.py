@@ -1,7 +1,7 @@
 """Who waited for each span, and until when.
 
 A span within its parent was waited for, unless it is marked as handed off. Any other is seen from its parent and
-from the ancestor that was still open for it, and `verdicts` judges all of its kind together.
+from the ancestor that was still open for it, and `votes` judges all of its kind together.
 """
 
 from dataclasses import dataclass
@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from delagd.model.table import Floats, Mask
-from delagd.traces import verdicts
+from delagd.traces import votes
 from delagd.traces.arrays import distinct_keys
-from delagd.traces.batch import FAILED, FOLLOWS, Integers, Kind
+from delagd.traces.batch import FAILED, FOLLOWS, Integers, SpanKind
 from delagd.traces.families import going_on, neighbours, whole
 from delagd.traces.naming import CALLING_KINDS
 from delagd.traces.trees import Trees
@@ -56,7 +56,7 @@ class Waits:
 class _View(NamedTuple):
     """What some spans look like from those that may have waited for them."""
 
-    verdict: Integers
+    vote: Integers
     likely: Mask
     """Waited for by the look of this request alone."""
     exact: Mask
@@ -65,7 +65,7 @@ class _View(NamedTuple):
 
     @property
     def waited(self) -> Mask:
-        waited: Mask = np.where(self.verdict == verdicts.UNKNOWN, self.likely, self.verdict == verdicts.WAITED)
+        waited: Mask = np.where(self.vote == votes.UNKNOWN, self.likely, self.vote == votes.WAITED)
         return waited
 
 
@@ -83,10 +83,12 @@ class _Inquiry:
         self.child = self.parent >= 0
         self.above = above = np.where(self.child, self.parent, np.arange(len(kind)))
         self.abroad = service != service[above]
-        marked = (flags & FOLLOWS > 0) | (kind == Kind.CONSUMER) | ((kind[above] == Kind.PRODUCER) & self.abroad)
+        marked = (
+            (flags & FOLLOWS > 0) | (kind == SpanKind.CONSUMER) | ((kind[above] == SpanKind.PRODUCER) & self.abroad)
+        )
         self.marked = marked & self.child
         # A client waits for its server. If the server fits in, only the clocks can have put it outside.
-        self.answers = (kind == Kind.SERVER) & (kind[above] == Kind.CLIENT) & ~self.marked
+        self.answers = (kind == SpanKind.SERVER) & (kind[above] == SpanKind.CLIENT) & ~self.marked
         self.fits = self.length <= self.length[above]
         self.over = (self.end - self.end[above] > _slack(self.length)) & ~(self.answers & self.fits)
         self.plain = self.child & ~self.marked & ~self.over
@@ -117,7 +119,7 @@ class _Inquiry:
         alone = self.abroad[spans] & ~self.marked[spans] & (np.bincount(self.parent[self.child])[parent] == 1)
         view = self._view(spans, parent, kind[spans], since=self.start[spans], by_durations=alone)
         often = np.bincount(kind, self.over) >= _OFTEN * np.bincount(kind)
-        refuted = (view.verdict == verdicts.DETACHED) & often[kind[spans]] & ~view.exact
+        refuted = (view.vote == votes.DETACHED) & often[kind[spans]] & ~view.exact
         waited = self.answers[spans] | np.where(self.plain[spans], ~refuted, view.waited)
         skewed = waited & alone & self.fits[spans] & self.over[spans]
         waits.waited[spans] = waited
@@ -173,13 +175,13 @@ class _Inquiry:
         went_on = np.where(by_durations, self.length[waiter], went_on)
         left = outlasts & (given_up > start) & ~np.asarray(left_before)
         patience = np.where(left, given_up - start, 0), np.where(left, given_up - self.start[waiter], 0)
-        seen = verdicts.Sightings(kind, ended, went_on, idle, ended - went_on > near(ended), patience)
+        seen = votes.Sightings(kind, ended, went_on, idle, ended - went_on > near(ended), patience)
         plausible = np.where(outlasts, left & (self.flags[waiter] & FAILED > 0), ~self.abroad[spans])
         marked = self.marked[spans]
         likely = idle & ((np.abs(went_on - ended) <= near(ended)) | (plausible & ~marked))
         # Work that was handed off ends at such a moment by chance, now and then.
         likely &= ~marked | (2 * np.bincount(kind, likely & marked) > np.bincount(kind, marked))[kind]
-        return _View(verdicts.judge(seen), likely, idle & (np.abs(went_on - ended) <= _slack(ended)), given_up)
+        return _View(votes.judge(seen), likely, idle & (np.abs(went_on - ended) <= _slack(ended)), given_up)
 
     def _surroundings(self, spans: Integers, waiter: Integers, outlasts: Mask) -> tuple[Floats, Floats, Floats]:
         """When the waiter gave up on each span, and when it was last and next busy with another around its end."""

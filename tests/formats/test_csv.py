@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from delagd.config.spans import Limits, RootSelector, SpanRules
 from delagd.errors import InputError
 from delagd.formats.files import read_files
-from delagd.formats.streams import lines
+from delagd.formats.streams import text as text_streams
 from delagd.formats.tables import csv_header, csv_reading, csv_tables
 from delagd.formats.tables.csv_tables import write_csv
 from delagd.model.table import RequestTable
@@ -134,7 +134,7 @@ def test_tables_in_several_files_join_by_column_name(tmp_path):
     [
         (csv_reading, "MOST_CELLS", 5, "Latency,a\n1,2\n3,4\n5,6\n", "more than 5 cells"),
         (csv_header, "_MOST_COLUMNS", 2, "Latency,a,b\n", "more than 2 columns"),
-        (lines, "LONGEST_LINE_MIB", 1, "a" * (2**20 + 1), "a line longer than 1 MiB"),
+        (text_streams, "LONGEST_LINE_MIB", 1, "a" * (2**20 + 1), "a line longer than 1 MiB"),
     ],
     ids=["cells", "columns", "line"],
 )

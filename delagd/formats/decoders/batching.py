@@ -1,5 +1,6 @@
 """The last step of every decoder: the rules that hold in all formats."""
 
+import re
 import struct
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +11,6 @@ from delagd.formats.decoders.conventions import TRACE_STATE
 from delagd.formats.decoders.failures import failures, marked_as_error
 from delagd.formats.decoders.tags import LONGEST_VALUE, TagColumns
 from delagd.formats.decoders.targets import targets
-from delagd.formats.decoders.weights import weights
 from delagd.model.table import Floats
 from delagd.traces.batch import (
     BAD_DURATION,
@@ -21,15 +21,16 @@ from delagd.traces.batch import (
     Coded,
     Codes,
     Ids,
-    Kind,
     SpanBatch,
+    SpanKind,
     number,
 )
 from delagd.traces.naming import tidy
 
-_KINDS = {spelling: kind for kind in Kind for spelling in (kind.name, f"SPAN_KIND_{kind.name}", str(kind.value))}
+_KINDS = {spelling: kind for kind in SpanKind for spelling in (kind.name, f"SPAN_KIND_{kind.name}", str(kind.value))}
 _LATEST_START_US = 2**53
 _LONGEST_SERVICE = 256
+_THRESHOLD = re.compile(r"(?:^|,)\s*ot=(?:[^,;]*;)*?th:([0-9a-f]{1,14})\s*(?:[;,]|$)")
 
 
 def coded(values: Sequence[Any]) -> Coded:
@@ -67,11 +68,11 @@ def make_batch(
     weight: Floats | None = None,
 ) -> SpanBatch:
     """Times are in microseconds. The service, the kind and the weight come from the tags unless they are given."""
-    kinds = (kind or tags["span.kind"]).each(lambda text: _KINDS.get(text.upper(), Kind.UNKNOWN)).astype(np.uint8)
+    kinds = (kind or tags["span.kind"]).each(lambda text: _KINDS.get(text.upper(), SpanKind.UNKNOWN)).astype(np.uint8)
     marked = marked_as_error(tags, kinds)
     tags["error"] = Coded(marked.astype(np.int32), ["", "true"])
-    failed = failures(tags, marked, (kinds == Kind.SERVER) | ((parent_id == 0) & (kinds != Kind.CLIENT)))
-    weight = weights(tags[TRACE_STATE]) if weight is None else weight
+    failed = failures(tags, marked, (kinds == SpanKind.SERVER) | ((parent_id == 0) & (kinds != SpanKind.CLIENT)))
+    weight = _weights(tags[TRACE_STATE]) if weight is None else weight
     impossible = (duration < 0) | (duration > LONGEST_DURATION_US)
     service = service or tags["service.name"]
     valid = (trace.codes > 0) & (span_id > 0)
@@ -110,3 +111,18 @@ def _attribute(tags: TagColumns, keys: Sequence[str], spans: int) -> Coded:
             codes = np.where((codes == 0) & (column.codes > 0), column.codes + (len(texts) - 1), codes)
             texts += [key + KEY_END + text[:LONGEST_VALUE] for text in column.texts[1:]]
     return Coded(codes, texts)
+
+
+def _weights(trace_states: Coded) -> Floats | None:
+    """By OpenTelemetry's sampling threshold. None if every span stands for itself alone."""
+    each = np.array([_weight(state) for state in trace_states.texts])
+    return each[trace_states.codes] if (each != 1).any() else None
+
+
+def _weight(trace_state: str) -> float:
+    """The threshold is the share of traces that is dropped, as the digits of a hexadecimal fraction."""
+    match = _THRESHOLD.search(trace_state)
+    if match is None:
+        return 1.0
+    whole: int = 16 ** len(match[1])
+    return whole / (whole - int(match[1], 16))

@@ -3,7 +3,7 @@
 from delagd.formats.decoders.conventions import ERROR_TYPE, HTTP_STATUS, RPC_STATUS
 from delagd.formats.decoders.tags import TagColumns
 from delagd.model.table import Mask
-from delagd.traces.batch import Bytes, Kind
+from delagd.traces.batch import Bytes, SpanKind
 
 _FAILED = ("ERROR", "STATUS_CODE_ERROR", "2", "FAILURE")
 _SUCCEEDED = ("OK", "STATUS_CODE_OK", "1", "SUCCESS")
@@ -21,7 +21,7 @@ def marked_as_error(tags: TagColumns, kinds: Bytes) -> Mask:
     said = tags["error"].each(lambda text: text.lower() not in ("", "false", "0"))
     said |= status.each(lambda text: text.upper() in _FAILED)
     silent = (tags["error"].codes == 0) & ~status.each(lambda text: text.upper() in _SUCCEEDED)
-    marked: Mask = said | (silent & ((hundreds == 5) | ((hundreds == 4) & (kinds != Kind.SERVER))))
+    marked: Mask = said | (silent & ((hundreds == 5) | ((hundreds == 4) & (kinds != SpanKind.SERVER))))
     return marked
 
 

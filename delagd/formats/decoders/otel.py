@@ -8,8 +8,7 @@ from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch, numbers
 from delagd.formats.decoders.conventions import TRACE_STATE
-from delagd.formats.decoders.ids import NO_ID, span_ids, trace_ids
-from delagd.formats.decoders.links import linked_parents
+from delagd.formats.decoders.ids import NO_ID, linked_parents, span_ids, trace_ids
 from delagd.formats.decoders.moments import moments
 from delagd.formats.decoders.otlp import Status
 from delagd.formats.decoders.tags import NULL, TagColumns, Wanted, distinct_json

@@ -9,8 +9,7 @@ from msgspec import Raw
 
 from delagd.formats.decoders.batching import coded, make_batch
 from delagd.formats.decoders.conventions import TRACE_STATE
-from delagd.formats.decoders.ids import span_ids, trace_ids
-from delagd.formats.decoders.links import linked_parents
+from delagd.formats.decoders.ids import linked_parents, span_ids, trace_ids
 from delagd.formats.decoders.tags import NULL, TagColumns, Wanted
 from delagd.traces.batch import Integers, SpanBatch
 

@@ -152,8 +152,9 @@ class TagColumns:
         """For each wanted key among these: the sets of tags that hold it, and its places among all the keys."""
         if not keys:
             return
-        self._seen.update(keys)
-        places = np.fromiter(map(self.wanted.places.get, keys, repeat(-1)), np.int32, len(keys))  # type: ignore[arg-type]
+        codes, names = number(keys)
+        self._seen.update(names)
+        places = np.array([self.wanted.places.get(name or "", -1) for name in names])[codes]
         counts = np.fromiter(lengths, np.int64)
         holders = np.repeat(np.arange(len(counts), dtype=np.int32), counts)
         for place in np.flatnonzero(np.bincount(places + 1)[1:]).tolist():

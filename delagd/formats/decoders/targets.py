@@ -10,7 +10,7 @@ from delagd.formats.decoders import conventions
 from delagd.formats.decoders.tags import TagColumns
 from delagd.model.table import Mask, TargetKind
 from delagd.traces.arrays import distinct
-from delagd.traces.batch import KEY_END, Bytes, Coded, Kind, number
+from delagd.traces.batch import KEY_END, Bytes, Coded, SpanKind, number
 from delagd.traces.naming import fold_ids
 from delagd.traces.statements import normal_statement
 
@@ -26,8 +26,8 @@ _REMEMBERED = 4096
 
 def targets(tags: TagColumns, kinds: Bytes) -> Coded:
     """As `SpanBatch.target`. A library inside a service may query or publish, but only a client has a remote host."""
-    calling = (kinds == Kind.CLIENT) | (kinds == Kind.PRODUCER)
-    unplaced = (kinds != Kind.SERVER) & (kinds != Kind.CONSUMER)
+    calling = (kinds == SpanKind.CLIENT) | (kinds == SpanKind.PRODUCER)
+    unplaced = (kinds != SpanKind.SERVER) & (kinds != SpanKind.CONSUMER)
     codes, texts = np.zeros(len(kinds), dtype=np.int32), [""]
 
     def place(kind: TargetKind, rows: Mask, describe: Callable[..., str], *columns: Coded) -> None:

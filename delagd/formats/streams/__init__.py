@@ -2,8 +2,7 @@
 
 from delagd.formats.streams.blocks import CutShortError, NoSpansError, TooLargeError, Warn, peek, without_long_blanks
 from delagd.formats.streams.frames import is_protobuf, protobuf_items
-from delagd.formats.streams.lines import text_lines, whole_json_lines
-from delagd.formats.streams.text import as_text
+from delagd.formats.streams.text import as_text, text_lines, whole_json_lines
 from delagd.formats.streams.unpacking import STDIN, Member, members
 
 __all__ = [

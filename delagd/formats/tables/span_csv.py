@@ -9,7 +9,7 @@ from delagd.errors import InputError
 from delagd.formats.decoders import plain
 from delagd.formats.decoders.tags import Wanted
 from delagd.formats.streams import NoSpansError, Warn, text_lines
-from delagd.formats.streams.lines import LONGEST_LINE_MIB
+from delagd.formats.streams.text import LONGEST_LINE_MIB
 from delagd.formats.tables.cells import original
 from delagd.formats.tables.csv_header import DELIMITERS, LINES_SEARCHED, names_latency
 from delagd.formats.tables.span_rows import Row, RowReader, lacking_columns

@@ -23,7 +23,7 @@ from delagd.sources.source import Source
 from delagd.sources.store import Store
 from delagd.traces.batch import SpanBatch
 from delagd.traces.naming import PLACEHOLDER, Namer
-from delagd.traces.rewrites import suggest_rewrite
+from delagd.traces.warnings import suggest_rewrite
 
 ALL_TIME = Window(datetime(1970, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC))
 """For files, which are mostly of the past."""

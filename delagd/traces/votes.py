@@ -40,7 +40,7 @@ class Sightings(NamedTuple):
 
 
 def judge(seen: Sightings) -> Integers:
-    """By sighting, the verdict on its kind."""
+    """By sighting, how the vote on its kind went."""
     kinds = int(seen.kind.max()) + 1
     timed_out = _at_a_limit(seen, seen.patience[0], kinds) | _at_a_limit(seen, seen.patience[1], kinds)
     # A caller that stayed far longer than usual, and then left, says nothing against waiting.
