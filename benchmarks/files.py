@@ -1,20 +1,21 @@
-"""What files cost: a million spans beside DuckDB, and a growing backfill: `python -m benchmarks.files [PART]`."""
+"""What files cost: a million spans beside DuckDB, and files past the limits: `python -m benchmarks.files [PART]`."""
 
-import json
 import os
+import re
 import subprocess
 import sys
-import time
-from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from benchmarks.files_spans import write_spans
+import msgspec
+
+from benchmarks.ingest import SPANS_PER_REQUEST, SYSTEM
 from delagd.simulation.documents import jaeger_documents
-from delagd.simulation.shop import SHOP
 from delagd.simulation.traffic import simulate
+from tests.formats.oversized import BOMBS, table_under_caps
 
 SPANS, TURNS = 1_000_000, 3
+_REQUESTS_A_TURN = 500
 _DUCKDB = """
 import sys, duckdb
 connection = duckdb.connect(config={"threads": int(sys.argv[2])})
@@ -23,67 +24,78 @@ connection.execute(f'''
     CREATE TABLE sums AS SELECT traceID, process.serviceName, operationName, sum(duration)
     FROM read_json(?, format = 'newline_delimited', columns = {columns}) GROUP BY ALL''', [sys.argv[1]])
 """
-_CONFIG = """
-source: {type: files, paths: [spans]}
-history: {path: history.db, retention: 3650d}
-classes:
-"""
-_CLASS = "  - {{name: class{0}, root: {{service: web, operation: GET /}}, slo: {0}ms}}\n"
-_START = datetime(2026, 3, 7, tzinfo=UTC)
+_MIB = 2**20
+_PLAIN = {
+    "a CSV table of 105 million cells": (
+        b"latency" + b"".join(b",c%d" % n for n in range(14)),
+        b"\n12.25" + b",12.25" * 14,
+        601,
+    ),
+    "a document of 300 MiB": (b'{"traceID":"', b"a", 300),
+    "the same, of brackets": (b'{"x":[', b"[],{},  ", 300),
+    "nesting without end": (b"", b"[", 300),
+    "a line of 300 MiB": (b"", b"a", 300),
+}
+"""A start, and what then repeats for so many MiB."""
 
 
-def measured(*arguments: object) -> tuple[float, float]:
-    """The wall seconds of Python with these arguments, its start included, and the peak MiB of its largest process."""
-    started = time.perf_counter()
+def write_spans(path, spans, *, varied=False):
+    """Turns of the same requests under new trace ids. With `varied`, each span has a URL of its own too."""
+    documents = jaeger_documents(simulate(SYSTEM, _REQUESTS_A_TURN))
+    lines = []
+    for place, document in enumerate(documents):
+        if varied:
+            url = f"http://{document['process']['serviceName']}/items/########{place}"
+            document["tags"].append({"key": "http.url", "type": "string", "value": url})
+        lines.append(msgspec.json.encode(document) + b"\n")
+    parts = re.sub(rb'(?<="traceID":")[0-9a-f]{8}', b"########", b"".join(lines)).split(b"########")
+    turns = -(-spans // (_REQUESTS_A_TURN * SPANS_PER_REQUEST))
+    with path.open("wb") as file:
+        file.writelines((b"%08x" % (turn + 1)).join(parts) for turn in range(turns))
+    return turns * _REQUESTS_A_TURN
+
+
+def measured(*arguments):
+    """The CPU seconds of Python with these arguments on one core, its start included, and its peak MiB."""
     child = subprocess.Popen(
-        [sys.executable, *map(str, arguments)], stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL
+        [sys.executable, *map(str, arguments)],
+        stdout=subprocess.DEVNULL,
+        preexec_fn=lambda: os.sched_setaffinity(0, [min(os.sched_getaffinity(0))]),
     )
     _, status, usage = os.wait4(child.pid, 0)
     child.returncode = os.waitstatus_to_exitcode(status)
     if child.returncode:
         raise SystemExit(f"failed: {arguments}")
-    return time.perf_counter() - started, usage.ru_maxrss / 1024
+    return usage.ru_utime + usage.ru_stime, usage.ru_maxrss / 1024
 
 
-def table(folder: Path) -> None:
-    print(
-        "| A million spans | `delagd table` | Peak | To DuckDB on one core | To DuckDB on two |\n" + "| --- " * 5 + "|"
-    )
+def table(path):
+    print("| A million spans | `delagd table` | Peak | To DuckDB |\n" + "| --- " * 4 + "|")
     for varied in (False, True):
-        write_spans(path := folder / "spans.jsonl", SPANS, varied=varied)
-        jobs = [("-m", "delagd", "table", path), ("-c", _DUCKDB, path, 1), ("-c", _DUCKDB, path, 2)]
+        write_spans(path, SPANS, varied=varied)
+        jobs = [("-m", "delagd", "table", path), ("-c", _DUCKDB, path, 1)]
         turns = [[measured(*job) for job in jobs] for _ in range(TURNS)]
-        (own, peak), (one, _), (two, _) = map(min, zip(*turns, strict=True))
+        (own, peak), (other, _) = map(min, zip(*turns, strict=True))
         name = "each with a URL of its own" if varied else "with recurring tags"
-        print(f"| {name} | {own:.1f} s | {peak:.0f} MiB | {own / one:.1f} | {own / two:.1f} |", flush=True)
+        print(f"| {name} | {own:.1f} s | {peak:.0f} MiB | {own / other:.1f} |", flush=True)
 
 
-def _backfill_seconds(folder: Path, hours: int, classes: int) -> float:
-    """A file and a window an hour, of 500 requests."""
-    (folder / "spans").mkdir(parents=True)
-    for hour in range(hours):
-        traffic = simulate(SHOP, 500, seed=hour, start=_START + timedelta(hours=hour))
-        (folder / "spans" / f"{hour}.jsonl").write_text(
-            "".join(f"{json.dumps(e)}\n" for e in jaeger_documents(traffic))
-        )
-    (config := folder / "delagd.yaml").write_text(_CONFIG + "".join(map(_CLASS.format, range(200, 200 + classes))))
-    times = ("--from", _START.isoformat(), "--to", (_START + timedelta(hours=hours)).isoformat())
-    return measured("-m", "delagd", "backfill", "-c", config, *times)[0]
+def _files_past_the_limits():
+    yield from ((name, [make()]) for name, make in BOMBS.items())
+    yield from ((name, [start, *[unit * (_MIB // len(unit))] * mib]) for name, (start, unit, mib) in _PLAIN.items())
 
 
-def backfill(folder: Path) -> None:
-    print("\n| Backfill | 10 files and windows | 100 | Ratio |\n" + "| --- " * 4 + "|")
-    for classes in (1, 3):
-        few, many = (_backfill_seconds(folder / f"{hours}-{classes}", hours, classes) for hours in (10, 100))
-        print(f"| classes: {classes} | {few:.1f} s | {many:.1f} s | {many / few:.1f} |", flush=True)
-
-
-def main() -> None:
-    parts = {"table": table, "backfill": backfill}
-    for name in sys.argv[1:] or parts:
-        with TemporaryDirectory() as folder:
-            parts[name](Path(folder))
+def limits(path):
+    print("| File | Exit code | CPU | Peak |\n" + "| --- " * 4 + "|")
+    for name, blocks in _files_past_the_limits():
+        with path.open("wb") as file:
+            file.writelines(blocks)
+        run = table_under_caps(path, cpu_seconds=30, mib=1024)
+        print(f"| {name} | {run.code} | {run.cpu_seconds:.1f} s | {run.peak_mib:.0f} MiB |", flush=True)
 
 
 if __name__ == "__main__":
-    main()
+    parts = {"table": table, "limits": limits}
+    for name in sys.argv[1:] or parts:
+        with TemporaryDirectory() as folder:
+            parts[name](Path(folder, "spans.jsonl"))

@@ -26,6 +26,14 @@ def test_the_example_rules_load(tmp_path):
     assert [each.name for each in load_settings(tmp_path / "delagd.yaml").classes] == ["item", "search", "checkout"]
 
 
+def test_the_examples_of_sampling_and_of_the_receiver_load(tmp_path):
+    receiver = (Path(__file__).parents[2] / "docs/otlp.md").read_text("utf-8")
+    source, sampling = (re.findall("```yaml\n(.*?)```", page, re.DOTALL)[-1] for page in (receiver, PAGE))
+    (tmp_path / "delagd.yaml").write_text(source + sampling)
+    settings = load_settings(tmp_path / "delagd.yaml")
+    assert (list(settings.source.basic_auth_users), settings.spans.tail_sampling.others) == (["collector"], 0.1)
+
+
 def test_every_reason_and_default_tag_is_explained():
     tags = [tag for tags in DEFAULT_ATTRIBUTES.values() for tag in tags]
     assert [name for name in (*DROPPED, *REPAIRED, *tags) if f"`{name}`" not in PAGE] == []
