@@ -21,6 +21,8 @@ log = logging.getLogger(__name__)
 _FAILURES_TO_GIVE_UP = 2
 _SECONDS_FOR_A_BASELINE = 50
 """So that the first answer comes within two minutes, however many classes there are."""
+_SECONDS_FOR_MORE_BASELINE = 10
+"""After a restart or a reload, when an incident may be waiting to be told."""
 
 
 class Rounds:
@@ -58,10 +60,13 @@ class Rounds:
         """
         settings, now = self._status.settings, self._status.clock()
         timetable = Timetable(settings.schedule)
-        latest, missed = timetable.latest(now), self._missed(timetable, now)
+        latest = timetable.latest(now)
+        ends = self._stored_until(latest)
+        missed = self._missed(ends, timetable, now)
         earlier, self.owed = self.owed, set()
         if self._has_baseline_for is not settings:
-            has_read = self._runner.read_earlier([*missed, latest][0], _SECONDS_FOR_A_BASELINE)
+            seconds = _SECONDS_FOR_MORE_BASELINE if ends else _SECONDS_FOR_A_BASELINE
+            has_read = self._runner.read_earlier([*missed, latest][0], seconds)
             self._has_baseline_for = settings if has_read else None
         left = self._run_in_turn(missed, "never")
         newest = self.run(latest)
@@ -129,13 +134,15 @@ class Rounds:
                 break
         return left
 
-    def _missed(self, timetable: Timetable, now: datetime) -> list[Window]:
+    def _stored_until(self, latest: Window) -> list[datetime]:
         try:
-            classes = self._runner.classes(timetable.latest(now))
+            classes = self._runner.classes(latest)
             with self._status.history.reading() as connection:
-                ends = stored_until(connection, classes).values()
+                return list(stored_until(connection, classes).values())
         except RunError:
             return []  # The latest window meets the same fault, and reports it.
+
+    def _missed(self, ends: Sequence[datetime], timetable: Timetable, now: datetime) -> list[Window]:
         if not ends:
             return []
         if max(ends) > now:

@@ -103,7 +103,7 @@ class Runner:
     def read_earlier(self, window: Window, seconds: float = math.inf) -> bool:
         """Gives a baseline to the classes that lack one, from as many of the nearest windows as that time allows.
 
-        False if a read failed: the runs go on without.
+        False if not even the nearest could be read: the runs go on without.
         """
         settings, until = self.status.settings, time.monotonic() + seconds
         if not settings.baseline.read_earlier:
@@ -177,11 +177,19 @@ class Runner:
         if wanted:
             log.info("reading up to %d earlier windows for a baseline", len(wanted))
         pace = _SECONDS_A_CLASS * max((len(classes) for _, classes in wanted), default=0)
+        most_left = len(wanted)
         for place, (window, lacking) in enumerate(wanted):
             started, left = time.monotonic(), len(wanted) - place
-            if left == 1 or started + left * pace <= until:
+            if left == 1 or (left <= most_left and started + left * pace <= until):
                 complete = known - {each.name for each in lacking}
-                self._survey(window, [each for each in self.classes(window) if each.name not in complete])
+                try:
+                    self._survey(window, [each for each in self.classes(window) if each.name not in complete])
+                except DelagdError as error:
+                    if left == 1:
+                        raise
+                    # Old indices may be closed while new ones answer.
+                    log.warning("could not read this window for the baseline: %s", error, extra=about(window))
+                    most_left = left // 2
                 pace = max(pace, time.monotonic() - started)
 
     def _survey(self, window: Window, classes: Sequence[RequestClass]) -> None:

@@ -139,3 +139,10 @@ def test_without_time_for_all_earlier_windows_the_nearest_is_read(tmp_path):
     with watch_in(tmp_path, classes=[listed("home")]) as watch:
         assert watch.runner.read_earlier(minute(0), seconds=0)
         assert watch.source.reads == [-1]
+
+
+def test_old_windows_that_cannot_be_read_do_not_cost_the_baseline(tmp_path):
+    with watch_in(tmp_path, classes=[listed("home")]) as watch:
+        watch.traffic(range(-8, 1), {"home": 40})
+        reads = watch.at(0, failing=range(-10_000, -8))
+        assert (len(reads) < 12, watch.view("home").last_run.result.comparison) == (True, "same")
