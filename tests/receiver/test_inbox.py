@@ -8,14 +8,16 @@ from unittest.mock import patch
 import pytest
 from msgspec.structs import replace
 
+from delagd.config.settings import Settings
 from delagd.config.spans import RootSelector
 from delagd.errors import RunError
 from delagd.formats import Export, check_export
 from delagd.model.duration import Duration
 from delagd.model.window import Window
+from delagd.sources.opening import source_of
 from delagd.sources.otlp.inbox import Inbox, InboxWriter
 from tests.receiver.sending import HOME, WINDOW, as_json, received, request, settings_in, traces_in
-from tests.support.documents import NINE
+from tests.support.documents import NINE, span
 
 START = NINE.timestamp()
 
@@ -102,6 +104,26 @@ def test_only_new_exports_are_decoded_and_late_spans_join_their_trace(tmp_path):
     with patch.object(Inbox, "exports", autospec=True, side_effect=Inbox.exports) as exports:
         assert received(receiver.settings).table.time["cart:get"].tolist() == [40]
     assert exports.call_count == 1
+
+
+def test_the_count_of_a_window_grows_with_its_own_late_spans_only(tmp_path):
+    receiver, counts = Receiver(tmp_path), []
+    sources = [source_of(Settings(source=receiver.settings), keep) for keep in (True, False)]
+    for spans in (request(1), [span(1, 0, "web:GET /", 60_000, 5, trace=2)], request(3)):
+        receiver.take(spans)
+        counts.append([source.count(WINDOW) for source in sources])
+    assert counts == [[2, 2], [2, 2], [4, 4]]
+
+
+def test_decoded_spans_of_earlier_windows_make_room_for_later_ones(tmp_path, caplog):
+    receiver = Receiver(tmp_path, max_disk_mib=1)
+    with patch("time.time", return_value=START):
+        for turn in range(12):
+            start = NINE + timedelta(minutes=10 * turn)
+            receiver.now = start.timestamp()
+            receiver.take([span(1, 0, "web:GET /", 600_000 * turn, 5, trace=1000 * turn + n + 1) for n in range(700)])
+            assert len(received(receiver.settings, Window(start, start + timedelta(minutes=1))).table) == 700
+    assert "cannot be kept" not in caplog.text
 
 
 def test_tags_that_are_asked_for_later_apply_to_what_has_come(tmp_path):

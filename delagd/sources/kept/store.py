@@ -43,6 +43,9 @@ _SCHEMA = (
     "CREATE INDEX starts_by_batch ON starts (batch)",
     "CREATE INDEX starts_by_trace ON starts (trace)",
     "CREATE INDEX starts_by_second ON starts (second)",
+    "CREATE TABLE counts (file INTEGER NOT NULL, second INTEGER NOT NULL, spans INTEGER NOT NULL)",
+    "CREATE INDEX counts_by_file ON counts (file)",
+    "CREATE INDEX counts_by_second ON counts (second)",
 )
 _TRACES_IN_WINDOW = """
     SELECT DISTINCT path, batch, trace
@@ -105,14 +108,18 @@ class SpanStore:
     def update_by_stamps(
         self, stamps: Mapping[bytes, str | None], read: Callable[[bytes], Spans], spared: Container[bytes] = ()
     ) -> None:
-        """The same for anything that has a name, and a stamp that changes with it. `spared` ones are not forgotten."""
-        known = set()
+        """The same for anything that has a name, and a stamp that changes with it.
+
+        Those that are not listed but `spared` are forgotten only to make room, the oldest first.
+        """
+        known, crowded = set(), self._is_half_full()
         self._found.clear()
         for file, name, stamp in self._connection.execute("SELECT id, path, stamp FROM files").fetchall():
-            if stamp is not None and (stamps[name] == stamp if name in stamps else name in spared):
+            if stamp is not None and (stamps[name] == stamp if name in stamps else name in spared and not crowded):
                 known.add(name)
             else:
                 self._forget(file)
+                crowded = crowded and self._is_half_full()
         committed = time.monotonic()
         try:
             for name, stamp in stamps.items():
@@ -124,6 +131,11 @@ class SpanStore:
                     committed = time.monotonic()
         finally:
             self._connection.commit()
+
+    def count(self, window: Window) -> int:
+        """Of the spans that start in the window's seconds, without loading any."""
+        query = "SELECT total(spans) FROM counts WHERE second >= ? AND second < ?"
+        return int(self._connection.execute(query, _seconds(window)).fetchone()[0])
 
     def batches(self, window: Window, no_spans: SpanBatch) -> Iterator[SpanBatch]:
         """Every span, whenever it began, of each trace that has one in the window or has no time at all.
@@ -144,12 +156,18 @@ class SpanStore:
         return [msgspec.json.decode(remarks, type=Remarks) for (remarks,) in rows]
 
     def _traces_by_batch(self, window: Window) -> dict[int, Mask]:
-        bounds = floor(window.start.timestamp()), ceil(window.end.timestamp())
         found = {}
-        for place, rows in groupby(self._connection.execute(_TRACES_IN_WINDOW, bounds), itemgetter(1)):
+        for place, rows in groupby(self._connection.execute(_TRACES_IN_WINDOW, _seconds(window)), itemgetter(1)):
             (keys,) = self._connection.execute("SELECT traces FROM batches WHERE id = ?", [place]).fetchone()
             found[place] = np.isin(np.frombuffer(keys, np.int64), [trace for *_, trace in rows])
         return found
+
+    def _is_half_full(self) -> bool:
+        pages, free, most = (
+            self._connection.execute(f"PRAGMA {name}").fetchone()[0]
+            for name in ("page_count", "freelist_count", "max_page_count")
+        )
+        return bool(2 * (pages - free) > most)
 
     def _note(self, name: str, value: str) -> None:
         self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
@@ -170,6 +188,7 @@ class SpanStore:
                 row = file, keys.tobytes(), pack(replace(batch, malformed=0))
                 place = execute("INSERT INTO batches (file, traces, spans) VALUES (?, ?, ?)", row).lastrowid
                 self._connection.executemany(f"INSERT INTO starts VALUES ({place}, ?, ?)", _starts(batch, keys))
+                self._connection.executemany(f"INSERT INTO counts VALUES ({file}, ?, ?)", _counts(batch))
         execute(
             "UPDATE files SET (stamp, malformed, remarks) = (?, ?, ?) WHERE id = ?", (stamp, malformed, remarks, file)
         )
@@ -177,7 +196,17 @@ class SpanStore:
     def _forget(self, file: int) -> None:
         self._connection.execute("DELETE FROM starts WHERE batch IN (SELECT id FROM batches WHERE file = ?)", [file])
         self._connection.execute("DELETE FROM batches WHERE file = ?", [file])
+        self._connection.execute("DELETE FROM counts WHERE file = ?", [file])
         self._connection.execute("DELETE FROM files WHERE id = ?", [file])
+
+
+def _seconds(window: Window) -> tuple[int, int]:
+    return floor(window.start.timestamp()), ceil(window.end.timestamp())
+
+
+def _counts(batch: SpanBatch) -> Iterator[tuple[int, int]]:
+    seconds, spans = np.unique(batch.start[~np.isnan(batch.start)].astype(np.int64) // 10**6, return_counts=True)
+    return zip(seconds.tolist(), spans.tolist(), strict=True)
 
 
 def _stamp(path: Path, named: bool) -> str | None:

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
 from importlib.metadata import version
@@ -10,22 +10,29 @@ from math import inf
 
 from delagd.config.otlp import OtlpSettings
 from delagd.formats import Reader, decode_exports
-from delagd.sources.kept import StoreError, open_store
+from delagd.sources.kept import SpanStore, StoreError, open_store
 from delagd.sources.kept.store import Spans
 from delagd.sources.otlp.inbox import Inbox, inbox_path, room_for_each_file
 from delagd.sources.requests import Search, with_tag_keys
 from delagd.sources.scanning import ScannedStore, in_memory
 from delagd.sources.store import Store
-from delagd.traces.batch import SpanBatch
 
 log = logging.getLogger(__name__)
 
 _MARGIN_SECONDS = 300
 """How far outside the window a request's other spans may start."""
-_RECENT_SECONDS = 1800
+_RECENT_SECONDS = 3 * 3600
 """Spans stay decoded so long, since recent windows are counted again."""
 
-_Batches = Callable[[], Iterable[SpanBatch]]
+
+class _KeptStore(ScannedStore):
+    def __init__(self, search: Search, kept: SpanStore, gap: str | None) -> None:
+        no_spans = Reader(search.rules, search.decoding).no_spans()
+        super().__init__(search, partial(kept.batches, search.window, no_spans), gap=gap)
+        self._kept = kept
+
+    def count(self) -> int:
+        return self._kept.count(self.search.window)
 
 
 @contextmanager
@@ -35,20 +42,21 @@ def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterato
         inbox, window = stack.enter_context(closing(Inbox(inbox_path(settings)))), search.window
         gap = inbox.gap(window, time.time())
         parts = inbox.parts(window.start.timestamp() - _MARGIN_SECONDS, window.end.timestamp() + _MARGIN_SECONDS)
-        batches = None
+        kept = None
         if keep:
             try:
-                batches = stack.enter_context(_kept(settings, inbox, parts, search))
+                kept = stack.enter_context(_kept(settings, inbox, parts, search))
             except StoreError as error:
                 log.warning("decoding the received spans anew, as they cannot be kept: %s", error)
-        exports = (export for part in parts for export in inbox.exports(part))
-        yield ScannedStore(
-            search, batches or in_memory(decode_exports(exports, search.rules, search.decoding)), gap=gap
-        )
+        if kept is not None:
+            yield _KeptStore(search, kept, gap)
+        else:
+            exports = (export for part in parts for export in inbox.exports(part))
+            yield ScannedStore(search, in_memory(decode_exports(exports, search.rules, search.decoding)), gap=gap)
 
 
 @contextmanager
-def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: Search) -> Iterator[_Batches]:
+def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: Search) -> Iterator[SpanStore]:
     def read(name: bytes) -> Spans:
         yield from decode_exports(inbox.exports(int(name)), search.rules, with_tag_keys(store.tag_keys))
         return None
@@ -58,7 +66,7 @@ def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: S
     with open_store(path, recipe, search.decoding.tag_keys, room_for_each_file(settings)) as store:
         recent = set(map(_name, inbox.parts(time.time() - _RECENT_SECONDS, inf)))
         store.update_by_stamps({_name(part): stamp for part, stamp in parts.items()}, read, recent)
-        yield partial(store.batches, search.window, Reader(search.rules, search.decoding).no_spans())
+        yield store
 
 
 def _name(part: int) -> bytes:
