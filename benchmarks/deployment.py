@@ -102,8 +102,8 @@ class Traffic:
             {each.name: Reading(_table(each.name, self.requests(each.name, since, until))) for each in classes}
         )
 
-    def count(self, window: Window) -> None:
-        return None
+    def counts(self, windows: Sequence[Window]) -> list[None]:
+        return [None] * len(windows)
 
     def requests(self, name: str, since: float, until: float) -> Requests:
         rate, (surge_from, surge_to, factor) = self.rates[name], self.surges.get(name, (0, 0, 1))

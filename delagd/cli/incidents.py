@@ -37,7 +37,7 @@ def command(config_file: Path | None, history_file: Path | None, since: datetime
 
 
 def _lines(incident: Incident) -> Iterator[str]:
-    state = "open" if incident.end is None else "accepted as usual" if incident.accepted else "over"
+    state = "open" if incident.end is None else "now usual" if incident.accepted else "over"
     yield f"{incident.id}  {title(incident)} ({state}{'' if incident.alerted else ', too little harm to alert'})"
     yield f"  {incident.summary}"
     yield f"  {totals(incident)}"

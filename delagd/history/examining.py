@@ -60,8 +60,8 @@ class Findings:
     result: Result
     enough_traffic: bool
     sightings: Sequence[Sighting] = ()
-    became_usual: Sequence[str] = ()
-    """The ids of changed causes that have lasted."""
+    lasted: Sequence[str] = ()
+    """The ids of the changed causes that have become usual by lasting."""
     bins: Mapping[str, bytes] = field(default_factory=dict)
     examples: Mapping[str, tuple[Example, ...]] = field(default_factory=dict)
     """Both are by service."""

@@ -21,6 +21,8 @@ class Lesson:
     written: dict[int, tuple[Block, bytes | None]] = field(default_factory=dict)
     """Each with its packed profile, unless that stays."""
     dropped: set[int] = field(default_factory=set)
+    became_usual: frozenset[str] = frozenset()
+    """The services whose change has now lasted long enough."""
 
 
 def judged(block: Block, by: Account | Result) -> Block:
@@ -43,8 +45,8 @@ class Learner:
     def __init__(self, references: References, packed: Mapping[int, bytes]) -> None:
         self._references, self._packed = references, packed
         self._profiles: dict[int, Profile] = {}
-        self.lesson = Lesson({each.start: (each, None) for each in references.adopted})
-        self.lesson.dropped.update(each.start for each in references.unneeded)
+        adopted, unneeded = references.adopted, {each.start for each in references.unneeded}
+        self.lesson = Lesson({each.start: (each, None) for each in adopted}, unneeded, references.became_usual)
         self._crept = bool(references.oldest) and (references.has_crept or self._creeps())
         self._usual = references.oldest if self._crept else self._since_recovery()
         self.usual = self._baseline(self._usual)

@@ -38,8 +38,8 @@ def memory(rules: TrendSettings) -> int:
 
 
 def usual_impact(past: Sequence[Step], rules: TrendSettings) -> float:
-    """In the windows in which it was found; 0 if that is longer ago than the memory."""
-    found = [each for each in past if each.found]
+    """In the windows in which it was found, or else at work; 0 if that is longer ago than the memory."""
+    found = [each for each in past if each.found] or [each for each in past if not each.quiet]
     found = [each for each in found if not each.pushed] or found
     return median([each.impact for each in found[-rules.baseline_windows :]] or [0.0])
 

@@ -14,11 +14,11 @@ from delagd.config.timetable import Timetable
 from delagd.history import journal
 from delagd.history.baselines import read_blocks, read_references, store_lesson
 from delagd.history.blocks import DAY, DAYS_FOR_A_HABIT, FOUNDING_ROWS, STRIDE
-from delagd.history.chronicle import Revision, publish
+from delagd.history.chronicle import Revision, call_off, publish
 from delagd.history.database import History
 from delagd.history.evidence import BIN, NO_BINS, Bins
 from delagd.history.examining import Findings, Past, Report
-from delagd.history.incidents import read_incidents
+from delagd.history.incidents import open_incidents, read_incidents
 from delagd.history.patterns import mark_usual, read_tracked, store_sightings
 from delagd.history.records import Scene
 from delagd.history.rows import add_class, class_id, insert, to_json, to_seconds, to_time
@@ -81,7 +81,7 @@ def store_window(
             news.states[name] = {}
             if not _is_rolled_up(connection, owner, window):
                 _store_run(connection, owner, news.runs[name], findings)
-                mark_usual(connection, findings.became_usual)
+                mark_usual(connection, findings.lasted)
                 news.states[name] = store_sightings(
                     connection, owner, end, findings.sightings, settings.trends, enough_traffic=findings.enough_traffic
                 )
@@ -183,11 +183,16 @@ def _follow_incidents(
     connection: sqlite3.Connection, since: int, window: Window, findings: Mapping[int, Findings], now: datetime
 ) -> list[Revision]:
     span, bins = (since, to_seconds(window.end)), _by_service(findings)
+    revisions: list[Revision] = []
+    for incident in open_incidents(connection):
+        service = incident.service or ""
+        if spared := [owner for owner, each in findings.items() if service in each.lesson.became_usual]:
+            revisions.append((incident, call_off(connection, incident, spared, accepted=True)))
     replays = {
         service: journal.enter(connection, service, span, bins.get(service, NO_BINS), findings, to_seconds(now))
         for service in sorted(bins.keys() | journal.services_in(connection, span[1]))
     }
-    return publish(connection, replays, Scene(window, findings, bins))
+    return revisions + publish(connection, replays, Scene(window, findings, bins))
 
 
 def _by_service(findings: Mapping[int, Findings]) -> dict[str, Bins]:

@@ -95,7 +95,7 @@ class Incident(msgspec.Struct, frozen=True, kw_only=True):
     last_struck: datetime
     """If it is open and this is long ago, too few requests have come since to show that it is over."""
     accepted: bool = False
-    """It ended because it was declared usual."""
+    """It ended by becoming usual: it was accepted, or it lasted."""
     stages: tuple[Stage, ...] = ()
     tolls: tuple[Toll, ...] = ()
     """In the order of `classes`."""

@@ -19,7 +19,8 @@ def _what(incident: Incident, worst: Stretch | None) -> list[str]:
         return [cause.explanation.summary, *details]
     said = [each.summary for each in (worst.changes if worst else ()) if (each.kind == "failures") == fails]
     if incident.service is None:
-        return said[:1] or ["Requests got slower, and no one service is at fault."]
+        notices = [each.summary for each in (worst.notices if worst else ()) if each.kind == "traffic"]
+        return ["Requests got slower, and no one service is at fault.", *notices]
     return said[:1] or [f"Requests fail in {incident.service}." if fails else f"{incident.service} got slower."]
 
 
