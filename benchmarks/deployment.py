@@ -216,6 +216,9 @@ class Deployment:
         """Of the first class."""
         return self.status.classes(observations=None)[0]
 
+    def every(self, minutes: float) -> None:
+        self.configure(schedule=ScheduleSettings(every=Duration(minutes=minutes), delay=Duration(0)))
+
     def configure(self, **sections: Any) -> None:
         self.status.settings = replace(self.status.settings, **sections)
 
@@ -230,10 +233,12 @@ def deployed(folder: Path, traffic: Traffic, minutes: float = 1, **sections: Any
     """With windows of so many minutes."""
     defaults = {
         "classes": tuple(map(request_class, traffic.rates)),
-        "schedule": ScheduleSettings(every=Duration(minutes=minutes), delay=Duration(0)),
         "history": HistorySettings(path=folder / "delagd.db"),
         "baseline": BaselineSettings(read_earlier=False),
     }
     settings = Settings(source=FilesSettings(paths=(folder,)), **defaults | sections)
     with History(settings.history.path) as history:
-        yield Deployment(settings, history, traffic)
+        deployment = Deployment(settings, history, traffic)
+        if "schedule" not in sections:
+            deployment.every(minutes)
+        yield deployment

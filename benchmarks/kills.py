@@ -1,6 +1,6 @@
 """Whether history is whole after kills at random moments: `python -m benchmarks.kills [--kills N]`.
 
-The victims do little but write or migrate, so that most kills fall within a transaction.
+Each kill comes just after a transaction begins, so that most fall within it.
 """
 
 import argparse
@@ -13,60 +13,67 @@ import time
 from collections import Counter
 from collections.abc import Callable
 from contextlib import closing, suppress
+from functools import partial
+from itertools import count
 from multiprocessing.connection import Connection
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
-from benchmarks.recordings import simulated_table
-from benchmarks.replay import HOUR, TableSource, replay_in, window_at
-from delagd.daemon.job import Job, Report, perform
-from delagd.daemon.runner import Runner
+from benchmarks.deployment import Fault, Traffic, at, deployed, minute_of
 from delagd.history.database import History
+from delagd.history.examining import Report, examine
 from delagd.history.schema import MIGRATIONS
-from delagd.simulation.shop import SHOP, SHOP_SLO_MS
-from delagd.simulation.system import Fault
-from delagd.simulation.traffic import simulate
+from delagd.history.windows import recall, store_window
+from delagd.model.window import Window
 
-FIRST_RELEASE = Path(__file__).parents[1] / "tests" / "fixtures" / "v1" / "delagd.db"
-FAULTS = Fault({"pricing:quote": 200}, 0.2), Fault({"web:render": 400}, 0.1)
-LONGEST_WAIT_S = 0.03
+FIXTURES = Path(__file__).parents[1] / "tests" / "fixtures"
+TRAFFIC = Traffic(faults=[Fault("pricing", 3, share=0.3)])
+LONGEST_WAIT_S = 0.01
+_KEPT = {
+    "classes": "*",
+    "patterns": "*",
+    "windows": "class_id, window_end, window_start, slo_ms, requests, violations, precision, recall, f1",
+    "observations": "pattern_id, window_end, state, found, requests, violations, precision, recall, f1, impact, trials",
+}
 
 
 def kill_while_writing(folder: Path, kills: int) -> Counter[str]:
-    """Every acknowledged window must be there, with its counts and both causes, and the newest with its profile."""
-    report, moments, outcomes = _second_report(folder), random.Random(0), Counter()
+    """Every acknowledged window must be there with its cause, and the incident must have counted just those stored."""
+    moments, outcomes = random.Random(0), Counter()
+    with deployed(folder, TRAFFIC) as deployment:
+        deployment.play(4)
     for _ in range(kills):
-        acknowledged = _kill(_write_for_ever, (folder, report), moments.uniform(0, LONGEST_WAIT_S))[-1]
-        with replay_in(folder, SHOP_SLO_MS) as replay, replay.status.history.reading() as connection:
+        acknowledged = _kill(_write_for_ever, (folder,), moments.uniform(0, LONGEST_WAIT_S))[-1]
+        with deployed(folder, TRAFFIC) as deployment, deployment.history.reading() as connection:
             is_sound = connection.execute("PRAGMA integrity_check").fetchall() == [("ok",)]
-            (profiled,) = connection.execute("SELECT max(window_end) FROM profiles").fetchone()
-            view = replay.view()
-        ends = [window.window_end for window in view.windows]
+            view, incidents = deployment.view(), deployment.incidents()
+        ends = [minute_of(window.window_end) for window in view.windows]
+        struck = TRAFFIC.requests("home", 0, ends[-1]).struck[0].sum()
         is_whole = (
-            acknowledged <= ends[-1] == view.last_run.window.end == ends[0] + (len(ends) - 1) * HOUR
-            and profiled == ends[-1].timestamp()
-            and [[each.window_end for each in cause.observations] for cause in view.patterns] == [ends] * len(FAULTS)
+            acknowledged <= ends[-1] == minute_of(view.last_run.window.end) == len(ends)
+            and [minute_of(each.window_end) for each in view.patterns[0].observations] == ends[3:]
+            and [abs(each.requests - struck) < 18 + struck / 1000 for each in incidents] == [True]
         )
         outcomes["whole" if is_sound and is_whole else "broken"] += 1
     return outcomes
 
 
-def kill_while_migrating(folder: Path, kills: int) -> Counter[str]:
+def kill_while_migrating(folder: Path, kills: int, version: int) -> Counter[str]:
     """Counts the version that each kill left. The next start must finish the job, and leave a whole copy."""
-    moments, outcomes = random.Random(0), Counter()
-    path = Path(shutil.copy(FIRST_RELEASE, folder))
-    columns = _columns(path)
-    before, started = _rows(path, columns), time.perf_counter()
+    moments, outcomes, released = random.Random(0), Counter(), FIXTURES / f"v{version}" / "delagd.db"
+    path = Path(shutil.copy(released, folder))
+    before, dump, started = _rows(path), _dump(path), time.perf_counter()
     with History(path):
         longest_wait = 2 * (time.perf_counter() - started)
+    migrated = _dump(path)
     for _ in range(kills):
         with TemporaryDirectory(dir=folder) as fresh:
-            path = Path(shutil.copy(FIRST_RELEASE, fresh))
+            path = Path(shutil.copy(released, fresh))
             _kill(_migrate, (path,), moments.uniform(0, longest_wait))
             left = _version(path)
             with History(path):
-                is_whole = _rows(path, columns) == before == _rows(Path(f"{path}.v1"), columns)
+                is_whole = (_rows(path), _dump(path), _dump(Path(f"{path}.v{version}"))) == (before, migrated, dump)
             outcomes[f"whole, at version {left}" if is_whole and _version(path) == len(MIGRATIONS) else "broken"] += 1
     return outcomes
 
@@ -92,28 +99,17 @@ def _kill(work: Callable[..., None], arguments: tuple[Any, ...], seconds: float)
     return messages
 
 
-def _second_report(folder: Path) -> Report:
-    """Of a window whose causes history already knows."""
-    table, reports = simulated_table(simulate(SHOP, 200, faults=FAULTS)), []
-
-    def keep(job: Job) -> Report:
-        reports.append(perform(job))
-        return reports[-1]
-
-    with replay_in(folder, SHOP_SLO_MS) as replay:
-        replay.play(table)
-        Runner(replay.status, TableSource(table)).run_window(replay.status.settings.classes[0], window_at(1), keep)
-    return reports[0]
-
-
-def _write_for_ever(folder: Path, report: Report, acknowledgements: Connection) -> None:
-    with replay_in(folder, SHOP_SLO_MS) as replay:
-        with replay.status.history.reading() as connection:
-            (place,) = connection.execute("SELECT count(*) FROM windows").fetchone()
-        runner, request_class = Runner(replay.status), replay.status.settings.classes[0]
-        while runner.run_window(request_class, window_at(place), lambda _: report) == "stored":
-            acknowledgements.send(window_at(place).end)
-            place += 1
+def _write_for_ever(folder: Path, acknowledgements: Connection) -> None:
+    """It tells of each window as it begins to store the next."""
+    with deployed(folder, TRAFFIC) as deployment:
+        settings, history = deployment.status.settings, deployment.history
+        for minute in count(len(deployment.view().windows)):
+            window = Window(at(minute), at(minute + 1))
+            with history.reading() as connection:
+                (past,) = recall(connection, settings, settings.classes, window)
+            report = Report(examine(TRAFFIC.read(window, settings.classes).readings["home"].table, past))
+            acknowledgements.send(minute)
+            store_window(history, settings, window, [report], window.end)
 
 
 def _migrate(path: Path, acknowledgements: Connection) -> None:
@@ -122,15 +118,14 @@ def _migrate(path: Path, acknowledgements: Connection) -> None:
         signal.pause()
 
 
-def _columns(path: Path) -> dict[str, str]:
-    query = "SELECT t.name, group_concat(c.name) FROM sqlite_master t, pragma_table_info(t.name) c GROUP BY t.name"
+def _rows(path: Path) -> list[set[Any]]:
     with closing(sqlite3.connect(path)) as connection:
-        return dict(connection.execute(query))
+        return [set(connection.execute(f"SELECT {names} FROM {table}")) for table, names in _KEPT.items()]
 
 
-def _rows(path: Path, columns: dict[str, str]) -> list[set[Any]]:
+def _dump(path: Path) -> list[str]:
     with closing(sqlite3.connect(path)) as connection:
-        return [set(connection.execute(f"SELECT {names} FROM {table}")) for table, names in columns.items()]
+        return list(connection.iterdump())
 
 
 def _version(path: Path) -> int:
@@ -140,12 +135,13 @@ def _version(path: Path) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=1000, help="of each kind")
+    parser.add_argument("--kills", type=int, default=300, help="of each kind")
     kills = parser.parse_args().kills
-    for title, work in (("writing", kill_while_writing), ("migrating", kill_while_migrating)):
+    migrations = {f"migrating schema {each}": partial(kill_while_migrating, version=each) for each in (1, 2)}
+    for title, work in ({"writing": kill_while_writing} | migrations).items():
         with TemporaryDirectory() as folder:
             outcomes = work(Path(folder), kills)
-        print(f"Killed while {title}: " + "; ".join(f"{count:,} {each}" for each, count in sorted(outcomes.items())))
+        print(f"Killed while {title}: " + "; ".join(f"{times:,} {each}" for each, times in sorted(outcomes.items())))
 
 
 if __name__ == "__main__":

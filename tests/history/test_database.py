@@ -5,19 +5,18 @@ from contextlib import closing
 
 import pytest
 
-from benchmarks.replay import HOUR, replay_in
+from benchmarks.deployment import Traffic, deployed
 from delagd.errors import RunError
 from delagd.history.database import History, back_up, snapshot
 from delagd.history.schema import MIGRATIONS
-from tests.support.slowdowns import SLO_MS, table
 
 VERSION = len(MIGRATIONS)
 
 
 @pytest.fixture
 def filled(tmp_path):
-    with replay_in(tmp_path, SLO_MS) as replay:
-        replay.play(table(cart=0.2))
+    with deployed(tmp_path, Traffic(slow_path=0.2)) as deployment:
+        deployment.play(1)
     return tmp_path / "delagd.db"
 
 
@@ -75,30 +74,31 @@ def test_a_name_with_characters_of_a_uri_is_taken_as_it_is(tmp_path):
         assert history.path.stat().st_size > 0
 
 
-def test_a_full_disk_fails_the_run_and_the_next_one_succeeds_once_there_is_room(replay):
-    history = replay.status.history
-    replay.play(table())
+def test_a_full_disk_fails_the_run_and_the_next_one_succeeds_once_there_is_room(deploy):
+    deployment = deploy(rates={"home": 2000}, slow_path=0.2)
+    history = deployment.history
     with history.writing() as connection:
         connection.execute("PRAGMA max_page_count = 1")  # SQLite keeps the pages that it has
-    before, wide = contents(history.path), table(cart=0.2, **{"x" * 5000: 0.2})
-    assert replay.run(wide, replay.now + HOUR) == "failed"
-    assert "the disk is full; what it holds is intact" in replay.view().tally.last_failure.message
+    before = contents(history.path)
+    assert deployment.backfill(0, 1) == {"failed": 1}
+    assert "the disk is full; what it holds is intact" in deployment.view().tally.last_failure.message
     assert contents(history.path) == before
     with history.writing() as connection:
         connection.execute("PRAGMA max_page_count = 100000")
-    assert len(replay.play(wide)) == 2
+    assert deployment.backfill(0, 1) == {"stored": 1}
 
 
-def test_a_file_that_a_newer_version_migrates_meanwhile_is_no_longer_written(replay):
-    execute(replay.status.history.path, "PRAGMA user_version = 99")
-    assert replay.run(table(), replay.now) == "failed"
-    assert execute(replay.status.history.path, "SELECT * FROM windows") == []
+def test_a_file_that_a_newer_version_migrates_meanwhile_is_no_longer_written(deploy):
+    deployment = deploy()
+    execute(deployment.history.path, "PRAGMA user_version = 99")
+    assert deployment.backfill(0, 1) == {"failed": 1}
+    assert execute(deployment.history.path, "SELECT * FROM windows") == []
 
 
 def test_a_migration_keeps_the_rows_and_a_copy_of_the_old_file(filled):
     before = contents(filled)
     with History(filled, [*MIGRATIONS, ["ALTER TABLE windows ADD COLUMN note TEXT DEFAULT 'none'"]]):
-        assert execute(filled, "SELECT requests, note FROM windows") == [(1000, "none")]
+        assert execute(filled, "SELECT slo_ms, note FROM windows") == [(350, "none")]
     assert execute(filled, "PRAGMA user_version") == [(VERSION + 1,)]
     assert contents(f"{filled}.v{VERSION}") == before
 
@@ -110,9 +110,10 @@ def test_a_migration_that_fails_changes_nothing(filled):
     assert (contents(filled), execute(filled, "PRAGMA user_version")) == (before, [(VERSION,)])
 
 
-def test_reading_and_backing_up_neither_wait_for_a_writer_nor_see_its_work(replay, tmp_path):
-    history = replay.status.history
-    replay.play(table(cart=0.2))
+def test_reading_and_backing_up_neither_wait_for_a_writer_nor_see_its_work(deploy, tmp_path):
+    deployment = deploy(slow_path=0.2)
+    deployment.play(1)
+    history = deployment.history
     before = contents(history.path)
     with history.writing() as writer:
         writer.execute("DELETE FROM observations")
