@@ -130,7 +130,9 @@ def play_day(faults: Sequence[Fault], minutes: float, until: float, seed: int = 
 
 def _worst(title: str, found: Sequence[Miss]) -> None:
     start, end, violations = np.max(found, axis=0)
-    print(f"{title}: {len(found)} incidents; at worst, start {start:.0f} s, end {end:.0f} s, violations {violations:.1%}")
+    print(
+        f"{title}: {len(found)} incidents; at worst, start {start:.0f} s, end {end:.0f} s, violations {violations:.1%}"
+    )
 
 
 def live() -> None:
@@ -138,7 +140,9 @@ def live() -> None:
         shop = LiveShop(Path(folder))
         violations = list(map(shop.violations, LIVE_FAULTS))
         for minutes in (1, 5):
-            _worst(f"The live shop in windows of {minutes} min", misses(play_live(shop, minutes), LIVE_FAULTS, violations))
+            _worst(
+                f"The live shop in windows of {minutes} min", misses(play_live(shop, minutes), LIVE_FAULTS, violations)
+            )
 
 
 def days() -> None:
@@ -149,10 +153,14 @@ def days() -> None:
 
 def _healthy(minutes: float, until: float) -> None:
     rates = {f"class {place}": 60 / place for place in range(1, 51)}
-    with TemporaryDirectory() as folder, deployed(Path(folder), Traffic(rates, slow_path=0.05, drifts=True), minutes) as d:
+    with (
+        TemporaryDirectory() as folder,
+        deployed(Path(folder), Traffic(rates, slow_path=0.05, drifts=True), minutes) as d,
+    ):
         incidents = d.play(until)
     alerts = sum(each.alerted for each in incidents)
-    print(f"{until / HOUR:.0f} healthy hours of 50 classes, in windows of {minutes} min: {len(incidents)} incidents, {alerts} alerts")
+    title = f"{until / HOUR:.0f} healthy hours of 50 classes, in windows of {minutes} min"
+    print(f"{title}: {len(incidents)} incidents, {alerts} alerts")
 
 
 def week() -> None:
@@ -178,7 +186,9 @@ class _Loop:
         is_faulty = 0 <= start % (DAY + 3 * HOUR) - 10 * HOUR < 5
         recorded, tables = (self._faulty if is_faulty else self._healthy)[int(start // length) % 5]
         moved = {
-            name: dataclasses.replace(each, start=window.start.timestamp() + (each.start - at(recorded).timestamp()) * length)
+            name: dataclasses.replace(
+                each, start=window.start.timestamp() + (each.start - at(recorded).timestamp()) * length
+            )
             for name, each in tables.items()
         }
         return WindowReading({each.name: Reading(moved[each.name]) for each in classes})
@@ -192,7 +202,9 @@ def size() -> None:
         deployment.every(1)
         incidents = deployment.play(90 * DAY)
         with deployment.history.reading() as connection:
-            (size_bytes,) = connection.execute("SELECT page_count * page_size FROM pragma_page_count, pragma_page_size").fetchone()
+            (size_bytes,) = connection.execute(
+                "SELECT page_count * page_size FROM pragma_page_count, pragma_page_size"
+            ).fetchone()
     print(f"90 days with {len(incidents)} incidents: {size_bytes / len(classes) / 1e6:.1f} MB a class")
 
 

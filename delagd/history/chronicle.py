@@ -38,7 +38,7 @@ def publish(connection: sqlite3.Connection, replays: Mapping[str, journal.Replay
             new = replace(new, incident=ended(new.incident))
         if (new := explained(connection, new, course, scene)) != old:
             write_record(connection, new)
-            revisions.append((old and old.incident, new.incident))
+            revisions.append((old.incident if old else None, new.incident))
     return revisions + _retract(connection, replays, matched)
 
 

@@ -125,7 +125,7 @@ def _pending_if_calm(watch: Watch, bins: Bins) -> Bins | None:
         crossing, rising = sequential.scan(of_kind)
         if crossing is not None:
             return None
-        pending.append(of_kind[rising])
+        pending.append(rising)
     return np.concatenate(pending)
 
 
@@ -136,28 +136,32 @@ def _follow(watch: Watch, kind: Trouble, bins: Bins, earlier: Earlier) -> Bins:
     while True:
         if spell is not None:
             bins = _prolong(watch.courses[-1], spell, bins)
-        crossing, rising = sequential.scan(bins)
+        crossing, pending = sequential.scan(bins, _needed(spell, bins))
         if crossing is None:
             break
-        shown = bins[(bins["time"] >= crossing.since) & (bins["time"] <= crossing.until)]
-        if spell is None or (spell.over_at is not None and spell.over_at < crossing.since):
+        shown = crossing.bins
+        if spell is None or (spell.over_at is not None and spell.over_at < shown["time"].min()):
             spell = _begin(watch, kind, crossing.fault, shown, earlier)
         spell.fault, spell.over_at = crossing.fault, None
         _count(watch.courses[-1], spell, shown)
-        bins = bins[bins["time"] > crossing.until]
-    if spell is None or not len(bins):
-        return np.asarray(bins[rising])
-    if spell.over_at is not None:
+        bins = bins[bins["time"] > shown["time"].max()]
+    if spell is not None and spell.over_at is not None:
         _plot(watch.courses[-1], spell, bins[_of(spell, bins) & (bins["time"] <= spell.over_at)], _SUMMED[:1])
-        return np.asarray(bins[rising])
-    is_recent = bins["time"] > bins["time"].max() - sequential.QUIET_SECONDS
-    return np.asarray(bins[rising | is_recent | _of(spell, bins)])
+    return pending
+
+
+def _needed(spell: Spell | None, bins: Bins) -> Mask | bool:
+    """An open spell needs its own classes' bins to end, and the others' latest for them to join it."""
+    if spell is None or spell.over_at is not None:
+        return False
+    is_recent: Mask = bins["time"] > bins["time"].max(initial=0) - sequential.QUIET_SECONDS
+    return _of(spell, bins) | is_recent
 
 
 def _prolong(course: Course, spell: Spell, bins: Bins) -> Bins:
     """Counts the bins in which it goes on, and returns the later ones."""
     if (until := sequential.goes_on_until(bins[_of(spell, bins)], spell.fault)) is not None:
-        _count(course, spell, bins[bins["time"] <= until])
+        _count(course, spell, bins[(bins["time"] <= until) & (~bins["alone"] | _of(spell, bins))])
         bins = bins[bins["time"] > until]
     spell.over_at = sequential.over_at(bins[_of(spell, bins)], spell.fault, spell.last)
     return bins

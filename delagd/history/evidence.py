@@ -21,6 +21,7 @@ BIN = np.dtype(
         ("time", "<i8"),  # Its requests end in the five seconds from then on.
         ("failures", "?"),  # Else it is of a slowdown's trail.
         ("named", "?"),
+        ("alone", "?"),  # It was kept, and others of its time were not, as it spoke for a fault in its own class.
         ("chance", "<f4"),
         ("read", "<f4"),  # The share of the trail's requests that were read.
         ("requests", "<f4"),
@@ -78,8 +79,8 @@ def _echoes(trails: Sequence[Trail], place: NDArray[np.intp], named: Mask, start
     if not named.any():
         return named
     at_fault = {each.service for each in trails if each.named} - {None}
-    is_at_fault = np.array([each.service in at_fault for each in trails])[place]
-    return ~is_at_fault & ~named & struck & np.isin(start, start[struck & named & is_at_fault])
+    is_at_fault: Mask = np.array([each.service in at_fault for each in trails])[place]
+    return np.isin(start, start[struck & named & is_at_fault]) & struck & ~(named | is_at_fault)
 
 
 def first_struck(bins: Bins) -> float:
@@ -111,7 +112,7 @@ def together(bins: Bins, ratios: Floats, struck: Floats) -> tuple[NDArray[np.int
     return times, np.array([np.bincount(row, each) for each in ratios]) * _apart(moments, np.bincount(row, struck))
 
 
-def _apart(moments: NDArray[np.uint32], struck: Floats) -> Floats:
+def _apart(moments: NDArray[np.uint32], struck: NDArray[Any]) -> Floats:
     """The share of the struck requests that count."""
     witnesses = np.maximum(np.bitwise_count(moments), 1)
     return np.asarray(witnesses / np.maximum(struck, witnesses))

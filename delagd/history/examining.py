@@ -182,7 +182,7 @@ def _sight(
     if _has_enough_traffic(table, past):
         found = identify(table, result, tracked, class_key, rush_hour=rush_hour)
     missed = [each for each in tracked if each.is_open and all(each.id != other.id for other in found)]
-    return found + [score_missed(table, result, each, past.incidents, rush_hour=rush_hour) for each in missed]
+    return found + [score_missed(table, result, each, rush_hour=rush_hour) for each in missed]
 
 
 def _examples(table: RequestTable, trails: Iterable[Trail]) -> dict[str, tuple[Example, ...]]:

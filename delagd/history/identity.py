@@ -77,10 +77,8 @@ def identify(
     return sightings
 
 
-def score_missed(
-    table: RequestTable, result: Result, tracked: Tracked, incidents: Collection[str], *, rush_hour: bool
-) -> Sighting:
-    """For an open cause that was not found. `incidents` are the services of those that strike the class."""
+def score_missed(table: RequestTable, result: Result, tracked: Tracked, *, rush_hour: bool) -> Sighting:
+    """For an open cause that was not found."""
     rows, violating = matching_rows(tracked.predicates, table), table.latency > result.slo_ms
     scores, changed = score(table, result.slo_ms, rows), tracked.changed
     # It gets no credit for the requests of the patterns that were found.
@@ -93,9 +91,8 @@ def score_missed(
     is_cleared = result.comparison == "same" or (result.comparison == "worse" and not is_at_fault)
     if changed:
         at_work = at_work and not is_cleared
-        can_tell = result.comparison == "same" or (
-            result.comparison != "undecided" and tracked.service not in incidents
-        )
+        # Requests that fail at once are not slow, and no sign of recovery.
+        can_tell = result.comparison != "undecided" and all(each.kind != "failures" for each in result.changes)
     else:
         changed = False if is_cleared else changed
         can_tell = result.comparison != "worse" or table.count(unclaimed) > _MOST * table.count()

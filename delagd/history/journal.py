@@ -81,7 +81,7 @@ def _replay(connection: sqlite3.Connection, service: str, entry: _Entry, watch: 
         )
         following = _neighbour(connection, service, ">", entry.end)
         replay.is_current = following is None or following.end > now
-        if following is None or entry.watch == stored or not _leads_to(entry, following):
+        if following is None or replay.is_current or entry.watch == stored or not _leads_to(entry, following):
             break
         entry = following._replace(previous_end=entry.end, origin=entry.origin)
     replay.courses += watch.courses

@@ -25,45 +25,50 @@ QUIET_SECONDS = 120
 """And it must have spared the requests for so long: some faults come in bursts."""
 _MILD, _PLAIN = 0, 1
 """Places in `SHARES`."""
+_ALL = -1
 _ABOVE_ANY_SUM = 1e7
 _ROUNDS = 20
 
 
 class Crossing(NamedTuple):
-    """The times of the first and the last bin of a sum that has reached the price, and its place in `SHARES`."""
+    """A sum that has reached the price."""
 
-    since: int
-    until: int
+    bins: Bins
+    """Those of its time."""
     fault: int
+    """A place in `SHARES`."""
 
 
-def scan(bins: Bins) -> tuple[Crossing | None, Mask]:
-    """The earliest crossing, of a class alone or of all together; and the bins that may yet be part of one."""
+def scan(bins: Bins, needed: Mask | bool = False) -> tuple[Crossing | None, Bins]:
+    """The earliest crossing, of a class alone or of all together.
+
+    Without one, also the bins that may yet be part of one, and those that are `needed` anyway.
+    """
     if not bins["moments"].any():
-        return None, np.zeros(len(bins), dtype=bool)
+        return None, bins[np.broadcast_to(needed, len(bins))]
     order = np.lexsort((bins["time"], bins["class_id"]))
-    bins = bins[order]
+    bins, needed = bins[order], np.broadcast_to(needed, len(bins))[order]
     ratios, witnesses, struck = weigh(bins)
     # Drift looks like a mild fault, so that must do harm, and takes the comparison's word as well.
     ratios[_MILD] = np.where(bins["named"] & (bins["harmed"] > 0), ratios[_MILD], np.minimum(ratios[_MILD], 0))
     # Together, a class has one voice in a bin: a busy one that is well must not drown many quiet ones.
-    voice = 1 / np.maximum(witnesses, 1)
+    voice = ~bins["alone"] / np.maximum(witnesses, 1)
     all_times, of_all = together(bins, ratios * voice, struck * voice)
     times = np.concatenate([bins["time"], all_times])
-    is_first = np.concatenate([np.diff(bins["class_id"], prepend=-1) != 0, np.arange(len(all_times)) == 0])
-    series = np.cumsum(is_first) - 1
+    owners = np.concatenate([bins["class_id"], np.full(len(all_times), _ALL)])
+    series = np.cumsum(np.diff(owners, prepend=owners[0]) != 0)
     sums, began = _cusum(np.concatenate([ratios, of_all], axis=1), series)
 
-    lasts = np.flatnonzero(np.append(is_first[1:], True))
+    if (crossed := sums.max(axis=0) >= PRICE).any():
+        until = times[crossed].min()
+        fault, place = np.unravel_index(np.argmax(np.where(times == until, sums, 0)), sums.shape)
+        shown = (bins["time"] >= times[began[fault, place]]) & (bins["time"] <= until)
+        return Crossing(bins[shown & (~bins["alone"] | (bins["class_id"] == owners[place]))], int(fault)), bins
+    lasts = np.flatnonzero(np.diff(series, append=-1))
     rising_since = np.where(sums[:, lasts] > 0, times[began[:, lasts]], np.inf).min(axis=0)
-    pending = np.zeros(len(bins), dtype=bool)
-    pending[order] = bins["time"] >= np.minimum(rising_since[series[: len(bins)]], rising_since[-1])
-    crossed = sums.max(axis=0) >= PRICE
-    if not crossed.any():
-        return None, pending
-    until = times[crossed].min()
-    fault, place = np.unravel_index(np.argmax(np.where(times == until, sums, 0)), sums.shape)
-    return Crossing(int(times[began[fault, place]]), int(until), int(fault)), pending
+    needed |= bins["time"] >= rising_since[-1]
+    bins["alone"] |= ~needed
+    return None, bins[needed | (bins["time"] >= rising_since[series[: len(bins)]])]
 
 
 def burst(trail: Trail) -> float:

@@ -13,7 +13,9 @@ def deploy(tmp_path):
         places = count()
 
         def start(*faults, minutes=1, **keys):
-            traffic = Traffic(faults=faults, **{key: keys.pop(key) for key in [*keys] if key in Traffic.__annotations__})
+            traffic = Traffic(
+                faults=faults, **{key: keys.pop(key) for key in [*keys] if key in Traffic.__annotations__}
+            )
             return stack.enter_context(deployed(tmp_path / str(next(places) or ""), traffic, minutes, **keys))
 
         yield start

@@ -70,7 +70,10 @@ def test_a_change_that_lasts_becomes_usual_and_keeps_its_id(deploy):
     usual, younger = deployment.play(10 * HOUR)
     assert (usual.accepted, usual.end is None, younger.service, younger.end) == (True, False, "pricing", None)
     assert [each.service for each in result(deployment).changes] == ["pricing"]
-    assert {each.id: each.changed for each in deployment.view().patterns} == {ids["orders"]: False, ids["pricing"]: True}
+    assert {each.id: each.changed for each in deployment.view().patterns} == {
+        ids["orders"]: False,
+        ids["pricing"]: True,
+    }
 
 
 def test_accepting_a_change_ends_it_at_once_and_a_further_one_is_news(deploy, tmp_path):
@@ -118,7 +121,11 @@ def test_a_rush_hour_is_news_on_two_days_and_then_only_what_is_worse(deploy, min
     for day in range(4):
         deployment.minute = day * DAY
         incidents = deployment.play(day * DAY + 240)
-    assert spans(incidents) == [("orders", 120, 180), ("orders", DAY + 120, DAY + 180), ("orders", worse.start, worse.end)]
+    assert spans(incidents) == [
+        ("orders", 120, 180),
+        ("orders", DAY + 120, DAY + 180),
+        ("orders", worse.start, worse.end),
+    ]
 
 
 def test_a_creep_that_no_day_shows_is_caught_against_the_oldest_windows(deploy):

@@ -53,11 +53,15 @@ def test_a_rare_cause_resolves_only_after_enough_requests_to_have_shown(deploy):
 
 
 def test_its_wording_holds_still_while_it_picks_the_same_requests(deploy):
-    deployment, wordings = deploy(Fault("orders", 2, share=0.2), rates=BUSY), set()
-    for minute in range(3, 10):
+    deployment, wordings = deploy(Fault("orders", 2, share=0.5)), []
+    deployment.play(3)
+    for minute, bound in ((4, 222.2), (5, 30.0)):
+        with deployment.history.writing() as connection:
+            change = "json_set(pattern, '$.predicates[0].min', ?, '$.description', 'as stored')"
+            connection.execute(f"UPDATE patterns SET pattern = {change}", (bound,))
         deployment.play(minute)
-        wordings |= {deployment.view().patterns[0].pattern.description}
-    assert len(wordings) == 1
+        wordings += [each.description for each in deployment.view().last_run.result.patterns]
+    assert [each == "as stored" for each in wordings] == [True, False]
 
 
 def test_too_little_traffic_opens_no_cause_and_changes_no_state(deploy):

@@ -75,17 +75,17 @@ def test_a_name_with_characters_of_a_uri_is_taken_as_it_is(tmp_path):
 
 
 def test_a_full_disk_fails_the_run_and_the_next_one_succeeds_once_there_is_room(deploy):
-    deployment = deploy(rates={"home": 2000}, slow_path=0.2)
+    deployment = deploy(rates={"home": 200, "other": 200}, slow_path=0.2)
     history = deployment.history
     with history.writing() as connection:
         connection.execute("PRAGMA max_page_count = 1")  # SQLite keeps the pages that it has
     before = contents(history.path)
-    assert deployment.backfill(0, 1) == {"failed": 1}
+    assert deployment.backfill(0, 1) == {"failed": 2}
     assert "the disk is full; what it holds is intact" in deployment.view().tally.last_failure.message
     assert contents(history.path) == before
     with history.writing() as connection:
         connection.execute("PRAGMA max_page_count = 100000")
-    assert deployment.backfill(0, 1) == {"stored": 1}
+    assert deployment.backfill(0, 1) == {"stored": 2}
 
 
 def test_a_file_that_a_newer_version_migrates_meanwhile_is_no_longer_written(deploy):

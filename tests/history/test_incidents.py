@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 
 from benchmarks.deployment import DAY, HOUR, SERVICES, Fault, minute_of
@@ -9,6 +10,8 @@ from benchmarks.incidents import LIVE_FAULTS, LiveShop, misses, play_day, play_l
 from delagd.config.history import BaselineSettings
 from delagd.config.schedule import ScheduleSettings
 from delagd.history.baselines import read_blocks
+from delagd.history.courses import Watch, advance
+from delagd.history.evidence import BIN, NO_BINS
 from delagd.history.incidents import read_record
 from delagd.model.duration import Duration
 from tests.support.needs import shared_data
@@ -37,7 +40,9 @@ def test_the_live_shop_has_its_four_incidents_and_no_other(shop, minutes):
     incidents = cache, pool, canary, outage = play_live(shop[0], minutes)
     for miss in misses(incidents, LIVE_FAULTS, shop[1]):
         assert (miss.start_seconds < 20, miss.end_seconds < 20, miss.violations < 0.1) == (True, True, True), miss
-    assert [(each.alerted, set(each.classes)) for each in incidents] == [(True, {*each.classes}) for each in LIVE_FAULTS]
+    assert [(each.alerted, set(each.classes)) for each in incidents] == [
+        (True, {*each.classes}) for each in LIVE_FAULTS
+    ]
     assert "The traffic of history rose from" in pool.summary
     assert (cache.surges, canary.surges, outage.surges) == ((), (), ())
     assert "1.2.0" in canary.summary
@@ -113,7 +118,9 @@ def test_silence_ends_no_incident_and_evidence_does(deploy):
 
 def test_an_incident_whose_class_is_gone_ends_once_it_would_have_become_usual(deploy):
     baseline = BaselineSettings(usual_after=Duration(hours=2), read_earlier=False)
-    deployment = deploy(Fault("orders", 20, classes=["old"]), rates={"new": 9, "old": 30}, minutes=20, baseline=baseline)
+    deployment = deploy(
+        Fault("orders", 20, classes=["old"]), rates={"new": 9, "old": 30}, minutes=20, baseline=baseline
+    )
     deployment.play(40)
     deployment.configure(classes=deployment.status.settings.classes[:1])
     assert spans(deployment.play(140)) == [("orders", 20, None)]
@@ -154,6 +161,19 @@ def test_drift_and_a_usual_slow_path_make_no_incident(deploy):
     assert deploy(rates={"busy": 600, "quiet": 3}, drifts=True, slow_path=0.1).play(HOUR) == []
 
 
+def test_the_chance_strikes_of_many_quiet_classes_do_not_add_up():
+    """One request in forty is slow, as in the baseline. Each class remembers its own, and forgets the quick ones."""
+    watch, random = Watch(), np.random.default_rng(0)
+    for minute in range(60):
+        bins = np.zeros(600, BIN)
+        bins["class_id"], bins["time"] = random.permutation(3000)[:600], 60 * minute + 5 * random.integers(12, size=600)
+        bins["struck"] = bins["harmed"] = struck = random.random(600) < 1 / 40
+        bins["requests"], bins["read"], bins["chance"] = 1, 1, 0.03
+        bins["moments"] = struck << random.integers(32, size=600)
+        assert advance(watch, bins, lambda *_: NO_BINS) == watch.courses == []
+    assert len(watch.pending) > 100 * BIN.itemsize
+
+
 def test_overlapping_windows_count_a_request_once(deploy):
     schedule = ScheduleSettings(every=Duration(minutes=1), window=Duration(minutes=5), delay=Duration(0))
     deployment = deploy(Fault("orders", 10, 15), schedule=schedule)
@@ -162,7 +182,9 @@ def test_overlapping_windows_count_a_request_once(deploy):
 
 
 def test_the_record_of_a_long_incident_is_bounded_and_adds_up(deploy):
-    deployment = deploy(Fault("orders", 2 * HOUR, share=0.3), Fault("orders", 300, 360, 900), rates={"home": 20}, minutes=HOUR)
+    deployment = deploy(
+        Fault("orders", 2 * HOUR, share=0.3), Fault("orders", 300, 360, 900), rates={"home": 20}, minutes=HOUR
+    )
     (incident,) = deployment.play(DAY // 2)
     kept = record(deployment, incident)
     assert 100 < len(kept.series) <= 250
@@ -190,7 +212,7 @@ def test_the_command_prints_them(deploy, tmp_path):
         "id": present.id,
         "service": "pricing",
         "kind": "failures",
-        "start": "2026-03-07T00:12:00Z",
+        "start": "2026-03-07T00:12:01Z",
         "end": None,
         "classes": ["home"],
         "alerted": True,

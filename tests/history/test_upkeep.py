@@ -37,7 +37,10 @@ def test_old_windows_are_rolled_up_into_hours_with_their_counts_and_their_news(d
     days_later(deployment)
     view = deployment.view()
     assert ends(deployment)[:3] == [60, 120, DAY]
-    assert [sum(each.requests for each in view.windows[:2]), sum(each.violations for each in view.windows[:2])] == before[0]
+    assert [
+        sum(each.requests for each in view.windows[:2]),
+        sum(each.violations for each in view.windows[:2]),
+    ] == before[0]
     assert (sums(deployment)[1:], causes(deployment)) == (before[1:], {("orders", True): "Nx"})
     assert view.patterns[0].observations[0].f1 == pytest.approx(1, abs=0.05)
     assert deployment.incidents() == incidents

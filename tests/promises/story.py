@@ -11,6 +11,7 @@ from delagd.model.window import Window
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import Call, Fault
 from delagd.simulation.traffic import simulate
+from delagd.sources.source import WindowReading
 
 PRESENT, LENGTH, FIRST = datetime(2026, 3, 7, 9, tzinfo=UTC), timedelta(hours=3), -15
 _STOCK = Call("stock", "reserve", 35, (Call("db", "update", 12),))
@@ -41,9 +42,12 @@ class StorySource:
     later: tuple[Fault, ...] = ()
     """After the present."""
 
-    def read(self, request_class, window, executor):
+    def read(self, window, classes, **_):
+        return WindowReading({each.name: self._reading(each, window) for each in classes})
+
+    def _reading(self, request_class, window):
         place = (window.end - PRESENT) // LENGTH
-        if place < self.since:
+        if place < self.since or request_class.name not in SYSTEMS:
             return Reading(RequestTable("", np.empty(0), {}))
         faults = [
             replace(fault, share=[0, *(share for start, share in shares.items() if start <= place)][-1])

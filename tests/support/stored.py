@@ -24,5 +24,7 @@ def spans(incidents):
 
 def command(folder, *arguments, names=("home",)):
     roots = {name: {"service": "web", "operation": f"GET /{name}"} for name in names}
-    config = write_config(folder, classes=[{"name": n, "root": root, "slo": f"{SLO_MS}ms"} for n, root in roots.items()])
+    config = write_config(
+        folder, classes=[{"name": n, "root": root, "slo": f"{SLO_MS}ms"} for n, root in roots.items()]
+    )
     return CliRunner().invoke(cli, [*arguments, "-c", str(config)], catch_exceptions=False)
