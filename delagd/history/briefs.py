@@ -8,16 +8,17 @@ import msgspec
 
 from delagd.config.classes import RequestClass
 from delagd.history.rows import root_key
-from delagd.model.results import Outcome
+from delagd.model.results import Notice, Outcome
 from delagd.model.window import Window
 
 
-class Counts(msgspec.Struct, frozen=True):
+class BriefResult(msgspec.Struct, frozen=True):
     """Some fields of `Result`."""
 
     requests: int
     violations: int
     comparison: Outcome | None = None
+    notices: tuple[Notice, ...] = ()
 
 
 class Brief(msgspec.Struct):
@@ -25,7 +26,7 @@ class Brief(msgspec.Struct):
 
     window: Window
     finished_at: datetime
-    result: Counts
+    result: BriefResult
     dropped: dict[str, int]
     warnings: tuple[str, ...]
     revision: tuple[int | None, int] = (None, 0)

@@ -10,6 +10,7 @@ from delagd.history.briefs import Brief, read_briefs
 from delagd.history.incidents import open_incidents
 from delagd.history.views import PatternView
 from delagd.model.incidents import Incident
+from delagd.model.results import Notice
 from delagd.report.figures import counted
 from delagd.report.phrases import cautions
 
@@ -122,6 +123,15 @@ def worst_first(classes: Sequence[Checked]) -> list[Checked]:
 def counts(classes: Sequence[Checked]) -> dict[Health, int]:
     found = Counter(each.health for each in classes)
     return {health: found[health] for health in LOOKS if health in found}
+
+
+def notices(classes: Sequence[Checked]) -> list[tuple[Notice, str]]:
+    """One for each kind and service, with the first class that has it."""
+    found: dict[tuple[str, str | None], tuple[Notice, str]] = {}
+    for each in classes:
+        for notice in each.brief.result.notices if each.brief and each.health not in _NO_ANSWER else ():
+            found.setdefault((notice.kind, notice.service), (notice, each.settings.name))
+    return list(found.values())
 
 
 def headline(classes: Sequence[Checked], incidents: Sequence[Incident]) -> Headline:

@@ -23,6 +23,7 @@ from delagd.web.class_health import at_work
 _PAGE_SIZE = 40
 _OPEN_INCIDENTS = 10
 _PAST_INCIDENTS = 5
+_NOTICES = 5
 _CAUSES_WITH_EVIDENCE = 6
 _CLASSES_OF_AN_INCIDENT = 200
 _OVERVIEW_WINDOWS = 48
@@ -68,6 +69,7 @@ def blueprint(status: Status) -> Blueprint:
             open_incidents=ongoing,
             shown_open=_OPEN_INCIDENTS,
             past_incidents=past,
+            notices=class_health.notices(classes)[:_NOTICES],
             counts=class_health.counts(classes),
             newest=max((each.brief.window.end for each in classes if each.brief), default=None),
             left_out=status.left_out,
