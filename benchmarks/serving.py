@@ -12,7 +12,8 @@ from flask.testing import FlaskClient
 from delagd.web.app import create_app
 from tests.support.watching import listed, watch_in
 
-CLASSES, SLOW_CLASSES, REQUESTS, WINDOWS = 3000, 200, 3, 4
+CLASSES, BUSY_CLASSES, WINDOWS = 3000, 200, 3
+QUIET_REQUESTS, BUSY_REQUESTS = 2, 30
 PATHS = ("/", "/?q=itemhgg", "/metrics")
 LARGEST_PAGE = 200_000
 
@@ -26,13 +27,14 @@ def cost(client: FlaskClient, path: str) -> tuple[float, str]:
 
 
 def measure(kind: str, paths: list[str], **sections: object) -> None:
-    """In the last window the cart slows some of the classes."""
+    """In the last window the cart slows the busy classes."""
     sections |= {"baseline": {"read_earlier": False}, "spans": {"fold_ids": False}}
     with TemporaryDirectory() as folder, watch_in(Path(folder), **sections) as watch:
         client = create_app(watch.status).test_client()
-        watch.traffic(range(WINDOWS - 1), dict.fromkeys(paths, REQUESTS))
-        watch.traffic([WINDOWS - 1], dict.fromkeys(paths[SLOW_CLASSES:], REQUESTS))
-        watch.traffic([WINDOWS - 1], dict.fromkeys(paths[:SLOW_CLASSES], REQUESTS), cart_ms=300, seed=1)
+        busy = dict.fromkeys(paths[:BUSY_CLASSES], BUSY_REQUESTS)
+        watch.traffic(range(WINDOWS), dict.fromkeys(paths[BUSY_CLASSES:], QUIET_REQUESTS))
+        watch.traffic(range(WINDOWS - 1), busy, seed=1)
+        watch.traffic([WINDOWS - 1], busy, cart_ms=300, seed=1)
         for window in range(WINDOWS):
             watch.at(window)
             costs = {path: cost(client, path) for path in PATHS}

@@ -37,6 +37,6 @@ def _incident(incident: Incident, now: datetime) -> Iterator[str]:
     if incident.end is None:
         yield f"OPEN  {title}, for {length(now - incident.start)} so far"
     else:
-        yield f"OVER  {title}, for {length(incident.end - incident.start)}"
+        yield f"OVER  {title}, for {incident_phrases.duration(incident.end - incident.start)}"
     for sentences in (incident.summary, incident_phrases.totals(incident)):
         yield textwrap.fill(sentences, _WIDTH, initial_indent=" " * 6, subsequent_indent=" " * 6)

@@ -1,7 +1,8 @@
 """The words for an incident that its alert, the page and the demo share."""
 
 from collections.abc import Sequence
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
+from itertools import dropwhile
 
 from delagd.model.incidents import Incident, Stage
 from delagd.report.figures import counted, listed
@@ -21,6 +22,14 @@ def instant(time: datetime) -> str:
     """To the second, to look up in a log."""
     utc = time.astimezone(UTC)
     return f"{utc.day} {utc:%b %H:%M:%S} UTC"
+
+
+def duration(span: timedelta) -> str:
+    """In its two largest units."""
+    minutes, seconds = divmod(span.seconds, 60)
+    parts = [(span.days, "d"), (minutes // 60, "h"), (minutes % 60, "min"), (seconds, "s")]
+    largest = list(dropwhile(lambda part: not part[0], parts))[:2]
+    return " ".join(f"{number} {unit}" for number, unit in largest if number) or "0 s"
 
 
 def harm(incident: Incident | Stage) -> str:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 from delagd.config.classes import RequestClass
-from delagd.daemon.status import Status
+from delagd.daemon.status import ClassView, Status
 from delagd.history.briefs import Brief, read_briefs
 from delagd.history.incidents import open_incidents
 from delagd.history.views import PatternView
@@ -159,3 +159,8 @@ def headline(classes: Sequence[Checked], incidents: Sequence[Incident]) -> Headl
 def at_work(cause: PatternView) -> bool:
     """A cause stays open for some windows after it has stopped."""
     return cause.state != "resolved" and not cause.outdated and cause.described_at >= cause.current.window_end
+
+
+def is_current(view: ClassView, cause: PatternView) -> bool:
+    """Quiet windows leave a cause at work, though they have not seen it."""
+    return at_work(cause) and view.last_run is not None and cause.described_at >= view.last_run.window.end

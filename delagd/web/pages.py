@@ -17,7 +17,7 @@ from delagd.model.incidents import Incident
 from delagd.report.charts import Point, TrendChart, axis_top
 from delagd.report.html import CONTENT_POLICY, render
 from delagd.web import api, class_health
-from delagd.web.class_health import at_work
+from delagd.web.class_health import at_work, is_current
 
 # Pages share a process with scrapes, so each has a bounded size, whatever the number of classes.
 _PAGE_SIZE = 40
@@ -152,7 +152,8 @@ def _page(status: Status, template: str, **values: object) -> str:
         states=STATES,
         looks=class_health.LOOKS,
         at_work=at_work,
-        causes_at_work=lambda view: [each for each in view.patterns if at_work(each)],
+        is_current=is_current,
+        current_causes=lambda view: [each for each in view.patterns if is_current(view, each)],
         incident_of=lambda cause, incidents: next((each for each in incidents if cause.id in each.patterns), None),
         cause_trend=_cause_trend,
         **values,

@@ -52,7 +52,7 @@ def test_the_call_tree_sets_a_pattern_against_healthy_requests_and_adds_nothing_
     with visiting(browser, report(result(pattern()))) as page:
         culprit, aside = page.locator("tr.culprit"), page.locator(".tree tr", has_text="off the critical path")
         assert culprit.locator("td").all_inner_texts()[:4] == [
-            "cart:get culprit: slow in its own work",
+            "cart:get slow in its own work",
             "1",
             "422 ms",
             "12 ms",

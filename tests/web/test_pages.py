@@ -1,3 +1,5 @@
+import html
+import json
 import re
 from datetime import timedelta
 
@@ -14,6 +16,7 @@ from tests.support.browser import chromium, overflowing, visiting
 from tests.support.records import MINUTE, START, record, store
 from tests.support.results import HOSTILE, LONG
 from tests.support.site import Outage, Requests, site_in
+from tests.support.watching import listed, minute, spans_of, watch_in
 
 LAPTOP, PHONE = (1280, 720), (360, 640)
 
@@ -70,6 +73,7 @@ def test_an_incidents_page_is_enough_for_a_post_mortem_without_its_spans_or_even
         figures = page.locator(".figures dd").all_inner_texts()
         assert figures == ["7 Mar 09:20:37 UTC", "7 Mar 09:50:37 UTC", "512", "465"]
         for words in (
+            "end, after 30 min",
             "cart 2.0, first seen 7 Mar 09:20:37 UTC",
             "history rose from 30 to 240 requests a minute",
             "Slowdown, 7 Mar 09:20:37 to 09:30:37 UTC: 100 requests struck, 90 missed the SLO",
@@ -177,6 +181,18 @@ def test_a_class_that_is_as_slow_as_ever_and_misses_its_objective_is_not_green(s
     assert headline(site.get("/").text) == ("No open incident, but the objective is missed in home", False)
 
 
+def test_a_notice_reaches_the_overview_and_its_class(tmp_path):
+    with watch_in(tmp_path, classes=[listed("home")]) as watch:
+        watch.traffic(range(-4, 0), {"home": 60})
+        roots = [span for span in spans_of(minute(0), {"home": 60}) if not span["references"]]
+        (tmp_path / "spans" / "roots.jsonl").write_text("".join(json.dumps(span) + "\n" for span in roots))
+        watch.at(0)
+        get = create_app(watch.status).test_client().get
+        notice = watch.view("home").last_run.result.notices[0]
+        for page in (get("/").text, get("/class?name=home").text):
+            assert ("Notice on telemetry" in page, notice.summary in html.unescape(page)) == (True, True)
+
+
 def test_a_learned_slo_is_shown_as_learned(site):
     site.configure(classes=(replace(site.status.settings.classes[0], slo=LearnedSlo.of(99)),))
     assert "SLO not learned yet" in site.get("/").text
@@ -189,7 +205,7 @@ def test_a_learned_slo_is_shown_as_learned(site):
 @pytest.mark.parametrize(
     ("sources", "words"),
     [
-        ([Requests(0.2), Requests(count=7)], "Causes keep the state that they had"),
+        ([Requests(0.2), Requests(count=7)], "so it keeps the state that it had"),
         ([Requests(0.2), Requests()], "It has stopped"),
         ([Requests(0.2), *[Requests()] * 3], "Last seen in the window to 7 Mar 10:00 UTC"),
     ],
@@ -201,6 +217,7 @@ def test_a_cause_that_is_not_at_work_says_so_and_still_says_what_it_was(site, so
     own = site.get(f"/patterns/{cause.id}").text
     assert (words in site.get("/class?name=home").text, words in own) == (True, True)
     assert cause.pattern.explanation.summary in own
+    assert cause.id not in site.get("/").text
 
 
 @pytest.mark.parametrize(

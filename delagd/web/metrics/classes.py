@@ -7,10 +7,8 @@ from delagd.daemon.status import Tally
 from delagd.history.briefs import Brief
 from delagd.history.views import STATES, ClassHistory, PatternView, Run
 from delagd.model.results import Change
-from delagd.model.text import printable
-from delagd.web.metrics.exposition import Sample, text_labels
+from delagd.web.metrics.exposition import Sample, sentences_label, text_labels
 
-_LONGEST_DETAILS = 1000  # several sentences, yet within the 2,048 bytes that hosted stores allow a label
 _COSTS = ("searches", "documents", "bytes")
 
 
@@ -116,7 +114,7 @@ def _of_pattern(view: PatternView, labels: dict[str, str], class_labels: dict[st
     words = text_labels(description=pattern.description, culprit=culprit, culprit_service=pattern.service)
     yield "pattern_info", labels | words | class_labels, 1
     if (explanation := pattern.explanation) is not None:
-        details = printable(" ".join(explanation.details))[:_LONGEST_DETAILS]
+        details = sentences_label(" ".join(explanation.details))
         words = text_labels(summary=explanation.summary, target=pattern.target) | {"details": details}
         yield "pattern_explanation_info", labels | words, 1
         yield "pattern_added_latency_seconds", labels, explanation.added_latency_ms / 1000

@@ -21,12 +21,17 @@ Rendered = dict[str, str]
 """By name, the lines of its samples."""
 
 _LONGEST_LABEL = 500
+_LONGEST_SENTENCES = 1000  # within the 2,048 bytes that hosted stores allow a label
 _PROCESS = ProcessCollector(registry=None)
 
 
 def text_labels(**texts: str | None) -> dict[str, str]:
     """For text from spans."""
     return {name: printable(text or "")[:_LONGEST_LABEL] for name, text in texts.items()}
+
+
+def sentences_label(text: str) -> str:
+    return printable(text)[:_LONGEST_SENTENCES]
 
 
 def render(samples: Iterable[Sample]) -> Rendered:

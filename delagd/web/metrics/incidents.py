@@ -8,7 +8,7 @@ from delagd.history.briefs import Brief
 from delagd.model.incidents import Incident
 from delagd.report import incident_phrases
 from delagd.report.links import trace_link
-from delagd.web.metrics.exposition import Sample, text_labels
+from delagd.web.metrics.exposition import Sample, sentences_label, text_labels
 
 _TIME_TO_BE_SCRAPED = timedelta(minutes=3)
 _LAST_REQUESTS = timedelta(seconds=10)
@@ -42,12 +42,11 @@ def of_incident(
     for toll in incident.tolls:
         if incident.end is None or toll.request_class in just_ended:
             yield "incident_class_violations", labels | {"request_class": toll.request_class}, toll.violations
-    words = text_labels(
-        kind=incident.kind,
-        title=incident_phrases.title(incident),
-        summary=incident.summary,
-        details=incident_phrases.totals(incident),
-    )
+    words = text_labels(kind=incident.kind, title=incident_phrases.title(incident))
+    words |= {
+        "summary": sentences_label(incident.summary),
+        "details": sentences_label(incident_phrases.totals(incident)),
+    }
     link = trace_link(trace_url, incident.example.trace_id) if trace_url and incident.example else ""
     yield "incident_explanation_info", labels | words | {"trace_url": link}, 1
 
