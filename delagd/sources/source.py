@@ -189,7 +189,7 @@ class _Fetch:
             )
         unfetched = +Counter(trace_too_large=len(too_large), trace_vanished=len(vanished))
         skipped = [f"Skipped {DROPPED[reason]}: {count:,}." for reason, count in unfetched.items()]
-        dropped = dict(Counter({**reading.dropped, "trace_vanished": 0}) + unfetched)
+        dropped = dict(Counter(reading.dropped) + unfetched)
         return replace(reading, dropped=dropped, warnings=[*reading.warnings, *skipped])
 
 
