@@ -72,7 +72,7 @@ def _kept(settings: FilesSettings, path: Path, files: dict[Path, bool], search: 
     with open_store(path, repr((version("delagd"), rules, settings.paths)), search.decoding.tag_keys) as store:
         store.update(files, read_file)
         no_spans = Reader(rules, search.decoding).no_spans()
-        yield ScannedStore(search, partial(store.batches, search.window, no_spans), warnings)
+        yield ScannedStore(search, partial(store.batches, search.window, no_spans), warnings, quick_count=store.count)
 
 
 def _spans(reader: Reader, files: dict[Path, bool]) -> Iterator[SpanBatch]:

@@ -14,7 +14,7 @@ from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import CLIENT_SUFFIX, Mask
 from delagd.model.window import Window
 from delagd.traces.arrays import distinct
-from delagd.traces.batch import FAILED, ZIPKIN, Kind, SpanBatch
+from delagd.traces.batch import FAILED, ZIPKIN, SpanBatch, SpanKind
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer, rpc_name
 from delagd.traces.roots import Matcher, starts_in, trace_key, tracer_weights
 
@@ -199,7 +199,7 @@ class Search:
             ):
                 yield each
 
-    def name_of(self, service: str, stored: str, route: str, kind: int = Kind.SERVER) -> Name:
+    def name_of(self, service: str, stored: str, route: str, kind: int = SpanKind.SERVER) -> Name:
         name = self._namer.rewrite(stored, service, route)
         return Name(service or UNKNOWN, name or UNKNOWN, rpc_name(service, name, kind in CALLING_KINDS), stored, route)
 

@@ -1,11 +1,13 @@
 """A store made of anything that can go through all the traces of a window, such as files."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
+from delagd.model.window import Window
 from delagd.sources.kept.packing import pack, select, unpack
 from delagd.sources.requests import Request, Search
 from delagd.sources.store import Listing
@@ -23,10 +25,13 @@ class ScannedStore:
     warnings: Callable[[], Sequence[str]] = tuple
     """Asked after a pass."""
     gap: str | None = None
+    quick_count: Callable[[Window], int] | None = None
     cost: Mapping[str, int] = field(default_factory=dict)
     _held: list[SpanBatch] | None = field(default=None, init=False)
 
     def count(self) -> int:
+        if self.quick_count:
+            return self.quick_count(self.search.window)
         return sum(int(starts_in(self.search.window, batch.start).sum()) for batch in self._pass())
 
     def roots(self) -> Listing:
@@ -38,7 +43,7 @@ class ScannedStore:
         for batch in self._pass():
             rows = np.array([trace_key(each, rules) in wanted for each in batch.trace.texts])[batch.trace.codes]
             if rows.any() or batch.malformed:
-                yield replace(select(batch, rows), tag_keys=batch.tag_keys)
+                yield select(batch, rows)
 
     def _pass(self) -> Iterator[SpanBatch]:
         """A read takes four, so the spans of a small window are loaded only once."""
@@ -55,8 +60,7 @@ class ScannedStore:
 
 def in_memory(batches: Iterable[SpanBatch]) -> Callable[[], Iterator[SpanBatch]]:
     """Packs spans that can be decoded only once, to go through them many times."""
-    packed = [(pack(batch), batch.tag_keys) for batch in batches]
-    return lambda: (replace(unpack(data), tag_keys=keys) for data, keys in packed)
+    return partial(map, unpack, list(map(pack, batches)))
 
 
 def requests_of_traces(search: Search, batches: Callable[[], Iterable[SpanBatch]], weight: float = 1) -> list[Request]:

@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from math import isclose
 
 from delagd.config.classes import RequestClass
@@ -116,6 +117,14 @@ class _Census:
             for request in self.requests[name]:
                 request.owner = name
 
+    @cached_property
+    def _roots(self) -> dict[str, int]:
+        """How many requests each root RPC has, whichever class takes them."""
+        counts: defaultdict[str, float] = defaultdict(float)
+        for each in {each.key(self._rules): each for each in self._listing.requests if each.place == "root"}.values():
+            counts[each.name.rpc] += each.weight
+        return {rpc: round(count) for rpc, count in counts.items()}
+
     def endpoints(self) -> list[Endpoint]:
         return commonest_first(
             Endpoint.of(f"{service}:{operation}", RootSelector(service=service, operation=operation), usable)
@@ -132,10 +141,9 @@ class _Census:
         listed, root = self.requests[request_class.name], request_class.root
         usable = [each for each in listed if each.counts(self._rules)]
         orphans = [each for each in listed if not each.counts(self._rules)]
-        if not listed and not request_class.automatic and self._endpoints and self._advised < _MOST_ADVISED:
+        if not listed and not request_class.automatic and self._advised < _MOST_ADVISED and self._roots:
             self._advised += 1
-            others = {":".join(name): round(_stored(requests)) for name, requests in self._endpoints.items()}
-            yield no_such_root(f"{root.service}:{root.operation or root.operation_pattern or '*'}", others)
+            yield no_such_root(f"{root.service}:{root.operation or root.operation_pattern or '*'}", self._roots)
         if (nested := self._nested[request_class.name]) > _stored(usable):
             yield (
                 f"About {nested:,.0f} more spans fit the class, but are not counted since they lie beneath another "

@@ -33,8 +33,6 @@ class SpanKind(IntEnum):
     CONSUMER = 5
 
 
-Kind = SpanKind
-
 FOLLOWS = 1
 """A flag: the span's parent does not wait for it."""
 SHARED = 2

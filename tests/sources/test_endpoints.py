@@ -150,3 +150,11 @@ def test_health_checks_and_streams_are_known_by_name(read, kind, operations):
 
 def test_an_endpoint_whose_requests_stay_open_for_minutes_is_a_stream(read):
     assert [read(["GET /feed"], ms=ms).endpoints[0].kind for ms in (30_000, 300_000)] == [None, "streams"]
+
+
+def test_a_misspelt_root_is_shown_the_nearest_though_another_class_takes_that(read):
+    classes = [request_class(RootSelector(service="web", operation=name), name) for name in ("GET /cart", "GET /crat")]
+
+    (warning,) = read(["GET /cart"] * 2, classes).readings["GET /crat"].warnings
+
+    assert warning == "No request has the root 'web:GET /crat'. The roots are 'web:GET /cart' (2)."

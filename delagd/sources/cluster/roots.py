@@ -14,7 +14,7 @@ from delagd.sources.cluster.queries import Query, all_of, any_of, none_of
 from delagd.sources.cluster.search import Searcher
 from delagd.sources.cluster.selection import Selection
 from delagd.sources.requests import Name, Request, Search
-from delagd.traces.batch import Kind, SpanBatch
+from delagd.traces.batch import SpanBatch, SpanKind
 
 _MOST_LISTED = 100_000
 _TRIAL = 500
@@ -161,6 +161,7 @@ class Planner:
 
     def _takers(self, name: Name) -> list[RequestClass]:
         found = (
-            self._search.takers(name, kind, self._layout.lower_case, "root") for kind in (Kind.SERVER, Kind.CLIENT)
+            self._search.takers(name, kind, self._layout.lower_case, "root")
+            for kind in (SpanKind.SERVER, SpanKind.CLIENT)
         )
         return list({each.name: each for takers in found for each in takers}.values())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from delagd.config.spans import RootSelector, SpanRules
-from delagd.traces.batch import Kind, SpanBatch
+from delagd.traces.batch import SpanBatch, SpanKind
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer
 from delagd.traces.roots import trace_key
 
@@ -75,14 +75,18 @@ def find_fronts(batches: Iterable[SpanBatch], rules: SpanRules) -> Fronts:
     found += [span for span in orphans if span.name in roots and lost[span.name] >= _NOTABLE * len(roots[span.name])]
     found += [span for top in orphans for span in _leaked_into([top])]
     # Selecting a whole service finds its rare endpoints too, but needs the spans' kinds.
-    wanted = {(span.name[0], None if span.kind == Kind.SERVER else span.name[1]) for span in found}
+    wanted = {(span.name[0], None if span.kind == SpanKind.SERVER else span.name[1]) for span in found}
     selectors = [RootSelector(service=service, operation=operation, anywhere=True) for service, operation in wanted]
     return Fronts(sorted(selectors, key=repr), fronts)
 
 
 def _started_by(roots: Sequence[_Span]) -> list[_Span]:
     """A click is shorter than the requests that it causes. Durations show that whatever the browser's clock says."""
-    calls = [(root, hops) for root in roots if root.kind not in (Kind.SERVER, Kind.CONSUMER) and (hops := _hops(root))]
+    calls = [
+        (root, hops)
+        for root in roots
+        if root.kind not in (SpanKind.SERVER, SpanKind.CONSUMER) and (hops := _hops(root))
+    ]
     outlasted = sum(max(hop.duration for hop in hops) > root.duration for root, hops in calls)
     is_usual = outlasted > max(_MOST * len(calls), _NOTABLE * len(roots), min(1, len(roots) - 1))
     return [_past_proxies(hop) for _, hops in calls for hop in hops] if is_usual else []
@@ -112,7 +116,9 @@ def _leaked_into(roots: Sequence[_Span]) -> list[_Span]:
             span = waiting.pop()
             if span.name[0] == root.name[0] and span.kind not in CALLING_KINDS:
                 waiting += span.children
-                if (span.kind == Kind.SERVER or span.name == root.name) and span.start >= root.start + root.duration:
+                if (
+                    span.kind == SpanKind.SERVER or span.name == root.name
+                ) and span.start >= root.start + root.duration:
                     leaked.append(span)
     return leaked if len(leaked) >= _NOTABLE * len(roots) else []
 
@@ -122,9 +128,9 @@ def _hops(origin: _Span) -> list[_Span]:
     hops, waiting = [], list(origin.children)
     while waiting:
         span = waiting.pop()
-        if span.kind == Kind.SERVER or (span.kind == Kind.UNKNOWN and span.name[0] != origin.name[0]):
+        if span.kind == SpanKind.SERVER or (span.kind == SpanKind.UNKNOWN and span.name[0] != origin.name[0]):
             hops.append(span)
-        elif span.kind not in (Kind.PRODUCER, Kind.CONSUMER):
+        elif span.kind not in (SpanKind.PRODUCER, SpanKind.CONSUMER):
             waiting += span.children
     return hops
 
@@ -152,7 +158,7 @@ def _trees(batches: Iterable[SpanBatch], rules: SpanRules) -> Iterator[list[_Spa
             *(column.tolist() for column in (*texts, *numbers)), strict=True
         ):
             name = service or UNKNOWN, namer.rewrite(operation, service, route) or UNKNOWN
-            traces[trace_key(trace, rules)][span_id, kind == Kind.SERVER] = _Span(name, route, kind, *more)
+            traces[trace_key(trace, rules)][span_id, kind == SpanKind.SERVER] = _Span(name, route, kind, *more)
     for spans in traces.values():
         tops: list[_Span] = []
         for (span_id, serves), span in spans.items():
