@@ -20,10 +20,11 @@ from delagd.causes.explain import Explainer, Groups, changes_of, zone_note
 from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import latency_histogram
 from delagd.causes.merging import merge_causes
-from delagd.causes.profile import Profile, profile_of
+from delagd.causes.profile import Profile
 from delagd.causes.reference import InBaseline
 from delagd.causes.samples import sample
 from delagd.causes.scores import score, share
+from delagd.causes.summary import profile_of
 from delagd.causes.tags import confine
 from delagd.causes.trails import Tracker
 from delagd.errors import InputError

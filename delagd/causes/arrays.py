@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from delagd.causes.analysis import analyze
 from delagd.causes.baseline import Baseline
-from delagd.causes.profile import summarize
+from delagd.causes.summary import summarize
 from delagd.errors import InputError
 from delagd.model.results import Method, Result
 from delagd.model.table import Floats, RequestTable

@@ -7,14 +7,16 @@ import numpy as np
 
 from delagd.causes import numbers
 from delagd.causes.graph import CallGraph
-from delagd.causes.profile import LATENCY, Profile, values_of
+from delagd.causes.profile import LATENCY, Profile
 from delagd.causes.samples import median, sample
 from delagd.causes.signs import Sign
 from delagd.causes.spread import bucket_of
+from delagd.causes.summary import values_of
 from delagd.config.spans import DEFAULT_ATTRIBUTES
 from delagd.model.results import Location
 from delagd.model.table import CLIENT_SUFFIX, Attribute, Floats, Mask, Site
 
+_RANKED_ROWS = 256
 _PLACEMENT = (DEFAULT_ATTRIBUTES["node"][0], DEFAULT_ATTRIBUTES["zone"][0])
 
 
@@ -64,18 +66,19 @@ def effect_of(sign: Sign, graph: CallGraph, before: Profile) -> Effect:
     beyond = bucket_of(values) >= bucket_of(np.array(sign.cut))
     struck = ~np.isnan(values) if sign.kind in ("level", "unhidden") else beyond
     time, most, location = _times(sign, graph)
+    typical = sample(table, struck)
     usual = time * sign.usual_ms / (sign.usual_ms + sign.added_ms)
     if sign.retried:
         usual = np.full(len(table), before.at(site).time_ms)
-    elif sign.kind not in ("new_call", "unhidden"):
+    elif sign.kind not in ("new_call", "unhidden") and len(typical):
         # Each request gets the baseline's value at the same rank, so that a site keeps its natural spread.
         spread, rows = before.spreads[sign.column], np.flatnonzero(struck & (values > 0))
-        ordered = np.sort(values[sample(table, struck)])
-        ranks = (np.searchsorted(ordered, values[rows]) + np.searchsorted(ordered, values[rows], "right")) / 2
+        distinct, counts = np.unique(values[typical][:: len(typical) // _RANKED_ROWS + 1], return_counts=True)
+        ranks = (counts.cumsum() - counts / 2) / counts.sum()
         spared = 1 if sign.kind == "level" else 1 - spread.share_from(sign.cut)
-        usual[rows] = time[rows] * spread.quantile(spared * (ranks / len(ordered)).clip(0, 0.999)) / values[rows]
+        usual[rows] = time[rows] * np.interp(values[rows], distinct, spread.quantile(spared * ranks)) / values[rows]
     excess = np.where(struck, np.nan_to_num(np.clip(time - usual, 0, most)), 0.0)
-    now_ms, usual_ms = (median(each[sample(table, struck)]) or 0.0 for each in (time, usual))
+    now_ms, usual_ms = (median(each[typical]) or 0.0 for each in (time, usual))
     return Effect(sign, location, beyond, struck, excess, now_ms, usual_ms)
 
 

@@ -1,8 +1,7 @@
 """A summary of how one class behaved in one window, whatever its SLO. Its size does not grow with the traffic."""
 
-import heapq
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
@@ -10,21 +9,12 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
-from delagd.causes.graph import CallGraph, SiteTree, ratio, service_of
-from delagd.causes.spread import UNKNOWN, VALUES, Spreads, bucket_of
-from delagd.config.spans import DEFAULT_ATTRIBUTES
-from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
+from delagd.causes.graph import SiteTree, service_of
+from delagd.causes.spread import VALUES, Spreads
+from delagd.model.table import Floats, Measure, Site
 
-_MOST_SITES = 400
-"""And as many RPCs: those that take the most time."""
-_MOST_VALUES = 32
+MOST_VALUES = 32
 """Of one tag in one service: the commonest."""
-_MOST_ROWS = 4096
-_LONGEST_MOMENT_S, _FEWEST_MOMENTS = 1.0, 200
-"""One stall delays every request in flight. So requests that end together are one witness, not many."""
-_VERSION = DEFAULT_ATTRIBUTES["version"][0]
-_NOT_TRAFFIC = {keys[0] for keys in DEFAULT_ATTRIBUTES.values()}
-"""These say where a request ran or how it ended. The tags that users add say what kind of request it is."""
 _Name = TypeVar("_Name")
 
 
@@ -191,7 +181,7 @@ def _within_limits(places: Mapping[Column, int], histograms: NDArray[np.float32]
     rare = {
         column
         for columns in by_tag.values()
-        for column in sorted(columns, key=lambda each: histograms[places[each], 0].sum())[:-_MOST_VALUES]
+        for column in sorted(columns, key=lambda each: histograms[places[each], 0].sum())[:-MOST_VALUES]
     }
     return [each for each in places if each not in rare]
 
@@ -205,142 +195,3 @@ def _added(parts: Sequence[Mapping[_Name, _Sum]]) -> dict[_Name, _Sum]:
         for name, value in part.items():
             sums[name] = sums[name] + value if name in sums else value
     return sums
-
-
-def values_of(graph: CallGraph, column: Column) -> Floats:
-    """For each request; NaN where it has none."""
-    table, site = graph.table, column.site
-    match column.measure:
-        case "a_call":
-            return graph.time_a_call(site)
-        case "whole":
-            return ratio(graph.whole_time(site), graph.calls(site))
-        case "fan_out":
-            return graph.fan_out(site)
-        case "service":
-            return graph.time_a_visit(site.rpc)
-        case "latency" | "tag":
-            return table.latency
-        case _ if site == graph.root:
-            return table.latency if column.measure == "time" else table.column(site.rpc, column.measure)
-        case _:
-            called = table.calls[site.rpc] if site.rpc in table.calls else table.time[site.rpc]
-            return np.where(called > 0, table.column(site.rpc, column.measure), np.nan)
-
-
-def summarize(table: RequestTable) -> Profile:
-    return profile_of(CallGraph(table))
-
-
-def profile_of(graph: CallGraph) -> Profile:
-    if not len(table := graph.table):
-        return Profile(table.root)
-    weights = np.ones(len(table)) if table.weights is None else table.weights
-    moments, seconds = moments_of(table)
-    sample = _Sample(graph, weights, moments)
-    totals = {site: sums for site in graph.awaited if (sums := sample.totals(site))[0]}
-    sites = heapq.nlargest(_MOST_SITES, totals, key=lambda site: AtSite(*totals[site]).time_ms)
-    columns, histograms = sample.histograms(_columns(graph, sites))
-    return Profile(
-        root=table.root,
-        requests=table.count(),
-        rows=len(table),
-        seconds=seconds,
-        columns=columns,
-        histograms=histograms,
-        callers={site: table.sites[site] for site in (*sites, *graph.origins) if site in table.sites},
-        totals={site: totals[site] for site in sites},
-        failures={
-            site: np.array([table.count(rows), len(np.unique(moments[rows]))]) for site, rows in graph.origins.items()
-        },
-        services={rpc: graph.service(rpc) for rpc in table.services if ":" in graph.service(rpc)},
-        versions={(tag.rpc, tag.target): table.count(rows) for tag, rows in _tagged(table, {_VERSION})},
-        complete=len(totals) <= _MOST_SITES,
-    )
-
-
-def moments_of(table: RequestTable) -> tuple[Floats, float]:
-    """A number for each request, which those that end together share; and the seconds that they cover."""
-    if table.start is None or not (seconds := float(np.ptp(table.start))):
-        return np.arange(len(table), dtype=np.float64), 0.0
-    return (table.start + table.latency / 1000) // min(_LONGEST_MOMENT_S, seconds / _FEWEST_MOMENTS), seconds
-
-
-def _columns(graph: CallGraph, sites: Sequence[Site]) -> Iterator[tuple[Column, Mask | None]]:
-    """With the rows to count, where those are not all that have a value."""
-    table = graph.table
-    yield LATENCY, None
-    for site in sites:
-        yield from ((Column(measure, site), None) for measure in ("a_call", "whole", "fan_out"))
-    yield from ((Column("service", Site(service)), None) for service in graph.by_service)
-    rpcs = list(table.time)
-    if len(rpcs) > _MOST_SITES:
-        rpcs = heapq.nlargest(_MOST_SITES, rpcs, key=lambda rpc: float(np.nansum(table.time[rpc])))
-    for rpc in (table.root, *rpcs):
-        for measure in ("time", "self_time", "calls"):
-            if measure == "time" or rpc in table.columns(measure):
-                yield Column(measure, Site(rpc)), None
-    keys = {each.key for each in table.attributes} - _NOT_TRAFFIC
-    yield from ((Column("tag", tag), rows) for tag, rows in _tagged(table, keys) if tag[:2] not in table.numbers)
-    for (service, key), values in table.numbers.items():
-        ranges = np.rint(2 * np.log2(np.abs(values) + 1))
-        for each in np.unique(ranges[~np.isnan(ranges)]).tolist() if key not in _NOT_TRAFFIC else ():
-            yield Column("tag", Site(service, key, f"~{2 ** (each / 2) - 1:.0f}")), ranges == each
-
-
-def _tagged(table: RequestTable, keys: set[str]) -> Iterator[tuple[Site, Mask]]:
-    by_tag = defaultdict(list)
-    for attribute in sorted(each for each in table.attributes if each.key in keys):
-        by_tag[attribute.service, attribute.key].append(attribute)
-    for attributes in by_tag.values():
-        for attribute in heapq.nlargest(_MOST_VALUES, attributes, key=lambda each: len(table.attributes[each])):
-            rows = np.zeros(len(table), dtype=bool)
-            rows[table.attributes[attribute]] = True
-            yield Site(attribute.service, attribute.key, attribute.value), rows
-
-
-class _Sample:
-    """Of the requests that did not fail: the slowest, where a rare cause shows, and evenly spaced ones for the rest."""
-
-    def __init__(self, graph: CallGraph, weights: Floats, moments: Floats) -> None:
-        self._graph = graph
-        rows = np.flatnonzero(~graph.failed)
-        if len(rows) > _MOST_ROWS:
-            rows = rows[np.argpartition(graph.table.latency[rows], -_MOST_ROWS // 4)]
-            others, slowest = np.sort(rows[: -_MOST_ROWS // 4]), rows[-_MOST_ROWS // 4 :]
-            chosen = others[np.linspace(0, len(others) - 1, _MOST_ROWS - len(slowest)).astype(np.intp)]
-            rows, weights = np.concatenate([slowest, chosen]), weights.copy()
-            weights[chosen] *= weights[others].sum() / weights[chosen].sum()
-        self._rows = rows[np.argsort(moments[rows], kind="stable")]
-        self._weights = weights[self._rows]
-        self._firsts = np.flatnonzero(np.diff(moments[self._rows], prepend=-np.inf))
-        self._log_latency = np.log1p(graph.table.latency[self._rows])
-
-    def totals(self, site: Site) -> Floats:
-        graph = self._graph
-        measures = (graph.calls, graph.troubled, graph.own_time, graph.critical_time, graph.whole_time)
-        figures = np.array([*(measure(site)[self._rows] for measure in measures), self._log_latency])
-        weights = self._weights * (figures[0] > 0)
-        return np.append(weights.sum(), np.where(np.isnan(figures), 0.0, figures) @ weights)
-
-    def histograms(self, columns: Iterator[tuple[Column, Mask | None]]) -> tuple[list[Column], NDArray[np.float32]]:
-        """Of the columns that have a value."""
-        if not len(self._rows):
-            return [], empty_histograms(0)
-        names, values = [], []
-        for column, among in columns:
-            sampled = values_of(self._graph, column)[self._rows]
-            names.append(column)
-            values.append(sampled if among is None else np.where(among[self._rows], sampled, np.nan))
-        buckets = bucket_of(np.array(values))
-        counts = _count(buckets, np.broadcast_to(self._weights, buckets.shape).ravel())
-        witnesses = _count(np.maximum.reduceat(buckets, self._firsts, axis=1), None)
-        kept = np.flatnonzero(counts.any(axis=1))
-        return [names[each] for each in kept], np.stack([counts, witnesses], axis=1, dtype=np.float32)[kept]
-
-
-def _count(buckets: NDArray[np.intp], weights: Floats | None) -> NDArray[np.intp] | Floats:
-    """A histogram for each row."""
-    width = len(VALUES) - UNKNOWN
-    places = buckets - UNKNOWN + width * np.arange(len(buckets))[:, None]
-    return np.bincount(places.ravel(), weights, width * len(buckets)).reshape(-1, width)[:, -UNKNOWN:]

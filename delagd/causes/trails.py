@@ -9,7 +9,8 @@ from delagd.causes.changed import ChangedWindow
 from delagd.causes.effects import Effect, failed_in
 from delagd.causes.evidence import at_most, smoothed
 from delagd.causes.graph import CallGraph
-from delagd.causes.profile import LATENCY, Column, values_of
+from delagd.causes.profile import LATENCY, Column
+from delagd.causes.summary import values_of
 from delagd.model.table import Floats, Mask, Site
 from delagd.model.trails import Trail, Trouble
 
