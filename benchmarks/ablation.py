@@ -1,14 +1,14 @@
-"""What each rule is worth, by turning it off: `python -m benchmarks.ablation [detector] [changes]`."""
+"""What each rule is worth, by turning it off: `python -m benchmarks.ablation [detector] [comparison]`."""
 
 import sys
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.changes import BASELINE_CHOICES, baseline_of, incident_outcomes, shop_outcomes
+from benchmarks import cases, changes, changes_simulated, edits, kinds, properties
 from benchmarks.quality import SPLITS, f1_of, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
@@ -34,16 +34,61 @@ DETECTOR: Rules = {
     "pruning": ("causes.pruned", lambda rule, *_: rule),
     "near misses": ("detector.with_near_misses", lambda _: None),
 }
-CHANGES: Rules = {
-    "a least share of the latency": ("numbers.LEAST_LATENCY_SHARE", 1e-6),
-    "a least growth": ("numbers.LEAST_GROWTH", 0),
-    "unsteady tails": ("numbers.TAIL_FACTOR", 1),
-    "tails only where there was none": ("numbers.TAIL_SHARE", 1),
-    "one witness a moment": ("profile._LONGEST_MOMENT_S", 1e-6),
-    "echoes left out": ("signs._Search.matters", lambda *_: True),
-    "weak neighbours left out": ("numbers.BESIDE_SHARE", 0),
-    "links laid to few services": ("finding.services_at_fault", lambda *_: {}),
+
+
+def _always(value: object) -> Callable[..., object]:
+    return lambda *_, **__: value
+
+
+COMPARISON: Rules = {
+    "a floor for sites": ("numbers.FLOOR", 1e-6),
+    "a wider floor for services and tails": ("numbers.WIDE_FLOOR", 0.06),
+    "drift": ("numbers.DRIFT", 0),
+    "drift between windows": ("evidence._drift", _always(0)),
+    "unsteady tails": ("numbers.UNSTEADY", 1),
+    "one witness a moment": ("summary._LONGEST_MOMENT_S", 1e-6),
+    "slow paths": ("numbers.SELDOM", 1),
+    "the test of services": ("signs.Search.in_services", _always(())),
+    "the test of the latency": ("signs.Search.in_latency", _always(None)),
+    "failures": ("signs.Search.failures", _always(())),
+    "refused calls": ("profile.Profile.answerer", lambda profile, site, _: profile.owner(site)),
+    "calls counted at links": ("graph.SiteTree.is_entry", _always(False)),
+    "calls no longer hidden": ("balance.Balance.unhidden", _always(())),
+    "the balance": ("balance.Balance.kept", lambda _, sign: sign),
+    "longer spans where spans changed": ("balance.Balance.is_disturbed", _always(False)),
+    "renamed spans": ("comparison.renamed_rpcs", _always({})),
+    "a common factor": ("comparison._common_factor", _always(None)),
+    "zones": ("changed.laid_to_zones", lambda _, effects: effects),
+    "the sampler's notice": ("notices.sampling", _always(None)),
+    "the traffic's notice": ("notices.traffic", _always(None)),
+    "links laid to few services": ("attribution._lay_links", lambda delays, *_: {each: each[1] for each in delays}),
+    "echoes left out": ("comparison._is_echo", _always(False)),
+    "doubt": ("comparison._DOUBTFUL", np.inf),
+    "harm ruled out": ("comparison._is_harm_ruled_out", _always(True)),
 }
+
+
+def without(rule: str) -> AbstractContextManager[object]:
+    target, stand_in = COMPARISON[rule]
+    return patch(f"delagd.causes.{target}", stand_in)
+
+
+def is_right(case: str) -> bool:
+    """Of any case that the rules of the comparison are tried on."""
+    changes.profile_of.cache_clear()
+    if case in cases.CASES:
+        return not cases.faults_in(case)
+    if case in kinds.VARIATIONS:
+        return kinds.answer_to(case) == kinds.VARIATIONS[case].answer
+    if case in changes_simulated.KINDS:
+        return changes_simulated.is_found(case, 0)
+    if case in _EDITS:
+        return not properties.Trial(_EDITS[case][1]).new_suspects(_EDITS[case][0])
+    (outcome,) = changes.incident_outcomes(f"{case}.")
+    return outcome.suspects == [outcome.faulty] * bool(outcome.faulty)
+
+
+_EDITS = {f"{edit.__name__} {seed}": (edit, seed) for edit in (edits.join, edits.switch_off) for seed in range(3)}
 
 
 def _without_each(package: str, rules: Rules) -> Iterator[str]:
@@ -107,20 +152,28 @@ def detector() -> None:
         )
 
 
-def changes() -> None:
-    print("\n| Without | First suspect right | And alone | Suspect without a fault |\n" + "| --- " * 4 + "|")
-    for name in _without_each("changes", CHANGES):
-        baseline_of.cache_clear()
-        outcomes = [*incident_outcomes(), *(each for some in BASELINE_CHOICES for each in shop_outcomes(some))]
+def comparison() -> None:
+    made = [*cases.CASES, *kinds.VARIATIONS, "a call no longer hidden", *_EDITS]
+    print(
+        f"\n| Without | Right, of {len(made)} | First | And alone | Without a fault | Breaks |\n" + "| --- " * 6 + "|"
+    )
+    wrong_anyway: list[str] = []
+    for name in _without_each("causes", COMPARISON):
+        wrong = [each for each in made if not is_right(each)]
+        outcomes = list(changes.incident_outcomes())
         faults = [each for each in outcomes if each.faulty]
         counts = (
+            len(made) - len(wrong),
             sum(each.suspects[:1] == [each.faulty] for each in faults),
             sum(each.suspects == [each.faulty] for each in faults),
             sum(bool(each.suspects) for each in outcomes if not each.faulty),
         )
-        print(f"| {name} | {' | '.join(map(str, counts))} |", flush=True)
+        wrong += [each.name for each in outcomes if each.suspects != [each.faulty] * bool(each.faulty)]
+        wrong_anyway = wrong_anyway or wrong
+        broken = [each for each in wrong if name == "nothing" or each not in wrong_anyway]
+        print(f"| {name} | {' | '.join(map(str, counts))} | {'; '.join(broken[:4])} |", flush=True)
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("detector", "changes"):
-        {"detector": detector, "changes": changes}[part]()
+    for part in sys.argv[1:] or ("detector", "comparison"):
+        {"detector": detector, "comparison": comparison}[part]()

@@ -17,6 +17,7 @@ from delagd.simulation.documents import jaeger_documents
 from delagd.simulation.traffic import Traffic
 from delagd.traces.build import build_readings
 
+_PLAIN = SpanRules()
 FAULTY = {
     "rca_data_2022-08-23_13_37": ("construct_data_2022-08-23_17_00", "currencyservice"),
     "rca_data_2023-01-30_12_07": ("construct_data_2023-01-30_11_39", "ts-basic-service"),
@@ -24,17 +25,17 @@ FAULTY = {
 """Each recording with a fault: one of the same system without, and the faulty service."""
 
 
-def tables_of(documents: Iterable[dict[str, Any]]) -> dict[str, RequestTable]:
+def tables_of(documents: Iterable[dict[str, Any]], rules: SpanRules = _PLAIN) -> dict[str, RequestTable]:
     """By root, the commonest first."""
-    rules, hits = SpanRules(), ({"_source": document} for document in documents)
+    hits = ({"_source": document} for document in documents)
     bodies = (msgspec.json.encode({"hits": {"hits": page}}) for page in iter(lambda: list(islice(hits, 2000)), []))
     batches = (decode_page("jaeger", body, rules).spans for body in bodies)
     return {root: reading.table for root, reading in build_readings(batches, rules).items()}
 
 
-def table_of(documents: Iterable[dict[str, Any]]) -> RequestTable:
+def table_of(documents: Iterable[dict[str, Any]], rules: SpanRules = _PLAIN) -> RequestTable:
     """Of the commonest root among these Jaeger documents."""
-    return next(iter(tables_of(documents).values()))
+    return next(iter(tables_of(documents, rules).values()))
 
 
 def simulated_table(traffic: Traffic) -> RequestTable:

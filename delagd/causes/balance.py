@@ -12,37 +12,38 @@ from delagd.model.table import Site
 
 
 def renamed_rpcs(now: Profile, before: Profile) -> dict[str, str]:
-    """The new name of each RPC that is gone, where just one new RPC does the same thing as often."""
+    """The new name of each RPC that is gone, where as many new ones do the same thing as often."""
     if not now.sites or not before.sites:
         return {}
     names = {before.root: now.root} if before.root != now.root else {}
     old, new = _only_in(before, now), _only_in(now, before)
-    for work, rpcs in old.items():
-        if len(rpcs) == len(new.get(work, ())) == 1:
-            (was, calls_then), (is_now, calls_now) = *rpcs.items(), *new[work].items()
+    for work in (each for each in old if len(old[each]) == len(new.get(each, ()))):
+        for (was, calls_then), (is_now, calls_now) in zip(sorted(old[work]), sorted(new[work]), strict=True):
             if max(calls_then, calls_now) <= numbers.UNSTEADY * min(calls_then, calls_now):
                 names[was] = is_now
     return names
 
 
-def _only_in(one: Profile, other: Profile) -> dict[object, dict[str, float]]:
-    """By their service and where they go, the RPCs that the other lacks, with their calls in the mean request."""
+def _only_in(one: Profile, other: Profile) -> dict[object, list[tuple[str, float]]]:
+    """The RPCs that the other lacks, with their calls in the mean request, by what they do."""
     known = {one.root, *(site.rpc for site in other.callers)}
     sites = defaultdict(list)
     for site in one.sites:
         if site.rpc not in known and one.at(site).share * one.rows >= numbers.SEVERAL:
             sites[site.rpc].append(site)
-    found: dict[object, dict[str, float]] = defaultdict(dict)
+    found = defaultdict[object, list[tuple[str, float]]](list)
     for rpc, own in sites.items():
-        work = one.service(rpc), frozenset(site[1:] for site in own)
-        found[work][rpc] = sum(one.at(site).share * one.at(site).calls for site in own)
+        places = frozenset(
+            (one.owner(site), site.target, one.tree.is_entry(site), not one.tree.callees(site)) for site in own
+        )
+        found[one.service(rpc), places].append((rpc, sum(one.at(site).share * one.at(site).calls for site in own)))
     return found
 
 
 class Balance:
     """A site is steady if requests reach it as they did. The others belong to the nearest steady site above them."""
 
-    def __init__(self, search: Search) -> None:
+    def __init__(self, search: Search, renamed: Iterable[str]) -> None:
         self._search = search
         self._now, self._before = now, before = search.now, search.before
         self._root = Site(now.root)
@@ -62,7 +63,8 @@ class Balance:
             self._anchors.setdefault(site, self._anchors[now.callers.get(site) or self._root])
         unknown = [site for site in now.sites if site not in before.callers and before.complete]
         self.added = [site for site in unknown if self._is_rarer(site, self.anchor(site), before, now)]
-        self._disturbed = {before.service(rpc) for site in (*self.lost, *self.added) for rpc in site[:2] if rpc}
+        changed = (*renamed, *(rpc for site in (*self.lost, *self.added) for rpc in site[:2] if rpc))
+        self._disturbed = {each.service(rpc) for rpc in changed for each in (now, before)}
 
     @staticmethod
     def _is_rarer(site: Site, anchor: Site, one: Profile, other: Profile) -> bool:
@@ -94,7 +96,7 @@ class Balance:
             is_new = site not in self._before.sites
             anchor, own = (
                 caller,
-                [each for each in now.tree.beneath(site) if not is_new or each not in self._before.sites],
+                [each for each in now.tree.reached_from(site) if not is_new or each not in self._before.sites],
             )
         around = {caller, *(each for each, its in self._anchors.items() if its == anchor), *now.tree.callees(site)}
         net_ms = sum(self.gain_ms(each, anchor) for each in own)

@@ -64,7 +64,7 @@ class ChangedWindow:
         # Columns are built on demand, so they are not copied. A chain writes only to its first mapping.
         critical = ChainMap({}, cast(dict[Site, Floats], table.site_columns.get("critical_time", {})))
         for effect in (each for each in broad if each.location != "unknown"):
-            sites = graph.tree.beneath(effect.sign.site) if effect.sign.is_count else [effect.sign.site]
+            sites = graph.tree.reached_from(effect.sign.site) if effect.sign.is_count else [effect.sign.site]
             sites = graph.by_service[effect.sign.column.site.rpc] if effect.is_whole else sites
             gone = np.nan_to_num(ratio(effect.excess, graph.total(map(graph.critical_time, sites))))
             for site in sites:
@@ -185,7 +185,7 @@ def _grouped(graph: CallGraph, effects: Sequence[Effect]) -> list[Group]:
 def _in_order(graph: CallGraph, group: Group) -> Group:
     """By the time that they cost. But retries follow a delay of the callee's, which is what there is to mend."""
     ranked = sorted(group, key=lambda each: (each.sign.kind == "failures", -each.excess.sum()))
-    beneath = graph.tree.beneath(ranked[0].sign.site) if ranked[0].sign.kind == "calls" else []
+    beneath = graph.tree.reached_from(ranked[0].sign.site) if ranked[0].sign.kind == "calls" else []
     large = [each for each in ranked if each.excess.sum() >= numbers.LITTLE * ranked[0].excess.sum()]
     first = next((e for e in large if e.sign.column.measure == "a_call" and e.sign.site in beneath), ranked[0])
     return (first, *(each for each in ranked if each is not first))

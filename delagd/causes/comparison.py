@@ -18,7 +18,9 @@ from delagd.model.results import Notice, Outcome
 from delagd.report import notes
 
 _HARMFUL_FACTOR, _HARMFUL_SHARE = 1.5, 0.2
-"""`same` rules out that requests take so many times as long, and that this share more of them are slow or fail."""
+"""`same` rules out that requests take so many times as long, and that this share more of them do so or fail."""
+_DOUBTFUL = 0.5
+"""With this share of the proof against it, a window is not `same`."""
 _MOST_SIGNS = 12
 """Of one service."""
 
@@ -43,7 +45,7 @@ def compare(now: Profile, baseline: Baseline) -> Account:
         return Account("undecided", problem)
     baseline = baseline.renamed(names := renamed_rpcs(now, baseline.whole))
     search = Search(now, baseline)
-    failures = _proven(search.failures())
+    failures = _proven(failing := list(search.failures()))
     if LATENCY not in now.spreads or LATENCY not in search.before.spreads:
         failures = [replace(each, release=baseline.release(now, each.service or "")) for each in failures]
         note = None if failures else notes.nothing_to_compare(now.rows, has_latency=LATENCY in now.spreads)
@@ -52,10 +54,10 @@ def compare(now: Profile, baseline: Baseline) -> Account:
         return Account("undecided", notes.SAMPLER_UNKNOWN, baseline, (), [thinned])
     slower = search.in_latency()
     alike = _common_factor(search) if slower and slower.kind == "level" else None
-    signs, told = _places(Search(now, baseline, (alike or 1) * (1 + numbers.DRIFT) - 1), names)
-    if slower and (mix := notices.traffic(search)):
-        told.append(mix[0])
-        signs = [each for each in signs if each.loss_ms < numbers.LITTLE * mix[1]]
+    signs, told = _places(Search(now, baseline, alike or 1), names)
+    if slower and (mix := notices.traffic(search, signs)):
+        told, signs = [*told, mix[0]], mix[1]
+    doubt = max((*signs, *failing, *filter(None, [slower])), key=lambda each: each.strength, default=None)
     signs, note = _proven([*signs, *failures]), None
     # What the requests lost is reported, also where no service holds it.
     if slower and slower.strength >= 1 and ((alike or 1) >= numbers.UNSTEADY or not signs):
@@ -65,6 +67,8 @@ def compare(now: Profile, baseline: Baseline) -> Account:
     if signs:
         signs = [replace(each, release=baseline.release(now, each.service or "")) for each in signs]
         return Account("worse", note, baseline, signs, told)
+    if doubt and doubt.strength >= _DOUBTFUL:
+        return Account("undecided", notes.in_doubt(doubt.service, now.rows), baseline, (), told)
     if _is_harm_ruled_out(now, search.before):
         return Account("same", notes.ruled_out(_HARMFUL_FACTOR, _HARMFUL_SHARE), baseline, (), told)
     return Account("undecided", notes.too_few(now.rows, now.requests, search.before.rows), baseline, (), told)
@@ -87,7 +91,7 @@ def _places(search: Search, names: dict[str, str]) -> tuple[list[Sign], list[Not
     now = search.now
     if not now.sites or not search.before.sites:
         return [replace(each, service=now.service(each.site.rpc)) for each in search.in_times()], []
-    balance = Balance(search)
+    balance = Balance(search, names.values())
     found = [each for each in search.at_sites() if each.added_ms >= numbers.FLOOR * now.at(each.site).latency_ms]
     kept = {each: balance.kept(each) for each in found}
     signs = [each for each in kept.values() if each]
@@ -123,7 +127,7 @@ def _narrowest(whole: Sign, signs: list[Sign], gained_ms: float) -> list[Sign]:
 
 
 def _proven(signs: Iterable[Sign]) -> list[Sign]:
-    """Evidence adds up over a service's sites. A fault disturbs its neighbours, so a far weaker one may be an echo."""
+    """Evidence adds up over a service's sites."""
     by_service = defaultdict(list)
     for sign in sorted(signs, key=lambda each: (-each.evidence, each.site)):
         by_service[sign.service].append(sign)
@@ -131,14 +135,18 @@ def _proven(signs: Iterable[Sign]) -> list[Sign]:
     if not strengths:
         return []
     first = max(strengths, key=strengths.__getitem__)
-    needed = max(1, min((1 - numbers.MOST) * strengths[first], numbers.SEVERAL))
     kept = [
-        sign
+        own[:_MOST_SIGNS]
         for service, own in by_service.items()
-        if strengths[service] >= (1 if own[0].added_ms >= numbers.MOST * by_service[first][0].added_ms else needed)
-        for sign in own[:_MOST_SIGNS]
+        if strengths[service] >= 1 and not _is_echo(strengths[service], own[0], strengths[first], by_service[first][0])
     ]
-    return sorted(kept, key=lambda each: -each.evidence)
+    return sorted((sign for own in kept for sign in own), key=lambda each: -each.evidence)
+
+
+def _is_echo(strength: float, sign: Sign, greatest: float, greatest_sign: Sign) -> bool:
+    """A fault disturbs its neighbours. They then have far less evidence, and a smaller delay."""
+    is_weak = strength < min((1 - numbers.MOST) * greatest, numbers.SEVERAL)
+    return is_weak and sign.added_ms < numbers.MOST * greatest_sign.added_ms
 
 
 def _is_harm_ruled_out(now: Profile, before: Profile) -> bool:
@@ -150,9 +158,8 @@ def _is_harm_ruled_out(now: Profile, before: Profile) -> bool:
     size = latency.sample_size(cuts * _HARMFUL_FACTOR)
     seen = smoothed(latency.share_from(cuts * _HARMFUL_FACTOR), size)
     not_all_slower = evidence(usual.share_from(cuts), usual.sample_size(cuts), seen, size).max()
-    slow = _HARMFUL_FACTOR * float(usual.quantile(1 - numbers.LITTLE))
-    bad_now, bad_then = (
-        1 - (1 - each.failed / each.requests) * (1 - each.spreads[LATENCY].share_from(slow)) for each in (now, before)
-    )
-    few_more_bad = evidence(1 - bad_now, latency.sample_size(0), 1 - bad_then - _HARMFUL_SHARE, np.inf)
+    failed_now, failed_then = (each.failed / each.requests for each in (now, before))
+    bad_now = failed_now + (1 - failed_now) * latency.share_from(cuts * _HARMFUL_FACTOR)
+    harmful = failed_then + (1 - failed_then) * usual.share_from(cuts) + _HARMFUL_SHARE
+    few_more_bad = evidence(1 - bad_now, latency.sample_size(0), 1 - harmful, np.inf)[harmful < 1].min(initial=np.inf)
     return bool(min(not_all_slower, few_more_bad) > numbers.PRICE)

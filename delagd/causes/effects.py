@@ -16,7 +16,6 @@ from delagd.config.spans import DEFAULT_ATTRIBUTES
 from delagd.model.results import Location
 from delagd.model.table import CLIENT_SUFFIX, Attribute, Floats, Mask, Site
 
-_RANKED_ROWS = 256
 _PLACEMENT = (DEFAULT_ATTRIBUTES["node"][0], DEFAULT_ATTRIBUTES["zone"][0])
 
 
@@ -73,7 +72,7 @@ def effect_of(sign: Sign, graph: CallGraph, before: Profile) -> Effect:
     elif sign.kind not in ("new_call", "unhidden") and len(typical):
         # Each request gets the baseline's value at the same rank, so that a site keeps its natural spread.
         spread, rows = before.spreads[sign.column], np.flatnonzero(struck & (values > 0))
-        distinct, counts = np.unique(values[typical][:: len(typical) // _RANKED_ROWS + 1], return_counts=True)
+        distinct, counts = np.unique(values[typical], return_counts=True)
         ranks = (counts.cumsum() - counts / 2) / counts.sum()
         spared = 1 if sign.kind == "level" else 1 - spread.share_from(sign.cut)
         usual[rows] = time[rows] * np.interp(values[rows], distinct, spread.quantile(spared * ranks)) / values[rows]
@@ -85,7 +84,8 @@ def effect_of(sign: Sign, graph: CallGraph, before: Profile) -> Effect:
 def _times(sign: Sign, graph: CallGraph) -> tuple[Floats, Floats, Location]:
     """The time at its place in each request, and the part of that which the request waited for."""
     if sign.is_count:
-        waited = graph.total(map(graph.critical_time, graph.tree.beneath(sign.site)))
+        waited = graph.total(map(graph.critical_time, graph.tree.reached_from(sign.site)))
+        waited = np.fmin(waited, graph.whole_time(sign.site))
         return waited, waited, "calls"
     if sign.column.measure not in ("a_call", "service"):
         return values_of(graph, sign.column), graph.table.latency, "unknown"
@@ -94,16 +94,16 @@ def _times(sign: Sign, graph: CallGraph) -> tuple[Floats, Floats, Location]:
     return own, critical, location_of(sign.site, graph.table.root)
 
 
-def failed_in(graph: CallGraph, service: str | None) -> Mask:
+def failed_in(graph: CallGraph, service: str | None, before: Profile) -> Mask:
     """The requests whose failure began in the service, or on the link to it."""
-    origins = [rows for site, rows in graph.origins.items() if graph.service(site.callee or site.rpc) == service]
+    origins = [rows for site, rows in graph.origins.items() if before.answerer(site, graph.table.services) == service]
     rows: Mask = np.logical_or.reduce([np.zeros(len(graph.table), dtype=bool), *origins])
     return rows
 
 
 def _of_failures(sign: Sign, graph: CallGraph, before: Profile) -> Effect:
     """A request that fails slowly is slow because it fails."""
-    table, struck = graph.table, failed_in(graph, sign.service)
+    table, struck = graph.table, failed_in(graph, sign.service, before)
     usual_ms = before.spreads[LATENCY].median if LATENCY in before.spreads else 0.0
     excess = np.where(struck, np.maximum(table.latency - usual_ms, 0), 0.0)
     now_ms = median(graph.whole_time(sign.site)[sample(table, graph.origins.get(sign.site, struck))]) or 0.0

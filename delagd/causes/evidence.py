@@ -43,7 +43,8 @@ def smoothed(share: ArrayLike, size: ArrayLike, unseen: ArrayLike = 1.0) -> Floa
 def at_most(share: ArrayLike) -> Floats:
     """What a share may rise to for no reason."""
     odds = numbers.UNSTEADY**2
-    raised: Floats = np.multiply(share, odds) / (1 + np.multiply(share, odds - 1))
+    by_odds = np.multiply(share, odds) / (1 + np.multiply(share, odds - 1))
+    raised: Floats = np.minimum(by_odds, np.add(share, numbers.LITTLE))
     return raised
 
 

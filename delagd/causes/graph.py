@@ -1,6 +1,6 @@
 """Reads a table by site: who calls whom, and what each site and service did in each request."""
 
-from collections import defaultdict
+from collections import defaultdict, deque
 from collections.abc import Iterator, Mapping
 from functools import cached_property, lru_cache
 
@@ -21,6 +21,27 @@ class SiteTree:
         for site, caller in callers.items():
             if caller != site:
                 self._callees[caller].append(site)
+        self._entries: dict[str, list[Site]] = {site.callee: [] for site in callers if site.callee}
+        for site in (each for each in callers if each.rpc in self._entries):
+            self._entries[site.rpc].append(site)
+
+    def is_entry(self, site: Site) -> bool:
+        """Links lead to it, perhaps from several callers."""
+        return site.rpc in self._entries
+
+    def calls_from(self, site: Site) -> list[Site]:
+        """Its callees, also one that another link calls more often."""
+        return list(dict.fromkeys([*self.callees(site), *self._entries.get(site.callee, ())]))
+
+    def reached_from(self, site: Site) -> list[Site]:
+        """Itself first."""
+        found = {site: None}
+        waiting = [site]
+        while waiting:
+            new = [each for each in self.calls_from(waiting.pop()) if each not in found]
+            found |= dict.fromkeys(new)
+            waiting += new
+        return list(found)
 
     def callees(self, site: Site | None) -> list[Site]:
         return self._callees.get(site, [])
@@ -137,7 +158,7 @@ class CallGraph:
 
     def time_a_visit(self, service: str) -> Floats:
         """The service's own time, for each call into it."""
-        sites = self.by_service[service]
+        sites = self.by_service.get(service, [])
         entries = [site for site in sites if self.table.sites[site] not in sites] or sites[:1]
         return ratio(self.total(map(self.own_time, sites)), self.total(map(self.calls, entries)))
 
@@ -153,13 +174,19 @@ class CallGraph:
         """Where each failed request's failure began: at the deepest failed site to which only failed links lead."""
         if not self.failed.any():
             return {}
-        sites = self.tree.beneath(self.root)
-        origin, leads_to = np.full(len(self.table), -1), {self.root: self.failed}
-        for place, site in enumerate(sites):
-            rows, failed = leads_to[self.table.sites.get(site) or self.root], self.troubled(site) > 0
-            leads_to[site] = rows & failed if site.callee else rows
-            origin[rows & failed] = place
-        return {sites[place]: origin == place for place in np.unique(origin[self.failed]).tolist()}
+        places = {site: place for place, site in enumerate(self.tree.reached_from(self.root))}
+        origin, waiting = np.zeros(len(self.table), dtype=np.intp), deque([(self.root, self.failed)])
+        passed: dict[Site, Mask] = {}
+        while waiting:
+            site, rows = waiting.popleft()
+            rows = rows & ~passed[site] if site in passed else rows
+            passed[site] = rows | passed.get(site, False)
+            failed = rows & (self.troubled(site) > 0)
+            origin[failed] = places[site]
+            if (onward := failed if site.callee else rows).any():
+                waiting += [(callee, onward) for callee in self.tree.calls_from(site)]
+        began = set(origin[self.failed].tolist())
+        return {site: self.failed & (origin == place) for site, place in places.items() if place in began}
 
 
 def ratio(part: Floats, whole: Floats) -> Floats:

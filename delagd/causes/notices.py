@@ -1,7 +1,7 @@
 """What differs from the baseline and is no service's fault: the spans, the sampler, or the mix of requests."""
 
 from collections import defaultdict
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -63,8 +63,8 @@ def sampling(search: Search) -> Notice | None:
     return Notice("sampling", None, notes.thinned_out(kept * (1 - slow[0]) / (1 - slow[1]), shift.cut))
 
 
-def traffic(search: Search) -> tuple[Notice, float] | None:
-    """Each value of some tag is as quick as ever, and the slow ones have become commoner. With what that costs."""
+def traffic(search: Search, signs: Sequence[Sign]) -> tuple[Notice, list[Sign]] | None:
+    """Values of a tag that were always slow have become commoner. With the signs that this does not explain."""
     now, before = search.now, search.before
     tags = defaultdict(list)
     for column in now.columns:
@@ -76,13 +76,31 @@ def traffic(search: Search) -> tuple[Notice, float] | None:
             each: (now.share(each) - before.share(each)) * (before.spreads[each].mean - before.spreads[LATENCY].mean)
             for each in columns
         }
-        if sum(map(now.share, columns)) < numbers.MOST or sum(gains.values()) < loss_ms / 2:
+        if sum(map(now.share, columns)) < numbers.MOST or (gain_ms := sum(gains.values())) <= 0:
             continue
-        if not Search(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency():
-            grown = max(columns, key=lambda each: gains[each] * (now.share(each) > before.share(each)))
-            summary = notes.other_traffic(key, grown.site.target, before.share(grown), now.share(grown))
-            return Notice("traffic", service, summary), sum(gains.values())
+        is_all = not Search(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency()
+        if is_all and gain_ms >= loss_ms / 2:
+            left = list(_beyond(gain_ms, signs))
+        else:
+            # Beside a fault, it explains a slow path that costs just what the commoner values do.
+            left = [
+                each for each in signs if each.kind != "share" or abs(each.loss_ms / gain_ms - 1) > 1 - numbers.MOST
+            ]
+            if len(left) == len(signs):
+                continue
+        grown = max(columns, key=lambda each: gains[each] * (now.share(each) > before.share(each)))
+        summary = notes.other_traffic(key, grown.site.target, before.share(grown), now.share(grown))
+        return Notice("traffic", service, summary), left
     return None
+
+
+def _beyond(explained_ms: float, signs: Iterable[Sign]) -> Iterator[Sign]:
+    """The greatest signs use up what is explained."""
+    for sign in sorted(signs, key=lambda each: -each.loss_ms):
+        if sign.loss_ms > 2 * explained_ms:
+            yield sign
+        else:
+            explained_ms -= sign.loss_ms
 
 
 def _mixed(profile: Profile, like: Profile, columns: Iterable[Column]) -> Profile:

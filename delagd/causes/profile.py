@@ -1,5 +1,6 @@
 """A summary of how one class behaved in one window, whatever its SLO. Its size does not grow with the traffic."""
 
+import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -92,8 +93,18 @@ class Profile:
         return sum(float(each[0]) for each in self.failures.values())
 
     def failed_in(self, service: str) -> float:
-        """The requests whose failure began in the service, or on the link to it."""
-        return sum(float(sums[0]) for site, sums in self.failures.items() if self.owner(site) == service)
+        """The requests whose failure began in the service, or on the way to it."""
+        return sum(float(sums[0]) for site, sums in self.failures.items() if self.answerer(site, {}) == service)
+
+    def answerer(self, site: Site, services: Mapping[str, str]) -> str:
+        """Whose failure it is if the site fails. A call that is refused has no span of its callee's to tell that."""
+        callees = {self.owner(each) for each in self.callers if each.rpc == site.rpc and each.callee}
+        named = callees.intersection(re.split(r"[.:]", site.target)[:1]) or (
+            callees if site not in self.sites else set()
+        )
+        if not site.callee and len(named) == 1:
+            return named.pop()
+        return service_of(site.callee or site.rpc, {**self.services, **services})
 
     def owner(self, site: Site) -> str:
         """A link is its callee's."""

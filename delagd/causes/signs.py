@@ -57,15 +57,16 @@ class Sign:
 
 
 class Search:
-    def __init__(self, now: Profile, baseline: Baseline, drift: float = numbers.DRIFT) -> None:
+    def __init__(self, now: Profile, baseline: Baseline, common_factor: float = 1.0) -> None:
         self.now = now
         self.baseline = baseline
         self.before = baseline.whole
-        self.drift = drift
+        self.drift = common_factor * (1 + numbers.DRIFT) - 1
 
-    def floor_ms(self, site: Site, floor: float = numbers.FLOOR) -> float:
+    def floor_ms(self, site: Site, *, wide: bool = False) -> float:
         """A share of the usual latency of the requests that get as far as the site."""
         known = next((each for each in (site, *self.now.tree.above(site)) if each in self.before.sites), None)
+        floor = numbers.WIDE_FLOOR if wide else numbers.FLOOR
         return floor * (self.before.at(known).latency_ms if known else self.before.spreads[LATENCY].median)
 
     def slower(self, column: Column, site: Site, least_ms: float, calls: float = 1.0) -> Sign | None:
@@ -86,7 +87,7 @@ class Search:
 
     def in_latency(self) -> Sign | None:
         root = Site(self.now.root)
-        return self.slower(LATENCY, root, self.floor_ms(root, numbers.WIDE_FLOOR))
+        return self.slower(LATENCY, root, self.floor_ms(root, wide=True))
 
     def at_sites(self) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""
@@ -102,7 +103,9 @@ class Search:
     def _more_calls(self, site: Site) -> Sign | None:
         column, here, then = Column("fan_out", site), self.now.at(site), self.before.at(site)
         caller = self.now.at(self.now.callers[site] or site)
-        if not here.time_ms or not caller.calls or here.share * here.calls <= then.share * then.calls:
+        is_commoner = here.share * here.calls > then.share * then.calls
+        # The calls into a service are counted at each link that leads there.
+        if not is_commoner or not here.time_ms or not caller.calls or self.now.tree.is_entry(site):
             return None
         step_ms, now = caller.calls * here.time_ms / here.calls, self.now.spreads[column]
         shift = find_shift(now, self.baseline, column, self.floor_ms(site) / step_ms, numbers.UNSTEADY**0.5 - 1)
@@ -136,7 +139,7 @@ class Search:
             if not site.callee and site in self.now.sites:
                 entries.setdefault(self.now.service(site.rpc), site)
         for service, site in entries.items():
-            least_ms, calls = self.floor_ms(site, numbers.WIDE_FLOOR), self.now.at(site).calls
+            least_ms, calls = self.floor_ms(site, wide=True), self.now.at(site).calls
             if sign := self.slower(Column("service", Site(service)), site, least_ms, calls):
                 yield replace(sign, service=service)
 
@@ -173,13 +176,13 @@ class Search:
         now, before = self.now, self.before
         by_service = defaultdict(list)
         for site in now.failures:
-            by_service[now.owner(site)].append(site)
+            by_service[before.answerer(site, now.services)].append(site)
         for service, sites in by_service.items():
             requests, witnesses = np.sum([now.failures[site] for site in sites], axis=0)
             share, usual_share = requests / now.requests, before.failed_in(service) / before.requests
             size, usual_size = witnesses / share, before.rows
             found = min(
-                float(evidence(part, size, at_most(smoothed(whole, usual_size)), usual_size))
+                float(evidence(part, size, smoothed(at_most(whole), usual_size, 0.5), usual_size))
                 for part, whole in ((share, usual_share), (now.failed / now.requests, before.failed / before.requests))
             )
             site = max(sites, key=lambda each: now.failures[each][0])

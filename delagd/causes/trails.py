@@ -27,7 +27,9 @@ class Tracker:
         self._weights = np.ones(len(table)) if table.weights is None else table.weights
 
     def trails(self) -> Iterator[Trail]:
-        for service in (*self._graph.by_service, None):
+        failing = (self._before.answerer(site, self._table.services) for site in self._graph.origins)
+        named = (each.sign.service for each in self._changed.effects)
+        for service in dict.fromkeys((*self._graph.by_service, *failing, *named, None)):
             effects = [each for each in self._changed.effects if each.sign.service == service]
             column = LATENCY if service is None else Column("service", Site(service))
             values = values_of(self._graph, column)
@@ -63,7 +65,7 @@ class Tracker:
             yield self._trail(service, "slowdown", False, usual, rows, struck, harmed, added, numbers.SELDOM)
 
     def _failures(self, service: str, reached: Mask, *, named: bool) -> Trail:
-        before, struck = self._before, failed_in(self._graph, service)
+        before, struck = self._before, failed_in(self._graph, service, self._before)
         usual = before.failed_in(service) / before.requests / (before.share(Column("service", Site(service))) or 1)
         none = np.zeros(len(struck))
         return self._trail(service, "failures", named, min(usual, 1.0), reached | struck, struck, struck, none)

@@ -11,7 +11,7 @@ SAMPLER_UNKNOWN = (
 def ruled_out(factor: float, share: float) -> str:
     return (
         f"That rules out that requests take {brief(factor)} times as long, "
-        f"and that another {brief_percent(share)} of them are slow or fail."
+        f"and that {brief_percent(share)} more of them are that much slower or fail."
     )
 
 
@@ -21,6 +21,10 @@ def too_few(rows: int, requests: float, baseline_rows: int) -> str:
         f"{counted(rows, 'request')} {'was' if rows == 1 else 'were'} read{estimate}, and {baseline_rows:,} in the "
         "baseline. That is too few to show a slowdown or to rule one out; a longer time would tell."
     )
+
+
+def in_doubt(service: str | None, rows: int) -> str:
+    return f"{service or 'The latency'} may be worse, but the {rows:,} requests that were read do not prove it; more would tell."
 
 
 def nothing_to_compare(rows: int, *, has_latency: bool) -> str:
@@ -68,5 +72,5 @@ def other_traffic(key: str, value: str, usual_share: float, share: float) -> str
     which = f"{key} of about {value[1:]}" if value.startswith("~") else f"{key} = {value}"
     return (
         f"Requests with {which} are {brief_percent(share)} of all, up from {brief_percent(usual_share)}. "
-        f"For each value of {key}, requests are as quick as ever."
+        "Those were always slow, so that is no service's fault."
     )

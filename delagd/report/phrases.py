@@ -36,7 +36,7 @@ _ROLES: dict[Location, str] = {
 _FEW_VIOLATIONS = 10
 _MORE_THAN_A_TAIL = 0.1  # of all requests, as in the shipped alert on unexplained violations
 _FINDINGS: dict[Verdict, str] = {
-    "no_pattern": "no pattern",
+    "no_pattern": "no cause found",
     "no_requests": "no requests",
     "no_violations": "no violations",
     "only_violations": "nothing but violations",
@@ -152,7 +152,7 @@ def overall(results: Sequence[Result], nouns: tuple[str, str] = ("root", "roots"
     explained = sum(each.verdict == "patterns" for each in results)
     return (
         f"{counted(len(results), *nouns)}: {violations:,} of {counted(requests, 'request')} missed the SLO. "
-        f"{f'Patterns found in {explained}' if explained else 'No pattern found'}."
+        f"{f'Causes found in {explained}' if explained else 'No cause found'}."
     )
 
 
@@ -188,9 +188,9 @@ def _all_violate(result: Result) -> str:
     if result.comparison == "same":
         return "The baseline is hardly quicker, so the SLO may be too low."
     if result.baseline_requests:
-        return "With no healthy request to compare, no pattern can be found."
+        return "With no healthy request to compare, no cause can be found."
     return (
-        "With no healthy request to compare, no pattern can be found. A baseline would tell more; or try a higher SLO."
+        "With no healthy request to compare, no cause can be found. A baseline would tell more; or try a higher SLO."
     )
 
 
@@ -215,10 +215,10 @@ def _ordinary(result: Result) -> list[str]:
 def _explained(result: Result) -> str:
     patterns = sum(pattern.violations > 0 for pattern in result.patterns)
     if not patterns and result.violations < _FEW_VIOLATIONS:
-        return "No pattern stands out from so few violations; more requests may show one."
+        return "No cause stands out from so few violations; more requests may show one."
     if not patterns:
-        return "No pattern explains them: no call or tag clearly sets them apart from healthy requests."
-    explain = "1 pattern explains" if patterns == 1 else f"{patterns} patterns explain"
+        return "No cause explains them: no call or tag clearly sets them apart from healthy requests."
+    explain = "1 cause explains" if patterns == 1 else f"{patterns} causes explain"
     if not result.unexplained:
         return f"{explain} all of them."
     return f"{explain} {percent(1 - result.unexplained)} of them; {percent(result.unexplained)} are unexplained."

@@ -53,7 +53,7 @@ def text_report(
             blocks.append(list(_pattern(place, pattern, trace_url)))
     if sum(bool(result.patterns) for result in results) > len(in_full):
         option = "--class NAME" if of_classes else "--root RPC"
-        blocks.append([f"For the patterns of the other {nouns[1]}, use {option} or --format html."])
+        blocks.append([f"For the causes of the other {nouns[1]}, use {option} or --format html."])
     blocks.append(_paragraphs([*notes, *phrases.closing(account, percentile, doubts)]))
     return "\n".join("".join(f"{printable(line)}\n" for line in block) for block in blocks if block)
 
