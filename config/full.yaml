@@ -102,13 +102,13 @@ schedule:
   #~ window: 1h                   # if unset, a window starts where the one before it ended
   delay: 2m                       # time for late spans to arrive
   catch_up: 24                    # how many missed windows are run before the latest
-  timeout: 15m                    # for one class and one window
-  concurrency: 2                  # how many classes run at once
+  timeout: 15m                    # for one run
+  concurrency: 2                  # 2 lets slow or failing classes run beside the others
   #~ memory_limit_mib: 1536       # for each process of a run
 
 workers:
-  #~ processes: 2                 # that read one class's spans; if unset, follows the CPU quota
-  #~ dask_scheduler: tcp://dask-scheduler:8786   # or run those tasks on Dask
+  #~ processes: 2                 # that share a large window's analyses; if unset, follows the CPU quota
+  #~ dask_scheduler: tcp://dask-scheduler:8786   # or run those on Dask
 
 detection:
   method: default                 # or `paper`, for DeLag as published

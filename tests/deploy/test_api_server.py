@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import pytest
+import yaml
 
 from tests.support import chart
 from tests.support.chart import CHART, HelmError
@@ -59,7 +60,10 @@ def test_the_released_chart_upgrades_and_keeps_its_values_and_its_volume(cluster
     assert namespace.get("configmap", "delagd")["data"] == config
 
     namespace.helm("upgrade", "delagd", CHART, "--reset-then-reuse-values")
-    assert namespace.get("configmap", "delagd")["data"] == config
+    before, after = (
+        yaml.safe_load(data["delagd.yaml"]) for data in (config, namespace.get("configmap", "delagd")["data"])
+    )
+    assert after == before | {"schedule": {"memory_limit_mib": 896}}
 
     namespace.helm("uninstall", "delagd")
     assert namespace.get("pvc", "delagd-history")["metadata"]["uid"] == claim["metadata"]["uid"]

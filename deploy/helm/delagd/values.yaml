@@ -10,9 +10,9 @@ config:
   # classes:
   #   - {name: home, root: {service: web, operation: GET /}, slo: 450ms}
 
-  # One process analyses at a time, within less than the container's limit. A class that is too large then fails
+  # Two workers of this size fit in the container's limit beside the daemon. A run that is too large then fails
   # alone; past the container's limit, the kernel would kill the daemon too.
-  schedule: {concurrency: 1, memory_limit_mib: 1536}
+  schedule: {memory_limit_mib: 896}
   # workers: {processes: 1} # the default here, unless you name a dask_scheduler
   logging: {format: json}
   # The volume and the Service rely on these two.

@@ -14,10 +14,9 @@ classes:
 schedule:
   every: 1m
   delay: 30s
-  # One process analyses at a time, within less than the container's limit. A class that is too large then fails
+  # Two workers of this size fit in the container's limit beside the daemon. A run that is too large then fails
   # alone; past the container's limit, the kernel would kill the daemon too.
-  concurrency: 1
-  memory_limit_mib: 1536
+  memory_limit_mib: 896
 workers: {processes: 1}
 history: {path: /var/lib/delagd/delagd.db}
 web:
