@@ -24,7 +24,8 @@ def too_few(rows: int, requests: float, baseline_rows: int) -> str:
 
 
 def in_doubt(service: str | None, rows: int) -> str:
-    return f"{service or 'The latency'} may be worse, but the {rows:,} requests that were read do not prove it; more would tell."
+    subject = service or "The latency"
+    return f"{subject} may be worse, but the {rows:,} requests that were read do not prove it. More would tell."
 
 
 def nothing_to_compare(rows: int, *, has_latency: bool) -> str:

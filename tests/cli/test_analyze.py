@@ -59,7 +59,7 @@ def test_the_text_report_names_the_culprit_and_links_its_examples(traces):
     done = analyze(traces, "--slo", "450ms", "--trace-url", "http://127.0.0.1:1/trace/{trace_id}")
     assert (done.exit_code, done.stderr) == (0, "")
     assert done.stdout.startswith(
-        "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 pattern explains all"
+        "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 cause explains all"
     )
     assert "   Where     cart:get\n" in done.stdout
     assert "   Slow      http://127.0.0.1:1/trace/0000" in done.stdout
@@ -128,7 +128,7 @@ def test_what_was_dropped_and_repaired_is_counted_by_reason_in_every_format():
         ("Latency,a\n10,1\n20,2\n", "20ms", ["no_violations"], "No violations: 2 requests"),
         ("Latency,a\n10,1\n10,2\n", "p50", ["no_violations"], "No violations: 2 requests"),
         ("Latency,a\n10,1\n20,2\n", "0ms", ["only_violations"], "Nothing but violations: 2 requests"),
-        ("Latency,a\n" + "10,1\n20,1\n" * 99, "15ms", ["no_pattern"], "No pattern explains them"),
+        ("Latency,a\n" + "10,1\n20,1\n" * 99, "15ms", ["no_pattern"], "No cause explains them"),
     ],
     ids=lambda value: str(value)[:20],
 )

@@ -101,7 +101,7 @@ def test_long_names_and_many_rpcs_fit_the_window(browser, report, width):
         ([result(requests=0)], "There are no requests"),
         ([result()], "No violations"),
         ([result(violations=1000)], "Nothing but violations"),
-        ([result(violations=50)], "No pattern explains them"),
+        ([result(violations=50)], "No cause explains them"),
     ],
 )
 def test_each_verdict_is_a_plain_answer(results, answer):

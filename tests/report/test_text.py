@@ -14,7 +14,7 @@ def test_a_pattern_is_told_in_a_few_lines():
     assert text_report([result(pattern())], account, "http://jaeger/trace/{trace_id}") == (
         "web:GET /\n"
         "250 of 1,000 requests (25%) missed the SLO of 450 ms.\n"
-        "1 pattern explains 80% of them; 20% are unexplained.\n"
+        "1 cause explains 80% of them; 20% are unexplained.\n"
         "\n"
         "1. cart:get takes 410 ms longer than usual.\n"
         "   Matches   cart:get time ≥ 300 ms\n"
@@ -38,8 +38,8 @@ def test_a_pattern_is_told_in_a_few_lines():
         (0, 0, "There are no requests to analyse."),
         (1, 0, "No violations: 1 request, all within the SLO of 450 ms."),
         (70, 70, "Nothing but violations: 70 requests, all over the SLO of 450 ms."),
-        (70, 14, "14 of 70 requests (20%) missed the SLO of 450 ms.\nNo pattern explains them"),
-        (70, 2, "2 of 70 requests (2.9%) missed the SLO of 450 ms.\nNo pattern stands out from so few"),
+        (70, 14, "14 of 70 requests (20%) missed the SLO of 450 ms.\nNo cause explains them"),
+        (70, 2, "2 of 70 requests (2.9%) missed the SLO of 450 ms.\nNo cause stands out from so few"),
     ],
 )
 def test_each_verdict_is_a_plain_answer(requests, violations, answer):
@@ -51,7 +51,7 @@ def test_dozens_of_roots_get_a_line_each_and_only_the_worst_get_more():
     slow = [result(pattern(also=[version]), name=f"web:slow{place}") for place in range(10)]
     fine = [result(name=f"web:fine{place}") for place in range(30)]
     lines = text_report(slow + fine, NOTHING).splitlines()
-    assert lines[0] == "40 roots: 2,500 of 40,000 requests missed the SLO. Patterns found in 10."
+    assert lines[0] == "40 roots: 2,500 of 40,000 requests missed the SLO. Causes found in 10."
     assert "   1,000       25%  450 ms  web:slow9  (Slow inside cart:get, where version = 2.3)" in lines
     assert "   1,000        0%  450 ms  web:fine29  (no violations)" in lines
     assert [line for line in lines if line.startswith("web:")] == ["web:slow0", "web:slow1", "web:slow2"]
