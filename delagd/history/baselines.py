@@ -89,12 +89,13 @@ def accept(connection: sqlite3.Connection, owner: int) -> tuple[Change, ...] | N
     if run is None or not run.result.requests:
         return None
     (profile,) = connection.execute("SELECT profile FROM marks WHERE class_id = ?", (owner,)).fetchone()
-    if profile is None or not (run.result.changes or run.result.comparison in ("worse", "undecided")):
+    if profile is None:
         return ()
     span = to_seconds(run.window.start), to_seconds(run.window.end)
     founding = Block(*span, "same", unpack(profile).rows, founds=True)
     undecided = {each.start for each in read_blocks(connection, owner) if each.outcome == "undecided"}
     store_lesson(connection, owner, Lesson({founding.start: (founding, profile)}, undecided))
+    connection.execute("UPDATE marks SET profile = NULL WHERE class_id = ?", (owner,))
     # At once, so that alerts end without waiting for the next window.
     at_work = connection.execute(
         "SELECT public_id FROM patterns WHERE class_id = ? AND described_at = ?", (owner, span[1])

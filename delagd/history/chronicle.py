@@ -8,7 +8,7 @@ from msgspec.structs import replace
 from delagd.history import journal
 from delagd.history.courses import Course, release
 from delagd.history.incidents import open_incidents, read_record, write_record
-from delagd.history.records import VIOLATIONS_TO_ALERT, Scene, ended, explained, tolls_of, written_up
+from delagd.history.records import VIOLATIONS_TO_ALERT, Scene, ended, explained, is_harmful, tolls_of, written_up
 from delagd.history.sequential import QUIET_SECONDS
 from delagd.model.incidents import Incident, Record
 
@@ -79,7 +79,7 @@ def _is_news(connection: sqlite3.Connection, service: str, course: Course) -> bo
     )
     struck = {name for each in others for name in each.incident.classes}
     unexplained = sum(each.violations for each in tolls_of(connection, course) if each.request_class not in struck)
-    return unexplained >= VIOLATIONS_TO_ALERT or (course.is_named and not others)
+    return (unexplained >= VIOLATIONS_TO_ALERT and is_harmful(course)) or (course.is_named and not others)
 
 
 def _forerunner(connection: sqlite3.Connection, course: Course, matched: Collection[str]) -> Record | None:

@@ -1,7 +1,7 @@
 """What a worker does with one window of one class. It does no input or output."""
 
 import dataclasses
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -68,6 +68,8 @@ class Findings:
     profile: bytes | None = None
     """Packed, if the window is one that could be accepted."""
     idle_seconds: int = 0
+    usual_rate: float | None = None
+    """Requests a second in the baseline, where that tells."""
 
 
 @dataclass(frozen=True)
@@ -115,16 +117,19 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         trails = []
     if not len(table):
         return Findings(request_class, Lesson(), result, False, _sight(table, result, past, past.tracked, False))
-    trails, has_burst = _telling(trails, result)
-    # A long window may be the same on the whole, and yet hold minutes of an incident.
-    if gap is None and (result.comparison == "worse" or not has_burst):
-        learner.learn(judged(_block(past, profile), rush[1] if rush else result), profile, past.incidents)
+    trails, bursts = _telling(trails, result, past.incidents)
+    block = judged(_block(past, profile), rush[1] if rush else result)
+    if bursts and block.outcome != "worse":
+        # A long window may be the same on the whole, and yet hold minutes of an incident.
+        block = block._replace(outcome="worse", services=bursts)
+    if gap is None:
+        learner.learn(block, profile, past.incidents)
     lasted = [each.id for each in past.tracked if each.changed and each.service in past.references.became_usual]
     tracked = [replace(each, changed=False) if each.id in lasted else each for each in past.tracked]
     sightings = _sight(table, result, past, tracked, rush is not None)
     if worded := tuple(each.pattern for each in sightings if each.pattern is not None):
         result = replace(result, patterns=worded)
-    is_acceptable = result.comparison == "worse" or (past.incidents and result.comparison != "same")
+    is_acceptable = result.comparison == "worse" or bursts or past.incidents
     return Findings(
         request_class,
         learner.lesson,
@@ -136,26 +141,36 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         _examples(table, trails),
         causes.pack(profile) if is_acceptable else None,
         _idle_seconds(profile, past.window),
+        learner.usual_rate,
     )
 
 
-def _telling(trails: Iterable[Trail], result: Result) -> tuple[list[Trail], bool]:
-    """One trail for each service and kind, and whether any shows trouble by itself.
+def _telling(trails: Iterable[Trail], result: Result, incidents: Set[str]) -> tuple[list[Trail], frozenset[str]]:
+    """One trail for each service and kind, and the services whose trail shows trouble by itself.
 
     Of several it is the first, unless another is clearly stronger: to pick the luckiest would make evidence of chance.
+    But an incident must not seem over because the first is blind to it.
     """
-    chosen: dict[tuple[str | None, str], tuple[Trail, float]] = {}
-    shares = {each.service for each in result.changes if each.kind == "share"}
+    chosen: dict[tuple[str, str], tuple[Trail, float]] = {}
     for trail in trails:
-        if trail.named:
-            # The comparison has ruled out drift already, so chance needs only half of its margin for that.
-            trail = dataclasses.replace(trail, chance=(trail.chance + trail.usual) / 2)
-        if trail.named and trail.kind == "slowdown" and trail.service not in shares:
-            trail = dataclasses.replace(trail, usual=0.0)  # Those struck by chance did no harm.
-        key, strength = (trail.service, trail.kind), burst(trail)
-        if key not in chosen or strength > chosen[key][1] + _CLEARLY:
+        trail, key = _in_the_light_of(result, trail), (trail.service or "", trail.kind)
+        strength = burst(trail)
+        first, to_beat = chosen.setdefault(key, (trail, strength))
+        is_blind = key[0] in incidents and first.struck.sum() <= first.chance * len(first.struck)
+        if is_blind or strength > to_beat + _CLEARLY:
             chosen[key] = trail, strength
-    return [trail for trail, _ in chosen.values()], any(strength >= 1 for _, strength in chosen.values())
+    bursts = frozenset(service for (service, _), (_, strength) in chosen.items() if strength >= 1)
+    return [trail for trail, _ in chosen.values()], bursts
+
+
+def _in_the_light_of(result: Result, trail: Trail) -> Trail:
+    """A comparison that names the service has ruled out drift, so chance needs only half of its margin for that."""
+    if not trail.named:
+        return trail
+    # Otherwise, those that chance strikes are not harmed.
+    is_more_often = any(each.service == trail.service and each.kind == "share" for each in result.changes)
+    usual = trail.usual if is_more_often or trail.kind == "failures" else 0.0
+    return dataclasses.replace(trail, chance=(trail.chance + trail.usual) / 2, usual=usual)
 
 
 def _block(past: Past, profile: Profile) -> Block:

@@ -51,6 +51,11 @@ class Learner:
         self._usual = references.oldest if self._crept else self._since_recovery()
         self.usual = self._baseline(self._usual)
 
+    @property
+    def usual_rate(self) -> float | None:
+        newest = self._profile(self._usual[-1]) if self._usual else None
+        return newest.requests / newest.seconds if newest and newest.seconds else None
+
     def in_a_rush_hour(self, profile: Profile) -> tuple[Baseline, Account] | None:
         """The baseline of this time on earlier days, and how the window compares with usual ones."""
         habitual = self._baseline(self._references.habitual)

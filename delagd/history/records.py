@@ -12,6 +12,7 @@ from math import sqrt
 import numpy as np
 from msgspec.structs import replace
 
+from delagd.history.blocks import HOUR
 from delagd.history.courses import Course
 from delagd.history.evidence import BIN_SECONDS, NO_BINS, Bins
 from delagd.history.examining import Findings
@@ -43,7 +44,7 @@ def written_up(connection: sqlite3.Connection, service: str, course: Course, old
     tolls, start, last = tolls_of(connection, course), _time(course.start), _time(course.last)
     classes, violations = tuple(each.request_class for each in tolls), sum(each.violations for each in tolls)
     known = old and old.incident
-    alerted_classes = (known and known.alerted_classes) or (classes if violations >= VIOLATIONS_TO_ALERT else ())
+    alerted_classes = (known and known.alerted_classes) or (classes if is_harmful(course) else ())
     stages = [
         Stage(
             each.kind,
@@ -75,6 +76,18 @@ def written_up(connection: sqlite3.Connection, service: str, course: Course, old
         example=known.example if known else None,
     )
     return Record(incident, course.step, _series(course), old.worst if old else None)
+
+
+def is_harmful(course: Course) -> bool:
+    """Enough violations within an hour or, in a quiet class, in most of the requests that it struck."""
+    points = _series(course)
+    times, total = (
+        np.array([to_seconds(each.start) for each in points]),
+        np.cumsum([0, *(each.violations for each in points)]),
+    )
+    in_an_hour = total[1:] - total[np.searchsorted(times, times - HOUR, side="right")]
+    struck, harmed = np.sum([toll for each in course.spells for toll in each.tolls.values()], axis=0)
+    return bool(harmed >= VIOLATIONS_TO_ALERT and (in_an_hour.max() >= VIOLATIONS_TO_ALERT or 2 * harmed > struck))
 
 
 def ended(incident: Incident) -> Incident:
@@ -189,12 +202,12 @@ def _surges(connection: sqlite3.Connection, course: Course, bins: Bins, service:
             " WHERE class_id = ? AND window_end BETWEEN ? AND ?",
             (class_id, course.start - max(_SURGE_SECONDS[1], end - start), course.start),
         ).fetchone()
-        result = scene.findings[class_id].result
-        requests, expected = result.requests * float(during[class_id] / in_all[class_id]), (rate or 0) * seconds
-        if rate is not None and requests > max(
-            _SURGE_FACTOR * expected, expected + _SURGE_DEVIATIONS * sqrt(expected + 1)
-        ):
-            surges.append(Surge(result.name, round(60 * rate, 1), round(60 * requests / seconds, 1)))
+        findings = scene.findings[class_id]
+        if (rate := findings.usual_rate if rate is None else rate) is None:
+            continue
+        requests, expected = findings.result.requests * float(during[class_id] / in_all[class_id]), rate * seconds
+        if requests > max(_SURGE_FACTOR * expected, expected + _SURGE_DEVIATIONS * sqrt(expected + 1)):
+            surges.append(Surge(findings.result.name, round(60 * rate, 1), round(60 * requests / seconds, 1)))
     return surges
 
 

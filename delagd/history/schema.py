@@ -122,7 +122,8 @@ _VERSION_3 = (
     """INSERT INTO marks (class_id, busy_until, profile) SELECT
         id,
         coalesce((SELECT max(window_end) FROM windows WHERE class_id = id AND requests), 0),
-        (SELECT profile FROM profiles WHERE class_id = id ORDER BY window_end DESC)
+        (SELECT profile FROM profiles WHERE class_id = id AND json_array_length(last_run, '$.result.changes')
+            ORDER BY window_end DESC)
     FROM classes""",
     """CREATE TABLE blocks (
         class_id INTEGER NOT NULL REFERENCES classes ON DELETE CASCADE,

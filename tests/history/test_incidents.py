@@ -70,6 +70,27 @@ def test_a_slowdown_within_the_slo_is_an_incident_that_does_not_alert(deploy):
     assert (incident.service, incident.alerted, incident.requests > 300) == ("orders", False, True)
 
 
+def test_a_few_violations_an_hour_never_add_up_to_an_alert(deploy):
+    deployment = deploy(Fault("orders", HOUR, added_ms=95), rates={"home": 10}, minutes=HOUR)
+    (incident,) = deployment.play(12 * HOUR)
+    assert (incident.violations > 10, incident.alerted) == (True, False)
+
+
+def test_whose_traffic_rose_is_known_from_the_first_window_on(deploy):
+    traffic = {"rates": {"home": 100, "export": 30}, "surges": {"export": (10, 20, 8)}}
+    deployment = deploy(Fault("orders", 10, classes=["home"]), baseline=BaselineSettings(), **traffic)
+    deployment.backfill(10, 11)
+    (incident,) = deployment.incidents()
+    assert [(each.request_class, each.during > 5 * each.before) for each in incident.surges] == [("export", True)]
+
+
+def test_a_slow_path_that_is_taken_more_often_does_not_seem_over_at_night(deploy):
+    deployment = deploy(slow_path=0.15, rates={"home": 2}, surges={"home": (0, 14, 100)})
+    deployment.play(10)
+    deployment.traffic.slow_path = 0.7
+    assert spans(deployment.play(HOUR)) == [("catalog", 10, None)]
+
+
 def test_retries_that_turn_into_an_outage_are_open_throughout(deploy):
     deployment = deploy(Fault("pricing", 5, 10, share=0.3), Fault("pricing", 10, 16, fails=True))
     deployment.play(5)

@@ -14,11 +14,10 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from delagd.cli.main import cli
 from delagd.config.loader import load_settings
-from delagd.daemon.batch import run_in_order
-from delagd.daemon.job import perform
+from delagd.daemon.batch import backfill
 from delagd.daemon.runner import Runner
+from delagd.daemon.status import Status
 from delagd.history.database import History
-from delagd.runtime.status import Status
 from delagd.web.app import create_app
 from tests.promises.story import FIRST, SYSTEMS, StorySource, window
 
@@ -40,10 +39,12 @@ def opened(fixture):
 def shown(fixture):
     with opened(fixture) as (config, status):
         printed = CliRunner().invoke(cli, ["history", "-c", str(config), "--format", "json"], catch_exceptions=False)
+        incidents = CliRunner().invoke(cli, ["incidents", "-c", str(config), "--format", "json"])
         client = create_app(status).test_client()
         classes, metrics = (client.get(path, auth=("reader", "fixture")) for path in ("/api/v1/classes", "/metrics"))
     return {
         "history": _without_wording(json.loads(printed.stdout)),
+        "incidents": _without_wording(json.loads(incidents.stdout)),
         "api": _without_wording(classes.json),
         "metrics": {
             sample.name: dict.fromkeys(sample.labels, True)
@@ -70,9 +71,8 @@ def make(folder):
         shutil.copy(folder / "delagd.yaml", scratch)
         settings = load_settings(Path(scratch) / "delagd.yaml")
         with History(settings.history.path) as history:
-            runner = Runner(Status(settings, history, lambda: NOW), StorySource())
-            classes = [each for each in settings.classes if each.name in SYSTEMS]
-            run_in_order(runner, classes, map(window, range(FIRST, 1)), perform)
+            runner = Runner(Status(settings, history, lambda: NOW), StorySource(), takes=SYSTEMS.__contains__)
+            backfill(runner, map(window, range(FIRST, 1)))
         with closing(sqlite3.connect(settings.history.path)) as connection:
             connection.execute("VACUUM")
         shutil.copy(settings.history.path, folder)
