@@ -10,25 +10,25 @@ import pytest
 import trustme
 import urllib3
 
-from benchmarks.replay import replay_in
 from delagd.config.web import Address, ServerTlsSettings, WebSettings
 from delagd.errors import InputError, RunError
 from delagd.web.app import create_app
 from delagd.web.server import serving
+from tests.support.site import site_in
 
 ANY_PORT = Address("127.0.0.1:0")
 
 
 @pytest.fixture
-def replay(tmp_path):
-    with replay_in(tmp_path, 300) as replay:
-        yield replay
+def site(tmp_path):
+    with site_in(tmp_path) as site:
+        yield site
 
 
 @contextmanager
-def served(replay, listen=ANY_PORT, **keys):
-    replay.configure(web=WebSettings(listen=listen, **keys))
-    with serving(create_app(replay.status), replay.status.settings.web) as url:
+def served(site, listen=ANY_PORT, **keys):
+    site.configure(web=WebSettings(listen=listen, **keys))
+    with serving(create_app(site.status), site.status.settings.web) as url:
         yield url
 
 
@@ -51,23 +51,23 @@ def issue(folder):
     return authority, tls
 
 
-def test_the_probes_answer_whatever_the_state_of_history_and_runs(replay):
-    with served(replay) as url:
-        replay.status.count_run("home", "the cluster is unreachable")
-        replay.status.history.path.unlink()
+def test_the_probes_answer_whatever_the_state_of_history_and_runs(site):
+    with served(site) as url:
+        site.status.count_run("home", "the cluster is unreachable")
+        site.status.history.path.unlink()
         assert [get(url + path).status for path in ("/-/healthy", "/-/ready", "/metrics")] == [200, 200, 200]
 
 
-def test_a_taken_port_gives_one_message(replay):
+def test_a_taken_port_gives_one_message(site):
     with socket.create_server(("127.0.0.1", 0)) as holder:
         address = Address(f"127.0.0.1:{holder.getsockname()[1]}")
-        with pytest.raises(RunError) as raised, served(replay, address):
+        with pytest.raises(RunError) as raised, served(site, address):
             pass
     assert str(raised.value) == f"cannot listen on {address}: Address already in use"
 
 
-def test_everything_but_the_probes_needs_the_password(replay):
-    with served(replay, basic_auth_users=users(ann="pä:ss", bob="other")) as url:
+def test_everything_but_the_probes_needs_the_password(site):
+    with served(site, basic_auth_users=users(ann="pä:ss", bob="other")) as url:
         assert [get(url + path).status for path in ("/-/healthy", "/-/ready")] == [200, 200]
         for path in ("/metrics", "/", "/api/v1/classes"):
             logins = ("ann:pä:ss", None, "ann:other", "ann:", "eve:pä:ss", "ann:" + "x" * 500, "ann:\0", "bob:other")
@@ -75,16 +75,16 @@ def test_everything_but_the_probes_needs_the_password(replay):
         assert get(url + "/absent").headers["WWW-Authenticate"].startswith("Basic ")
 
 
-def test_a_reload_withdraws_a_password_at_once(replay):
-    with served(replay, basic_auth_users=users(ann="old")) as url:
+def test_a_reload_withdraws_a_password_at_once(site):
+    with served(site, basic_auth_users=users(ann="old")) as url:
         assert get(url, "ann:old").status == 200
-        replay.configure(web=WebSettings(basic_auth_users=users(ann="new")))
+        site.configure(web=WebSettings(basic_auth_users=users(ann="new")))
         assert (get(url, "ann:old").status, get(url, "ann:new").status) == (401, 200)
 
 
-def test_tls_takes_up_a_renewed_certificate_and_keeps_it_over_a_broken_one(replay, tmp_path, caplog):
+def test_tls_takes_up_a_renewed_certificate_and_keeps_it_over_a_broken_one(site, tmp_path, caplog):
     first, tls = issue(tmp_path)
-    with served(replay, tls=tls) as url:
+    with served(site, tls=tls) as url:
         assert url.startswith("https://")
         assert get(url + "/metrics", authority=first).status == 200
         second, _ = issue(tmp_path)
@@ -96,9 +96,9 @@ def test_tls_takes_up_a_renewed_certificate_and_keeps_it_over_a_broken_one(repla
     assert "kept the old certificate" in caplog.text
 
 
-def test_a_silent_client_and_one_without_tls_hold_up_no_probe(replay, tmp_path):
+def test_a_silent_client_and_one_without_tls_hold_up_no_probe(site, tmp_path):
     authority, tls = issue(tmp_path)
-    with served(replay, tls=tls) as url, socket.create_connection(("127.0.0.1", urlsplit(url).port)) as silent:
+    with served(site, tls=tls) as url, socket.create_connection(("127.0.0.1", urlsplit(url).port)) as silent:
         with pytest.raises(urllib3.exceptions.ProtocolError):
             get(url.replace("https", "http"))
         assert get(url + "/-/healthy", authority=authority).status == 200
@@ -107,8 +107,8 @@ def test_a_silent_client_and_one_without_tls_hold_up_no_probe(replay, tmp_path):
             assert late.version() in ("TLSv1.2", "TLSv1.3"), "the probe did not wait for this client to be dropped"
 
 
-def test_a_key_that_does_not_fit_is_refused_at_the_start(replay, tmp_path):
+def test_a_key_that_does_not_fit_is_refused_at_the_start(site, tmp_path):
     _, tls = issue(tmp_path)
     trustme.CA().private_key_pem.write_to_path(tls.key_file)
-    with pytest.raises(InputError, match="not a PEM certificate and its unencrypted key"), served(replay, tls=tls):
+    with pytest.raises(InputError, match="not a PEM certificate and its unencrypted key"), served(site, tls=tls):
         pass

@@ -1,0 +1,297 @@
+# Alerts on delagd's metrics, for Prometheus 2.42 or later. docs/alerts.md explains them and holds the runbook.
+# After an edit, run deploy/kubernetes/monitoring/generate.sh.
+#
+# Three habits keep an alert steady:
+# - Labels that change with the process or with a pattern's wording are aggregated away. Annotations look them up.
+# - What was scraped in the last 15 minutes still counts, which carries an alert over a restart.
+# - An alert on results begins at one level, and by way of ALERTS goes on until it falls below a lower one.
+#
+# A class's labels are on the two series delagd_class_info and delagd_pattern_info alone, and may include `namespace`.
+# So series of one scrape are joined on job and instance, and `daemon_namespace`, where the scrape adds it, says where
+# delagd runs.
+groups:
+  - name: delagd.results
+    rules:
+      # Enough harm, on enough traffic, to begin an alert, from a cause that is not known to be usual.
+      - record: delagd:pattern:harmful
+        expr: |
+          group without (description, culprit) (
+            delagd_pattern_info
+            and on (job, instance, request_class, pattern_id) delagd_pattern_impact_ratio >= 0.01
+            and on (job, instance, request_class, pattern_id) delagd_pattern_violations >= 10
+            and on (job, instance, request_class) delagd_window_requests >= 100
+            unless on (job, instance, request_class, pattern_id) (
+              delagd_pattern_state{state="resolved"} == 1 or delagd_pattern_changed == 0
+            )
+          )
+
+      # Each open pattern once, under the service that it is laid to now.
+      - record: delagd:pattern:open
+        expr: |
+          group without (description, culprit) (
+            (
+              delagd_pattern_info
+              or on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(delagd_pattern_info[15m])
+            )
+            unless on (job, instance, request_class, pattern_id) last_over_time(delagd_pattern_state{state="resolved"}[15m]) == 1
+          )
+
+      # Not shown to be over. Low traffic and failed runs show nothing, so they end no alert.
+      - record: delagd:pattern:ongoing
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd:pattern:open
+            unless on (job, instance, request_class, pattern_id) (
+              last_over_time(delagd_pattern_impact_ratio[15m]) < 0.005
+              or last_over_time(delagd_pattern_changed[15m]) == 0
+            )
+          )
+
+      # The share of all requests that violate and match no pattern; absent when traffic is too low to tell.
+      - record: delagd:unexplained_requests:ratio
+        expr: delagd_window_unexplained_ratio * delagd_window_violations / (delagd_window_requests >= 100)
+
+      # The share of all requests that may miss the SLO, and the share that does.
+      - record: delagd:allowed_violations:ratio
+        expr: 1 - last_over_time(delagd_slo_objective_ratio[15m])
+      - record: delagd:violations:ratio
+        expr: last_over_time(delagd_window_violations[15m]) / last_over_time(delagd_window_requests[15m])
+
+      # Fewer than 5 violations say little, however strict the objective.
+      - record: delagd:class:missing_objective
+        expr: |
+          delagd_class_info and on (job, instance, request_class) (
+            (delagd_window_requests - (delagd_window_violations >= 5)) / (delagd_window_requests >= 100)
+            < delagd_slo_objective_ratio
+          )
+          or
+          (delagd_class_info or on (namespace, daemon_namespace, job, request_class) last_over_time(delagd_class_info[15m]))
+          and on (job, instance, request_class) delagd:allowed_violations:ratio
+          and on (namespace, daemon_namespace, job, request_class) ALERTS{alertname="DelagdObjectiveMissed"}
+          unless on (job, instance, request_class) (
+            delagd:violations:ratio < 0.8 * delagd:allowed_violations:ratio and delagd_window_requests >= 100
+          )
+
+      - record: delagd:class:within_objective
+        expr: delagd_slo_objective_ratio unless on (job, instance, request_class) delagd:class:missing_objective
+
+      # The cause that the alert names already counts double, so that two of like size do not take turns.
+      # A changed cause wins a tie.
+      - record: delagd:pattern:weight
+        expr: |
+          (
+            2 * delagd:pattern:open
+            and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdObjectiveMissed"}
+            or delagd:pattern:open
+          )
+          * on (job, instance, request_class, pattern_id) group_left ()
+          max by (job, instance, request_class, pattern_id) (
+            last_over_time(delagd_pattern_impact_ratio[15m]) * (1 + delagd_pattern_changed / 1000)
+            or last_over_time(delagd_pattern_impact_ratio[15m])
+          )
+
+      # A cause behind less than a tenth of the violations is not why the objective is missed. A window with too
+      # little traffic to judge leaves the impacts as they were, so it is not held against the cause that is named.
+      - record: delagd:pattern:largest
+        expr: |
+          topk by (namespace, daemon_namespace, job, request_class) (1,
+            (
+              delagd:pattern:weight > on (job, instance, request_class) group_left ()
+              max by (job, instance, request_class) (delagd:violations:ratio) / 10
+              or delagd:pattern:weight
+              and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdObjectiveMissed"}
+              and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+            )
+            and on (job, instance, request_class) delagd:class:missing_objective
+          )
+
+      # Where each daemon's page is: web.external_url, or else the address that Prometheus scrapes.
+      - record: delagd:page:info
+        expr: |
+          delagd_web_info{external_url!=""}
+          or label_replace(delagd_web_info{external_url=""}, "external_url", "http://$1", "instance", "(.*)")
+
+      # A state lasts one window, and catching up can pass it between two scrapes: hence the timestamps.
+      - alert: DelagdNewPattern
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            (
+              delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+                delagd_pattern_state{state="new"} == 1 or time() - delagd_pattern_first_seen_timestamp_seconds < 86400
+              )
+              or delagd:pattern:harmful
+              and on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdNewPattern"}[1d])
+            )
+            unless on (job, instance, request_class, pattern_id) delagd_pattern_last_regressed_timestamp_seconds
+          )
+          or
+          delagd:pattern:ongoing and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdNewPattern"}
+        labels: &class_severity
+          severity: '{{ or $labels.severity "warning" }}'
+        annotations:
+          summary: A new cause {{ with $labels.culprit_service }}in {{ . }} {{ end }}makes {{ $labels.request_class }} requests miss their SLO
+          description: &pattern_in_words |-
+            {{ $pattern := printf "{namespace=%q, daemon_namespace=%q, job=%q, pattern_id=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.pattern_id -}}
+            {{ with printf "delagd_pattern_info%[1]s or last_over_time(delagd_pattern_info%[1]s[15m])" $pattern | query -}}
+            {{ $info := first . -}}
+            {{ $scraped := printf "{job=%q, instance=%q, pattern_id=%q}" $labels.job (label "instance" $info) $labels.pattern_id -}}
+            {{ $explained := printf "delagd_pattern_explanation_info%[1]s or last_over_time(delagd_pattern_explanation_info%[1]s[15m])" $scraped | query -}}
+            {{ with $explained }}{{ first . | label "summary" }} {{ with first . | label "details" }}{{ . }} {{ end }}{{ end -}}
+            The pattern is: {{ label "description" $info }}.
+            {{- if not $explained }}{{ with label "culprit" $info }} Likely culprit: {{ . }}.{{ end }}{{ end -}}
+            {{ with printf "last_over_time(delagd_pattern_impact_ratio%s[15m])" $scraped | query -}}
+            {{ " " }}{{ first . | value | humanizePercentage }} of all requests match it and miss the SLO.
+            {{- end }}{{ else }}No one cause accounts for a tenth of the violations.{{ end }}
+          page_url: &page |-
+            {{ $class := printf "{namespace=%q, daemon_namespace=%q, job=%q, request_class=%q, pattern_id=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.request_class $labels.pattern_id -}}
+            {{ with printf "last_over_time(delagd:page:info[15m]) and on (job, instance) (last_over_time(delagd_pattern_info%[1]s[15m]) or last_over_time(delagd_class_info%[1]s[15m]))" $class | query -}}
+            {{ first . | label "external_url" }}{{ with $labels.pattern_id }}/patterns/{{ . }}{{ end }}
+            {{- end }}
+          runbook_url: docs/alerts.md#delagdnewpattern
+
+      - alert: DelagdPatternRegressed
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd:pattern:harmful and on (job, instance, request_class, pattern_id) (
+              delagd_pattern_state{state="regressed"} == 1
+              or time() - delagd_pattern_last_regressed_timestamp_seconds < 86400
+            )
+            or delagd:pattern:harmful
+            and on (namespace, daemon_namespace, job, request_class, pattern_id) last_over_time(ALERTS{alertname="DelagdPatternRegressed"}[1d])
+          )
+          or
+          delagd:pattern:ongoing
+          and on (namespace, daemon_namespace, job, request_class, pattern_id) ALERTS{alertname="DelagdPatternRegressed"}
+        labels: *class_severity
+        annotations:
+          summary: A known cause of slow {{ $labels.request_class }} requests has grown or come back{{ with $labels.culprit_service }}, in {{ . }}{{ end }}
+          description: *pattern_in_words
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdpatternregressed
+
+      - alert: DelagdObjectiveMissed
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd:pattern:largest or on (namespace, daemon_namespace, job, request_class) delagd:class:missing_objective
+          )
+        labels: *class_severity
+        annotations:
+          summary: |-
+            {{ $class := printf "and on (job, instance, request_class) delagd:class:missing_objective{namespace=%q, daemon_namespace=%q, job=%q, request_class=%q}" $labels.namespace $labels.daemon_namespace $labels.job $labels.request_class -}}
+            {{ $labels.request_class }} misses its objective
+            {{- with printf "delagd:violations:ratio >= 0 %s" $class | query }}: {{ first . | value | humanizePercentage }} of its requests miss the SLO
+            {{- with printf "delagd:allowed_violations:ratio %s" $class | query }}, and {{ first . | value | humanizePercentage }} may{{ end }}{{ end }}
+            {{- with $labels.culprit_service }}. The largest cause is in {{ . }}{{ end }}
+          description: *pattern_in_words
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdobjectivemissed
+
+      # The levels lie above 5%, which is what healthy traffic gives when the SLO is its 95th percentile.
+      - alert: DelagdUnexplainedViolations
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            delagd_class_info and on (job, instance, request_class) delagd:unexplained_requests:ratio >= 0.1
+            unless on (job, instance, request_class) delagd:class:within_objective
+          )
+          or
+          group without (instance, pod, node, pod_template_hash) (
+            last_over_time(delagd_class_info[15m])
+            unless on (job, instance, request_class) (delagd:unexplained_requests:ratio < 0.07 or delagd:class:within_objective)
+          ) and on (namespace, daemon_namespace, job, request_class) ALERTS{alertname="DelagdUnexplainedViolations"}
+        labels: *class_severity
+        annotations:
+          summary: Many {{ $labels.request_class }} requests miss their SLO, and no pattern explains it
+          description: A tenth or more of all requests missed the SLO and matched no pattern. Under 7% ends this alert.
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdunexplainedviolations
+
+  - name: delagd.health
+    rules:
+      - alert: DelagdRunsFailing
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            last_over_time(delagd_class_info[15m])
+            and on (job, instance, request_class) last_over_time(delagd_consecutive_run_failures[15m]) > 0
+          )
+        for: 30m
+        keep_firing_for: 15m # a restarted daemon counts no failure until its first run has ended
+        labels:
+          severity: warning
+        annotations:
+          summary: delagd fails to analyse {{ $labels.request_class }}
+          description: The latest run failed, and none has succeeded for 30 minutes. The page and the log give the error.
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdrunsfailing
+
+      # The value is the age of the newest results, in periods of the schedule.
+      - alert: DelagdResultsStale
+        expr: |
+          min without (instance, pod, node, pod_template_hash) (
+            last_over_time(delagd_class_info[15m])
+            * on (job, instance, request_class) group_left ()
+            (
+              (time() - max by (job, instance, request_class) (last_over_time(delagd_last_success_timestamp_seconds[15m])))
+              / on (job, instance) group_left ()
+              max by (job, instance) (last_over_time(delagd_schedule_period_seconds[15m]))
+            )
+          ) > 2.5
+        for: 20m # longer than the default deadline of a first run
+        labels:
+          severity: critical
+        annotations:
+          summary: delagd has no recent results for {{ $labels.request_class }}
+          description: At least two runs in a row gave no result. Nothing new about this class can raise or end an alert.
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdresultsstale
+
+      # Runs succeed on an empty window, so a renamed root or a broken collector would otherwise pass for good health.
+      - alert: DelagdTooFewRequests
+        expr: |
+          group without (instance, pod, node, pod_template_hash) (
+            last_over_time(delagd_class_info[15m])
+            and on (job, instance, request_class) last_over_time(delagd_window_requests[15m]) < 100
+          )
+        for: 1d # longer than a quiet night
+        labels:
+          severity: warning
+        annotations:
+          summary: delagd sees too few {{ $labels.request_class }} requests to judge them
+          description: For a day no window has had 100 requests. Until one has, no slowdown of this class raises an alert.
+          page_url: *page
+          runbook_url: docs/alerts.md#delagdtoofewrequests
+
+      # The first part finds one silent deployment among several; the second fires where Prometheus knows of none.
+      - alert: DelagdAbsent
+        expr: |
+          group by (namespace, daemon_namespace, job) (last_over_time(delagd_build_info[1d]) or up{job="delagd"})
+          unless group by (namespace, daemon_namespace, job) (delagd_build_info)
+          or absent_over_time(delagd_build_info[1d]) unless on () up{job="delagd"}
+        for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: delagd is down, or Prometheus cannot scrape it
+          description: No metrics for 5 minutes. Until they are back, no slowdown raises an alert.
+          runbook_url: docs/alerts.md#delagdabsent
+
+      - alert: DelagdHistoryUnreadable
+        expr: group by (namespace, daemon_namespace, job) (delagd_history_readable == 0)
+        for: 5m
+        keep_firing_for: 5m
+        labels:
+          severity: critical
+        annotations:
+          summary: delagd cannot read its history
+          description: Patterns are served from the history, so until it can be read, no slowdown raises an alert.
+          runbook_url: docs/alerts.md#delagdhistoryunreadable
+
+      - alert: DelagdReloadFailed
+        expr: group by (namespace, daemon_namespace, job) (delagd_config_last_reload_successful == 0)
+        for: 5m
+        keep_firing_for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: delagd refused its changed configuration
+          description: It runs on with the old settings, but would not start again with this file.
+          runbook_url: docs/alerts.md#delagdreloadfailed
