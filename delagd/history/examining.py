@@ -117,7 +117,7 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         trails = []
     if not len(table):
         return Findings(request_class, Lesson(), result, False, _sight(table, result, past, past.tracked, False))
-    trails, bursts = _telling(trails, result, past.incidents)
+    trails, bursts = _telling(trails, result, past.incidents | learner.lately_at_fault)
     block = judged(_block(past, profile), rush[1] if rush else result)
     if bursts and block.outcome != "worse":
         # A long window may be the same on the whole, and yet hold minutes of an incident.
@@ -145,18 +145,18 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
     )
 
 
-def _telling(trails: Iterable[Trail], result: Result, incidents: Set[str]) -> tuple[list[Trail], frozenset[str]]:
+def _telling(trails: Iterable[Trail], result: Result, troubled: Set[str]) -> tuple[list[Trail], frozenset[str]]:
     """One trail for each service and kind, and the services whose trail shows trouble by itself.
 
     Of several it is the first, unless another is clearly stronger: to pick the luckiest would make evidence of chance.
-    But an incident must not seem over because the first is blind to it.
+    But a service that is known to be `troubled` must not seem well because the first is blind to it.
     """
     chosen: dict[tuple[str, str], tuple[Trail, float]] = {}
     for trail in trails:
         trail, key = _in_the_light_of(result, trail), (trail.service or "", trail.kind)
         strength = burst(trail)
         first, to_beat = chosen.setdefault(key, (trail, strength))
-        is_blind = key[0] in incidents and first.struck.sum() <= first.chance * len(first.struck)
+        is_blind = key[0] in troubled and first.struck.sum() <= first.chance * len(first.struck)
         if is_blind or strength > to_beat + _CLEARLY:
             chosen[key] = trail, strength
     bursts = frozenset(service for (service, _), (_, strength) in chosen.items() if strength >= 1)

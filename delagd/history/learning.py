@@ -52,6 +52,11 @@ class Learner:
         self.usual = self._baseline(self._usual)
 
     @property
+    def lately_at_fault(self) -> frozenset[str]:
+        worse = self._growing("worse")
+        return worse.services if worse else frozenset()
+
+    @property
     def usual_rate(self) -> float | None:
         newest = self._profile(self._usual[-1]) if self._usual else None
         return newest.requests / newest.seconds if newest and newest.seconds else None

@@ -91,6 +91,14 @@ def test_a_slow_path_that_is_taken_more_often_does_not_seem_over_at_night(deploy
     assert spans(deployment.play(HOUR)) == [("catalog", 10, None)]
 
 
+def test_a_quiet_class_shows_it_once_its_merged_windows_are_worse(deploy):
+    deployment = deploy(slow_path=0.15, rates={"home": 3}, surges={"home": (0, 10, 50)})
+    deployment.play(10)
+    deployment.traffic.slow_path = 0.8
+    (incident,) = deployment.play(HOUR)
+    assert (incident.service, incident.alerted) == ("catalog", True)
+
+
 def test_retries_that_turn_into_an_outage_are_open_throughout(deploy):
     deployment = deploy(Fault("pricing", 5, 10, share=0.3), Fault("pricing", 10, 16, fails=True))
     deployment.play(5)
