@@ -86,7 +86,7 @@ class Meter:
         self._server, self._searches, self._url = psutil.Process(server.pid), searches, url
 
     def _totals(self):
-        own = sum(sum(each.cpu_times()[:4]) for each in family())
+        own = sum(sum(each.cpu_times()[:4]) for each in family()) - time.thread_time()  # this thread only measures
         return Cost(time.monotonic(), own, sum(self._server.cpu_times()[:2]), self._searches.stat().st_size)
 
     def round(self, schedule):
@@ -119,7 +119,10 @@ def filled(server, classes):
 def measure(server, classes, rounds, folder):
     """Returns the CPU time of a healthy minute."""
     web, now = WebSettings(listen=Address("127.0.0.1:0")), [MINUTE.end + DELAY]
-    sections = {"schedule": ScheduleSettings(every=STEP, delay=DELAY), "history": HistorySettings(path=folder / "db")}
+    sections = {
+        "schedule": ScheduleSettings(every=STEP, delay=DELAY, memory_limit_mib=896),
+        "history": HistorySettings(path=folder / "db"),
+    }
     settings = Settings(source=filled(server, classes), auto_classes=True, web=web, **sections)
     source = Replayed(source_of(settings), rounds + 1, folder / "searches")
     source.note(0)
@@ -132,15 +135,15 @@ def measure(server, classes, rounds, folder):
                 now[0] += STEP
         with history.reading() as connection:
             services = [each.service for each in open_incidents(connection)]
+        failures = sum(status.tally(each.name).failures for each in status.watched())
     healthy = Cost(*map(median, zip(*costs[1:-1], strict=True)))
     for title, cost in (("the first answer", costs[0]), ("a healthy minute", healthy), ("all slowed", costs[-1])):
         times = (
             f"{cost.seconds:.1f} s | {cost.own_cpu:.1f} s | {cost.own_cpu / classes:.4f} s | {cost.cluster_cpu:.1f} s"
         )
         print(f"| {classes:,}, {title} | {times} | {cost.searches:.0f} | {cost.mebibytes:.0f} |", flush=True)
-    failures = sum(status.tally(each.name).failures for each in settings.classes) + status.reads.failures
     growth = costs[-2].mebibytes / costs[max(1, rounds // 5)].mebibytes
-    print(f"Incidents: {services}. Failed reads: {failures}. Memory after the first fifth: times {growth:.2f}.")
+    print(f"Incidents: {services}. Failed runs: {failures}. Memory after the first fifth: times {growth:.2f}.")
     return healthy.own_cpu
 
 

@@ -34,7 +34,7 @@ Again = Literal["never", "if empty", "always"]
 
 _STILL_THERE = 0.9
 """With a smaller share of its stored requests, the source has begun to drop a window's spans."""
-_SECONDS_A_CLASS = 0.01
+_SECONDS_A_CLASS = 0.02
 """A first guess at what a window takes."""
 
 

@@ -20,7 +20,8 @@ from delagd.daemon.executors.relay import Line, retell, run_noting
 
 log = logging.getLogger(__name__)
 
-_WORTH_SHARING_SECONDS = 10.0
+_WORTH_SHARING_SECONDS = 20.0
+"""Of CPU time: where tasks are slow because the cores are busy, more processes do not help."""
 
 
 class LocalExecutor:
@@ -44,9 +45,9 @@ class LocalExecutor:
     def map(self, function: Callable[[Task], Outcome], tasks: Iterable[Task]) -> Iterator[Outcome]:
         waiting, done, seconds = deque(tasks), 0, 0.0
         while waiting and not self._is_worth_sharing(len(waiting), done, seconds):
-            started = time.monotonic()
+            started = time.process_time()
             outcome = function(waiting.popleft())
-            done, seconds = done + 1, seconds + time.monotonic() - started
+            done, seconds = done + 1, seconds + time.process_time() - started
             yield outcome
         try:
             yield from self._share(function, waiting)
