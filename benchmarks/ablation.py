@@ -3,7 +3,7 @@
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager, nullcontext
 from unittest.mock import patch
 
 import numpy as np
@@ -62,20 +62,25 @@ COMPARISON: Rules = {
     "the sampler's notice": ("notices.sampling", _always(None)),
     "the traffic's notice": ("notices.traffic", _always(None)),
     "links laid to few services": ("attribution._lay_links", lambda delays, *_: {each: each[1] for each in delays}),
-    "echoes left out": ("comparison._is_echo", _always(False)),
+    "dwarfed delays left out": ("comparison._is_dwarfed", _always(False)),
+    "the test of the SLO": ("signs.Search.over_slo", _always(None)),
     "doubt": ("comparison._DOUBTFUL", np.inf),
     "harm ruled out": ("comparison._is_harm_ruled_out", _always(True)),
 }
 
 
-def without(rule: str) -> AbstractContextManager[object]:
+@contextmanager
+def without(rule: str) -> Iterator[None]:
     target, stand_in = COMPARISON[rule]
-    return patch(f"delagd.causes.{target}", stand_in)
+    forget = changes.profile_of.cache_clear if target.startswith(("summary", "graph")) else lambda: None
+    forget()
+    with patch(f"delagd.causes.{target}", stand_in):
+        yield
+    forget()
 
 
 def is_right(case: str) -> bool:
     """Of any case that the rules of the comparison are tried on."""
-    changes.profile_of.cache_clear()
     if case in cases.CASES:
         return not cases.faults_in(case)
     if case in kinds.VARIATIONS:
@@ -83,7 +88,7 @@ def is_right(case: str) -> bool:
     if case in changes_simulated.KINDS:
         return changes_simulated.is_found(case, 0)
     if case in _EDITS:
-        return not properties.Trial(_EDITS[case][1]).new_suspects(_EDITS[case][0])
+        return not properties.new_suspects(*_EDITS[case])
     (outcome,) = changes.incident_outcomes(f"{case}.")
     return outcome.suspects == [outcome.faulty] * bool(outcome.faulty)
 
@@ -158,9 +163,10 @@ def comparison() -> None:
         f"\n| Without | Right, of {len(made)} | First | And alone | Without a fault | Breaks |\n" + "| --- " * 6 + "|"
     )
     wrong_anyway: list[str] = []
-    for name in _without_each("causes", COMPARISON):
-        wrong = [each for each in made if not is_right(each)]
-        outcomes = list(changes.incident_outcomes())
+    for name in ("nothing", *COMPARISON):
+        with without(name) if name in COMPARISON else nullcontext():
+            wrong = [each for each in made if not is_right(each)]
+            outcomes = list(changes.incident_outcomes())
         faults = [each for each in outcomes if each.faulty]
         counts = (
             len(made) - len(wrong),

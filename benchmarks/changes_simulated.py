@@ -2,12 +2,14 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 
 import numpy as np
 
 from benchmarks.recordings import simulated_table
 from delagd.causes import Baseline, analyze, summarize
 from delagd.model.results import ChangeKind, Result
+from delagd.model.table import RequestTable
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import Call, Fault
 from delagd.simulation.traffic import simulate
@@ -122,13 +124,19 @@ NO_CHANGES: dict[str, Kind] = {
 }
 
 
-def attempt(kind: Kind, seed: int) -> tuple[Case, Result]:
-    """Against one earlier window, whose p95 is the SLO."""
+@lru_cache(4)
+def _simulated(kind: Kind, seed: int) -> tuple[Case, RequestTable, RequestTable]:
     random = np.random.default_rng(seed)
     case = kind(_system(random), random)
     before = simulated_table(simulate(case.before, _REQUESTS, seed=2 * seed))
     drifted = edited(case.after, lambda call: replace(call, work_ms=call.work_ms * random.lognormal(0, _DRIFT)))
     now = simulated_table(simulate(drifted, case.requests, faults=case.faults, seed=2 * seed + 1))
+    return case, now, before
+
+
+def attempt(kind: Kind, seed: int) -> tuple[Case, Result]:
+    """Against one earlier window, whose p95 is the SLO."""
+    case, now, before = _simulated(kind, seed)
     return case, analyze(now, float(np.percentile(before.latency, 95)), baseline=Baseline([summarize(before)]))
 
 

@@ -42,6 +42,9 @@ class System:
     lookups: tuple[int, int] = (0, 0)
     """How often auth and stock each call `flags`."""
     seconds: float = 600
+    spread: float = 0.25
+    freezes_ms: float = 0.0
+    """For so long, stock stands still once."""
     sampled: float = 1.0
     """The share of the traces under 200 ms that are kept."""
 
@@ -61,7 +64,7 @@ class _Traffic:
 
     def _takes(self, name: str, median_ms: float) -> float:
         factor = np.prod([factor for part, factor in self._system.slower.items() if part in name])
-        return float(median_ms * factor * self._random.lognormal(0, 0.25))
+        return float(median_ms * factor * self._random.lognormal(0, self._system.spread))
 
     def _request(self, start: float) -> None:
         root = self._recorder.open(None, "web:GET /", start, "server")
@@ -94,6 +97,8 @@ class _Traffic:
 
     def _work(self, span: Span, service: str, now: float) -> float:
         system = self._system
+        if service == "stock" and 0 < (frozen_ms := now - 500 * system.seconds) < system.freezes_ms:
+            now += system.freezes_ms - frozen_ms
         now += self._takes(f"{service}:GET", 8)
         for _ in range({"auth": system.lookups[0], "stock": system.lookups[1]}.get(service, 0)):
             now, _ = self._call(span, service, "flags", now)
@@ -119,6 +124,8 @@ class Variation:
     now: System
     answer: tuple[str, ...]
     """The outcome, then each service at fault with the kind of its strongest change, then each kind of notice."""
+    earlier: tuple[float, ...] = ()
+    """The baseline has further windows, in which all times differ by these factors."""
 
 
 def _vary(answer: str, before: Mapping[str, object] | None = None, **now: object) -> Variation:
@@ -126,11 +133,18 @@ def _vary(answer: str, before: Mapping[str, object] | None = None, **now: object
     return Variation(system, replace(system, **now), tuple(answer.split(", ")))
 
 
+_STEADY = {"slower": {"orders:query": 40}, "spread": 0.02}
 _STOCK_SLOW = {"stock:query": 3.0}
 VARIATIONS = {
     "nothing": _vary("same"),
     "drift": _vary("same", slower={"": 1.07}),
-    "a large site drifts": _vary("same", {"slower": {"orders:query": 40}}, slower={"orders:query": 43.6}),
+    "a large site drifts": _vary("same", _STEADY, slower={"orders:query": 43.4}),
+    "a site drifts as its baseline did": replace(
+        _vary("same", _STEADY, slower={"orders:query": 56}), earlier=(0.8, 1.2)
+    ),
+    "a small delay crosses the SLO": _vary("worse", {"slower": {"": 1.68}, "spread": 0.02}, slower={"": 1.85}),
+    "one stall holds twenty requests": _vary("undecided", {"seconds": 20}, freezes_ms=1500),
+    "a small delay beside a great one": _vary("worse, stock level", slower={"stock:query": 40, "auth:query": 1.8}),
     "a small site triples": _vary("same", slower={"link auth": 3}),
     "a tenth of the traffic": _vary("same", seconds=6000),
     "a path from 6% to 80%": _vary("worse, orders share", {"misses": 0.06}, misses=0.8),
@@ -194,14 +208,16 @@ VARIATIONS = {
 
 
 @cache
-def _tables(name: str, seed: int) -> tuple[RequestTable, RequestTable]:
+def _tables(name: str, seed: int) -> list[RequestTable]:
     variation = VARIATIONS[name]
-    return _Traffic(variation.now, 2 * seed).table(), _Traffic(variation.before, 2 * seed + 1).table()
+    earlier = [replace(variation.before, slower={**variation.before.slower, "": each}) for each in variation.earlier]
+    systems = [variation.now, variation.before, *earlier]
+    return [_Traffic(system, 10 * seed + place).table() for place, system in enumerate(systems)]
 
 
 def result_of(name: str, seed: int = 0) -> Result:
-    now, before = _tables(name, seed)
-    return analyze(now, 200, baseline=Baseline([summarize(before)]))
+    now, *before = _tables(name, seed)
+    return analyze(now, 200, baseline=Baseline(map(summarize, before)))
 
 
 def answer_to(name: str, seed: int = 0) -> tuple[str, ...]:

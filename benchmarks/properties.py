@@ -12,12 +12,12 @@ import numpy as np
 from benchmarks import edits
 from benchmarks.recordings import tables_of
 from benchmarks.scenarios import data_folder
-from delagd.causes import Account, Baseline, compare, summarize
+from delagd.causes import Account, Baseline, Profile, compare, summarize
 from delagd.model.rows import rows_of
 from delagd.model.table import RequestTable
 
 RECORDINGS = ("live/03-healthy", "live/07-healthy", "incidents/healthy-0823", "incidents/healthy-0129")
-TRIALS = 100
+TRIALS = 40
 _MOST_SPANS = 6000
 Edit = Callable[[edits.Trace, Collection[edits.Name]], None]
 
@@ -47,25 +47,39 @@ class Trial:
     def _has_root(self, trace: edits.Trace) -> bool:
         return any(not span["references"] and ":".join(edits.name_of(span)) == self._root for span in trace.values())
 
-    def _compared(self, weight: float = 1.0) -> Account:
+    def _profile(self, weight: float = 1.0) -> Profile:
         table = tables_of(edits.spans_of(self._traces))[self._root]
-        return compare(summarize(replace(table, weights=np.full(len(table), weight))), self._baseline)
+        return summarize(replace(table, weights=np.full(len(table), weight)))
+
+    def _compared(self, weight: float = 1.0) -> Account:
+        return compare(self._profile(weight), self._baseline)
 
     def stretched(self) -> Account:
         edits.stretch(self._traces, self._names, 0.5)
         return self._compared()
 
-    def new_suspects(self, edit: Edit) -> set[str | None]:
-        """Those that the unedited half does not have."""
-        before = _services(self._compared())
+    def edited(self, edit: Edit) -> tuple[Profile, Profile, Baseline]:
+        """The half as it was, the same edited, and their baseline."""
+        plain = self._profile()
         for trace in self._traces:
             edit(trace, self._names)
-        return _services(self._compared()) - before
+        return plain, self._profile(), self._baseline
 
     def verdicts_by_weight(self) -> set[tuple[str, frozenset[str | None]]]:
         """Of a slowdown that may or may not be found."""
         edits.stretch(self._traces, self._names, self._random.uniform(0, 0.3))
         return {(each.outcome, frozenset(_services(each))) for each in map(self._compared, (1, 3, 256, 1e6))}
+
+
+@cache
+def _edited(edit: Edit, seed: int) -> tuple[Profile, Profile, Baseline]:
+    return Trial(seed).edited(edit)
+
+
+def new_suspects(edit: Edit, seed: int) -> set[str | None]:
+    """Those that the unedited half does not have."""
+    plain, edited, baseline = _edited(edit, seed)
+    return _services(compare(edited, baseline)) - _services(compare(plain, baseline))
 
 
 def _services(account: Account) -> set[str | None]:
@@ -83,7 +97,7 @@ def main() -> None:
     outcomes = [Trial(seed).stretched().outcome for seed in seeds]
     print(f"Stretched by half: {outcomes.count('worse')} worse and {outcomes.count('same')} same of {len(seeds)}.")
     for edit in edits.TELEMETRY_EDITS:
-        print(f"{edit.__name__}: a new suspect in {sum(bool(Trial(seed).new_suspects(edit)) for seed in seeds)}.")
+        print(f"{edit.__name__}: a new suspect in {sum(bool(new_suspects(edit, seed)) for seed in seeds)}.")
     print(f"Weights change the verdict in {sum(len(Trial(seed).verdicts_by_weight()) > 1 for seed in seeds)}.")
     for recording in RECORDINGS:
         for root, table in tables_of(edits.spans_of(_traces(recording))).items():

@@ -53,7 +53,7 @@ def analyze(
 ) -> Result:
     """With a baseline, `paper` still gives its own patterns; they are only marked as changed or usual."""
     graph = CallGraph(table)
-    account = None if baseline is None else compare(profile_of(graph), baseline)
+    account = None if baseline is None else compare(profile_of(graph), baseline, slo_ms)
     return _Window(graph, slo_ms, account).result(name, method, seed)
 
 
@@ -70,7 +70,7 @@ def examine(
     """As `analyze`, with what history keeps. `profile` is the table's own, for a caller that has it already."""
     graph = CallGraph(table)
     profile = profile or profile_of(graph)
-    window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline))
+    window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline, slo_ms))
     return Analysis(window.result(name, method, seed), profile, window.trails())
 
 

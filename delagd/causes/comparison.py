@@ -39,39 +39,51 @@ class Account:
     notices: Sequence[Notice] = ()
 
 
-def compare(now: Profile, baseline: Baseline) -> Account:
+def compare(now: Profile, baseline: Baseline, slo_ms: float = np.inf) -> Account:
     """It needs no table, so it can judge a stored window, or several that were merged."""
     if problem := baseline.problem(now):
         return Account("undecided", problem)
     baseline = baseline.renamed(names := renamed_rpcs(now, baseline.whole))
     search = Search(now, baseline)
-    failures = _proven(failing := list(search.failures()))
+    found = list(search.failures())
+    note, told = None, []
     if LATENCY not in now.spreads or LATENCY not in search.before.spreads:
-        failures = [replace(each, release=baseline.release(now, each.service or "")) for each in failures]
-        note = None if failures else notes.nothing_to_compare(now.rows, has_latency=LATENCY in now.spreads)
-        return Account("worse" if failures else "undecided", note, baseline, failures)
-    if not failures and (thinned := notices.sampling(search)):
-        return Account("undecided", notes.SAMPLER_UNKNOWN, baseline, (), [thinned])
-    slower = search.in_latency()
-    alike = _common_factor(search) if slower and slower.kind == "level" else None
-    signs, told = _places(Search(now, baseline, alike or 1), names)
-    if slower and (mix := notices.traffic(search, signs)):
-        told, signs = [*told, mix[0]], mix[1]
-    doubt = max((*signs, *failing, *filter(None, [slower])), key=lambda each: each.strength, default=None)
-    signs, note = _proven([*signs, *failures]), None
-    # What the requests lost is reported, also where no service holds it.
-    if slower and slower.strength >= 1 and ((alike or 1) >= numbers.UNSTEADY or not signs):
-        figures = slower.usual_ms, slower.usual_ms + slower.added_ms, slower.share
-        note = notes.no_one_service(*figures, alike=alike, traffic=any(each.kind == "traffic" for each in told))
-        signs = [*signs, slower]
-    if signs:
+        lacking = notes.nothing_to_compare(now.rows, has_latency=LATENCY in now.spreads)
+    elif not _proven(found) and (thinned := notices.sampling(search)):
+        lacking, told = notes.SAMPLER_UNKNOWN, [thinned]
+    else:
+        slower, note, told = _in_latency(search, names, slo_ms)
+        found += slower
+        lacking = _what_is_lacking(search, found)
+    if signs := _proven(found):
         signs = [replace(each, release=baseline.release(now, each.service or "")) for each in signs]
         return Account("worse", note, baseline, signs, told)
+    if lacking:
+        return Account("undecided", lacking, baseline, (), told)
+    return Account("same", notes.ruled_out(_HARMFUL_FACTOR, _HARMFUL_SHARE), baseline, (), told)
+
+
+def _in_latency(search: Search, names: dict[str, str], slo_ms: float) -> tuple[list[Sign], str | None, list[Notice]]:
+    """What the requests lost is reported, also where no service holds it. A sentence then says so."""
+    slower = search.in_latency()
+    alike = _common_factor(search) if slower and slower.kind == "level" else None
+    signs, told = _places(Search(search.now, search.baseline, alike or 1), names)
+    if mix := slower and notices.traffic(search, signs):
+        told, signs = [*told, mix[0]], mix[1]
+    slower = slower or search.over_slo(slo_ms, _HARMFUL_SHARE)
+    if not slower or (_proven(signs) and (alike or 1) < numbers.UNSTEADY):
+        return signs, None, told
+    figures = slower.usual_ms, slower.usual_ms + slower.added_ms, slower.share
+    note = notes.no_one_service(*figures, alike=alike, traffic=bool(mix))
+    return [*signs, slower], note if slower.strength >= 1 else None, told
+
+
+def _what_is_lacking(search: Search, signs: Sequence[Sign]) -> str | None:
+    """For the window to be the same as the baseline."""
+    now, doubt = search.now, max(signs, key=lambda each: each.strength, default=None)
     if doubt and doubt.strength >= _DOUBTFUL:
-        return Account("undecided", notes.in_doubt(doubt.service, now.rows), baseline, (), told)
-    if _is_harm_ruled_out(now, search.before):
-        return Account("same", notes.ruled_out(_HARMFUL_FACTOR, _HARMFUL_SHARE), baseline, (), told)
-    return Account("undecided", notes.too_few(now.rows, now.requests, search.before.rows), baseline, (), told)
+        return notes.in_doubt(doubt.service, now.rows)
+    return None if _is_harm_ruled_out(now, search.before) else notes.too_few(now.rows, now.requests, search.before.rows)
 
 
 def _common_factor(search: Search) -> float | None:
@@ -92,7 +104,7 @@ def _places(search: Search, names: dict[str, str]) -> tuple[list[Sign], list[Not
     if not now.sites or not search.before.sites:
         return [replace(each, service=now.service(each.site.rpc)) for each in search.in_times()], []
     balance = Balance(search, names.values())
-    found = [each for each in search.at_sites() if each.added_ms >= numbers.FLOOR * now.at(each.site).latency_ms]
+    found = [each for each in search.at_sites() if not _is_dwarfed(each, now)]
     kept = {each: balance.kept(each) for each in found}
     signs = [each for each in kept.values() if each]
     moved = [each for each in found if not kept[each] and balance.has_moved(each)]
@@ -100,6 +112,11 @@ def _places(search: Search, names: dict[str, str]) -> tuple[list[Sign], list[Not
     for whole in search.in_services():
         signs = _narrowest(whole, signs, balance.of_service(whole))
     return signs, list(notices.telemetry(search, balance, names, moved, signs))
+
+
+def _is_dwarfed(sign: Sign, now: Profile) -> bool:
+    """A fault disturbs its neighbours, by far less than it delays the same requests."""
+    return sign.added_ms < numbers.FLOOR * now.at(sign.site).latency_ms
 
 
 def _laid(search: Search, signs: Sequence[Sign]) -> list[Sign]:
@@ -131,22 +148,8 @@ def _proven(signs: Iterable[Sign]) -> list[Sign]:
     by_service = defaultdict(list)
     for sign in sorted(signs, key=lambda each: (-each.evidence, each.site)):
         by_service[sign.service].append(sign)
-    strengths = {service: sum(each.strength for each in own[:_MOST_SIGNS]) for service, own in by_service.items()}
-    if not strengths:
-        return []
-    first = max(strengths, key=strengths.__getitem__)
-    kept = [
-        own[:_MOST_SIGNS]
-        for service, own in by_service.items()
-        if strengths[service] >= 1 and not _is_echo(strengths[service], own[0], strengths[first], by_service[first][0])
-    ]
+    kept = [own[:_MOST_SIGNS] for own in by_service.values() if sum(each.strength for each in own) >= 1]
     return sorted((sign for own in kept for sign in own), key=lambda each: -each.evidence)
-
-
-def _is_echo(strength: float, sign: Sign, greatest: float, greatest_sign: Sign) -> bool:
-    """A fault disturbs its neighbours. They then have far less evidence, and a smaller delay."""
-    is_weak = strength < min((1 - numbers.MOST) * greatest, numbers.SEVERAL)
-    return is_weak and sign.added_ms < numbers.MOST * greatest_sign.added_ms
 
 
 def _is_harm_ruled_out(now: Profile, before: Profile) -> bool:

@@ -89,6 +89,18 @@ class Search:
         root = Site(self.now.root)
         return self.slower(LATENCY, root, self.floor_ms(root, wide=True))
 
+    def over_slo(self, slo_ms: float, share: float) -> Sign | None:
+        """However small a delay is, it matters if it makes this share more of the requests miss their SLO."""
+        now, before = self.now.spreads[LATENCY], self.before.spreads[LATENCY]
+        missing, usual = float(now.share_from(slo_ms)), float(before.share_from(slo_ms))
+        if missing <= usual + share or now.median <= before.median:
+            return None
+        found = float(evidence(missing, now.sample_size(slo_ms), usual + share, before.sample_size(slo_ms)))
+        cut = float(VALUES[VALUES.searchsorted(slo_ms)])
+        return Sign(
+            LATENCY, Site(self.now.root), "level", found, cut, 1.0, usual, before.median, now.median - before.median
+        )
+
     def at_sites(self) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""
         for site, now in self.now.sites.items():

@@ -37,7 +37,7 @@ def test_a_stretch_by_half_is_never_the_same(seed):
 @pytest.mark.parametrize("seed", range(4))
 @pytest.mark.parametrize("edit", edits.TELEMETRY_EDITS)
 def test_editing_inner_spans_makes_no_suspect(edit, seed):
-    assert properties.Trial(seed).new_suspects(edit) == set()
+    assert properties.new_suspects(edit, seed) == set()
 
 
 @pytest.mark.parametrize("seed", range(4))

@@ -1,0 +1,49 @@
+"""Variations on each kind of change get their answer, and no rule of the comparison can be left out."""
+
+import pytest
+
+from benchmarks import ablation, cases, kinds
+from tests.support.needs import shared_data
+
+NEEDS = {
+    "a floor for sites": "a small site triples",
+    "a wider floor for services and tails": "a slow tenant gets slower",
+    "drift": "a large site drifts",
+    "drift between windows": "a site drifts as its baseline did",
+    "unsteady tails": "an untraced path from 6% to 80%",
+    "one witness a moment": "one stall holds twenty requests",
+    "slow paths": "a path from 6% to 80%",
+    "the test of services": "forty steps take twice as long",
+    "the test of the latency": "everything takes twice as long",
+    "the test of the SLO": "a small delay crosses the SLO",
+    "failures": "a twelfth fail",
+    "refused calls": "connections are refused",
+    "calls counted at links": "more calls",
+    "calls no longer hidden": "a call no longer hidden",
+    "the balance": "steps are no longer traced",
+    "longer spans where spans changed": "join 0",
+    "renamed spans": "renamed, and its query is slow",
+    "a common factor": "one fault while all is slower",
+    "zones": "a zone is slow inside",
+    "the sampler's notice": "a tail sampler",
+    "the traffic's notice": "a slow tenant grows",
+    "links laid to few services": "dns-5s",
+    "dwarfed delays left out": "a small delay beside a great one",
+    "doubt": "a few fail",
+    "harm ruled out": "six quiet requests",
+}
+
+
+@pytest.mark.parametrize("name", kinds.VARIATIONS)
+def test_each_variation_gets_its_answer(name):
+    assert kinds.answer_to(name) == kinds.VARIATIONS[name].answer
+
+
+@pytest.mark.parametrize("rule", ablation.COMPARISON)
+def test_some_case_goes_wrong_without_each_rule(rule):
+    case = NEEDS[rule]
+    if case in cases.CASES or case.startswith("join"):
+        shared_data("changes")
+    assert ablation.is_right(case)
+    with ablation.without(rule):
+        assert not ablation.is_right(case)
