@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import lru_cache
 
 import msgspec
 import numpy as np
@@ -112,11 +113,19 @@ class Shop:
         return server.close(self._resumed(now + self._takes(1)) + self.skew_ms) - self.skew_ms
 
 
+@lru_cache(32)
+def _table(seed: int, fault: str = "", share: float = 0.0, times: tuple[tuple[float, float], ...] = ()) -> RequestTable:
+    shop = Shop(seed, fault, list(times))
+    shop.share = share
+    return shop.table()
+
+
 def causes(shop: Shop) -> list[Pattern]:
     """The SLO is the healthy p99. Every other seed has a baseline. Natural tails and usual causes are left out."""
-    healthy = Shop(shop.seed).table()
+    healthy = _table(shop.seed)
+    table = _table(shop.seed, shop.fault, shop.share, tuple(map(tuple, shop.times)))
     baseline = Baseline([summarize(healthy)]) if shop.seed % 2 else None
-    patterns = analyze(shop.table(), float(np.percentile(healthy.latency, 99)), baseline=baseline).patterns
+    patterns = analyze(table, float(np.percentile(healthy.latency, 99)), baseline=baseline).patterns
     return [each for each in patterns if each.changed is not False and not each.explanation.natural]
 
 

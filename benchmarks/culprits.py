@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from benchmarks.recordings import FAULTY, nezha_documents, simulated_table, tabl
 from delagd.causes import analyze
 from delagd.model.predicates import AttributePredicate
 from delagd.model.results import Location, Result
+from delagd.model.table import RequestTable
 from delagd.simulation.shop import SHOP
 from delagd.simulation.system import PODS, VERSIONS, Fault, pod_name
 from delagd.simulation.traffic import simulate
@@ -90,11 +92,17 @@ KINDS: dict[str, Callable[[np.random.Generator], Case]] = {
 }
 
 
-def attempt(kind: str, seed: int, requests: int = _REQUESTS) -> tuple[Case, Result]:
+@lru_cache(16)
+def _simulated(kind: str, seed: int, requests: int) -> tuple[Case, RequestTable, float]:
     """The SLO is the p99 of the healthy requests."""
     case = KINDS[kind](np.random.default_rng(seed))
     traffic = simulate(SHOP, requests, faults=case.faults, seed=seed)
-    return case, analyze(simulated_table(traffic), float(np.percentile(traffic.latency[traffic.causes == 0], 99)))
+    return case, simulated_table(traffic), float(np.percentile(traffic.latency[traffic.causes == 0], 99))
+
+
+def attempt(kind: str, seed: int, requests: int = _REQUESTS) -> tuple[Case, Result]:
+    case, table, slo_ms = _simulated(kind, seed, requests)
+    return case, analyze(table, slo_ms)
 
 
 def marks(case: Case, result: Result) -> tuple[bool, bool, bool, bool]:

@@ -140,7 +140,7 @@ VARIATIONS = {
     "drift": _vary("same", slower={"": 1.07}),
     "a large site drifts": _vary("same", _STEADY, slower={"orders:query": 43.4}),
     "a site drifts as its baseline did": replace(
-        _vary("same", _STEADY, slower={"orders:query": 56}), earlier=(0.8, 1.2)
+        _vary("undecided", _STEADY, slower={"orders:query": 56}), earlier=(0.8, 1.2)
     ),
     "a small delay crosses the SLO": _vary("worse", {"slower": {"": 1.68}, "spread": 0.02}, slower={"": 1.85}),
     "one stall holds twenty requests": _vary("undecided", {"seconds": 20}, freezes_ms=1500),

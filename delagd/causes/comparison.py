@@ -46,7 +46,8 @@ def compare(now: Profile, baseline: Baseline, slo_ms: float = np.inf) -> Account
     baseline = baseline.renamed(names := renamed_rpcs(now, baseline.whole))
     search = Search(now, baseline)
     found = list(search.failures())
-    note, told = None, []
+    note, told = None, list[Notice]()
+    lacking: str | None
     if LATENCY not in now.spreads or LATENCY not in search.before.spreads:
         lacking = notes.nothing_to_compare(now.rows, has_latency=LATENCY in now.spreads)
     elif not _proven(found) and (thinned := notices.sampling(search)):
@@ -82,7 +83,10 @@ def _what_is_lacking(search: Search, signs: Sequence[Sign]) -> str | None:
     """For the window to be the same as the baseline."""
     now, doubt = search.now, max(signs, key=lambda each: each.strength, default=None)
     if doubt and doubt.strength >= _DOUBTFUL:
-        return notes.in_doubt(doubt.service, now.rows)
+        return notes.in_doubt(doubt.service, now.rows, now.requests)
+    # A few very slow requests prove nothing, but what they cost may be real.
+    if now.spreads[LATENCY].mean >= (1 + numbers.MOST * (_HARMFUL_FACTOR - 1)) * search.before.spreads[LATENCY].mean:
+        return notes.in_doubt(None, now.rows, now.requests)
     return None if _is_harm_ruled_out(now, search.before) else notes.too_few(now.rows, now.requests, search.before.rows)
 
 
@@ -155,8 +159,6 @@ def _proven(signs: Iterable[Sign]) -> list[Sign]:
 def _is_harm_ruled_out(now: Profile, before: Profile) -> bool:
     """The one test, the other way round: the window is clearly better than a harmful one would be."""
     latency, usual = now.spreads[LATENCY], before.spreads[LATENCY]
-    if latency.mean >= (1 + numbers.MOST * (_HARMFUL_FACTOR - 1)) * usual.mean:
-        return False
     cuts = VALUES[usual.buckets]
     size = latency.sample_size(cuts * _HARMFUL_FACTOR)
     seen = smoothed(latency.share_from(cuts * _HARMFUL_FACTOR), size)

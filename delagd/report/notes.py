@@ -15,17 +15,21 @@ def ruled_out(factor: float, share: float) -> str:
     )
 
 
-def too_few(rows: int, requests: float, baseline_rows: int) -> str:
+def _read(rows: int, requests: float) -> str:
     estimate = f", for an estimated {round(requests):,}" if round(requests) > rows else ""
+    return f"{counted(rows, 'request')} {'was' if rows == 1 else 'were'} read{estimate}"
+
+
+def too_few(rows: int, requests: float, baseline_rows: int) -> str:
     return (
-        f"{counted(rows, 'request')} {'was' if rows == 1 else 'were'} read{estimate}, and {baseline_rows:,} in the "
-        "baseline. That is too few to show a slowdown or to rule one out; a longer time would tell."
+        f"{_read(rows, requests)}, and {baseline_rows:,} in the baseline. "
+        "That is too few to show a slowdown or to rule one out; a longer time would tell."
     )
 
 
-def in_doubt(service: str | None, rows: int) -> str:
+def in_doubt(service: str | None, rows: int, requests: float) -> str:
     subject = service or "The latency"
-    return f"{subject} may be worse, but the {rows:,} requests that were read do not prove it. More would tell."
+    return f"{subject} may be worse, but that is not proven: {_read(rows, requests)}. A longer time would tell."
 
 
 def nothing_to_compare(rows: int, *, has_latency: bool) -> str:
