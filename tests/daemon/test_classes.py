@@ -115,13 +115,14 @@ def test_a_first_window_of_one_request_does_not_set_the_slo_for_good(tmp_path):
 
 def test_a_service_that_slows_200_endpoints_of_two_requests_a_minute_is_one_incident(tmp_path):
     requests = {f"page{number}": 2 for number in range(200)}
-    with watch_in(tmp_path, auto_classes=True, spans={"fold_ids": False}) as watch:
-        watch.traffic(range(-8, 1), requests)
-        watch.traffic([1, 2], requests, cart_ms=200)
+    with watch_in(tmp_path, auto_classes=True, spans={"fold_ids": False}, **NO_EARLIER) as watch:
+        watch.traffic(range(3), requests)
+        watch.traffic([3, 4], requests, cart_ms=200)
         watch.at(0)
+        watch.at(2)
         learned = [each.slo for each in watch.status.watched()]
         assert (len(learned), watch.incidents()) == (200, [])
-        watch.at(2)
+        watch.at(4)
         assert [(each.service, each.alerted) for each in watch.incidents()] == [("cart", True)]
         assert [each.slo for each in watch.status.watched()] == learned
 

@@ -87,7 +87,7 @@ def test_a_clock_that_is_set_back_does_not_stop_the_runs(watch):
 def test_a_fault_in_delagd_itself_is_counted_and_the_next_round_runs(watch, monkeypatch):
     with monkeypatch.context() as patch, Schedule(watch.status, watch.source) as schedule:
         tick(watch, schedule)
-        patch.setattr("delagd.daemon.runner.store_window", lambda *_: 1 / 0)
+        patch.setattr("delagd.daemon.intake.store_window", lambda *_: 1 / 0)
         tick(watch, schedule, 60)
         patch.undo()
         tick(watch, schedule)
