@@ -7,6 +7,8 @@ from datetime import timedelta
 import psutil
 import pytest
 
+from delagd.daemon.faults import DeadlineError
+from delagd.daemon.jobs import CountJob, ReadJob
 from delagd.daemon.worker import Worker
 from tests.support.dask import dask_scheduler
 from tests.support.watching import listed, minute, watch_in
@@ -49,6 +51,19 @@ def test_a_worker_outlives_its_jobs_until_one_ignores_signals_and_is_killed_at_i
         replace(watch.runner, performer=worker, patience=timedelta(hours=1)).run_window(minute(2))
         assert failures(watch) == {"hangs": "the run took longer than schedule.timeout (1s) and was stopped"}
         assert (workers(), psutil.pid_exists(first[0])) == ([], False)
+
+
+def test_a_source_that_hangs_for_a_count_too_fails_the_window_and_no_class_is_tried_alone(tmp_path):
+    jobs = []
+
+    class Hanging:
+        def perform(self, job, *_):
+            jobs.append(type(job))
+            raise DeadlineError("too long")
+
+    with watch_in(tmp_path, classes=[listed(name) for name in "abcdefgh"]) as watch:
+        run = replace(watch.runner, performer=Hanging()).run_window(minute(0))
+    assert (run.failure, run.tally(), jobs) == ("too long", {"failed": 8}, [ReadJob, CountJob])
 
 
 def test_dask_takes_the_same_tasks(tmp_path):
