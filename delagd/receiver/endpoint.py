@@ -1,6 +1,5 @@
 """`POST /v1/traces`, with the status codes of OTLP's specification."""
 
-import gzip
 import io
 import logging
 import threading
@@ -31,13 +30,14 @@ HELD_AT_ONCE = 8
 _JSON, _PROTOBUF = "application/json", "application/x-protobuf"
 _RETRIED = (429, 503)
 _WAIT_SECONDS, _RETRY_SECONDS, _SENDING_SECONDS, _QUIET_SECONDS = 1, 2, 30, 60
+_MOST_STREAMS = 100
 _BLOCK_BYTES = 1 << 18
 _NO_IDS = "spans without a trace id or a span id were left out"
 _UNPACKERS: dict[str, Callable[[bytes, int], bytes]] = {
     "identity": lambda body, _: body,
-    "gzip": lambda body, most: gzip.open(io.BytesIO(body)).read(most),  # noqa: SIM115 - holds only memory
+    "gzip": lambda body, most: _inflated(body, most, 16 + zlib.MAX_WBITS),
     "zstd": lambda body, most: zstd.open(io.BytesIO(body)).read(most),
-    "deflate": lambda body, most: _inflated(body, most),
+    "deflate": lambda body, most: _inflated(body, most, zlib.MAX_WBITS),
 }
 
 
@@ -148,12 +148,16 @@ class Endpoint:
         return _refused(status, reason)
 
 
-def _inflated(packed: bytes, most: int) -> bytes:
-    inflater = zlib.decompressobj()
-    body = inflater.decompress(packed, most)
-    if len(body) < most and not inflater.eof:
-        raise EOFError
-    return body
+def _inflated(packed: bytes, most: int, wrapping: int) -> bytes:
+    """Up to `most` bytes, of one stream or of a few in a row."""
+    body = b""
+    for _ in range(_MOST_STREAMS):
+        inflater = zlib.decompressobj(wrapping)
+        body += inflater.decompress(packed, most - len(body))
+        packed = inflater.unused_data
+        if len(body) == most or (inflater.eof and not packed):
+            return body
+    raise EOFError
 
 
 def _accepted(rejected: int) -> Response:

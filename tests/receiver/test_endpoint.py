@@ -75,6 +75,12 @@ def test_a_repeat_counts_once_even_in_another_encoding(server):
     assert reading.dropped == {"duplicate_span": 4}
 
 
+def test_gzip_may_hold_several_streams(server):
+    body = as_json(request(1))
+    assert post(server.url, gzip.compress(body[:99]) + gzip.compress(body[99:]), Content_Encoding="gzip").status == 200
+    assert traces_in(received(server.settings)) == [1]
+
+
 def test_a_body_may_come_in_chunks(server):
     body = as_json(request(1))
     assert post(server.url, iter([body[:99], body[99:]]), f"{JSON}; charset=utf-8").status == 200

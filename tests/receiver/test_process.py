@@ -1,6 +1,7 @@
 """The receiver in its own process, with OpenTelemetry's exporter, and under `kill -9`."""
 
 import os
+import resource
 import signal
 import socket
 import threading
@@ -117,3 +118,17 @@ def test_a_port_that_is_taken_is_a_clear_error(tmp_path):
         settings = replace(settings_in(tmp_path), listen=Address(f"127.0.0.1:{other.getsockname()[1]}"))
         with pytest.raises(RunError, match=r"cannot listen on 127\.0\.0\.1"), receiving(settings):
             pass
+
+
+@pytest.mark.skipif(
+    not hasattr(resource, "prlimit"), reason="needs Linux, to limit the size of another process's files"
+)
+def test_a_write_that_fails_gets_503_and_harms_no_other_export(tmp_path):
+    settings = settings_in(tmp_path)
+    with receiving(settings) as receiver:
+        statuses = []
+        for trace, largest in enumerate((resource.RLIM_INFINITY, 200_000, resource.RLIM_INFINITY), 1):
+            resource.prlimit(receiver.pid, resource.RLIMIT_FSIZE, (largest, resource.RLIM_INFINITY))
+            statuses.append(post(receiver.url, as_json(request(trace, noise=os.urandom(300_000).hex()))).status)
+        assert (statuses, receiver.counts().responses[503]) == ([200, 503, 200], 1)
+    assert traces_in(received(settings)) == [1, 3]

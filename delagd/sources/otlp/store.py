@@ -25,16 +25,6 @@ _RECENT_SECONDS = 3 * 3600
 """Spans stay decoded so long, since recent windows are counted again."""
 
 
-class _KeptStore(ScannedStore):
-    def __init__(self, search: Search, kept: SpanStore, gap: str | None) -> None:
-        no_spans = Reader(search.rules, search.decoding).no_spans()
-        super().__init__(search, partial(kept.batches, search.window, no_spans), gap=gap)
-        self._kept = kept
-
-    def count(self) -> int:
-        return self._kept.count(self.search.window)
-
-
 @contextmanager
 def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterator[Store]:
     """Without `keep`, the daemon's decoded spans are left alone: a command may read with other rules."""
@@ -49,7 +39,8 @@ def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterato
             except StoreError as error:
                 log.warning("decoding the received spans anew, as they cannot be kept: %s", error)
         if kept is not None:
-            yield _KeptStore(search, kept, gap)
+            batches = partial(kept.batches, window, Reader(search.rules, search.decoding).no_spans())
+            yield ScannedStore(search, batches, gap=gap, quick_count=kept.count)
         else:
             exports = (export for part in parts for export in inbox.exports(part))
             yield ScannedStore(search, in_memory(decode_exports(exports, search.rules, search.decoding)), gap=gap)
