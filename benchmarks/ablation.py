@@ -8,7 +8,7 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks import cases, changes, changes_simulated, edits, kinds, properties
+from benchmarks import answers, cases, changes, changes_simulated, edits, kinds, properties
 from benchmarks.quality import SPLITS, f1_of, held_out, plain_table, seed_agreement, tail_tables
 from benchmarks.scenarios import SYSTEMS, Scenario, load_scenarios, q_f1
 from benchmarks.simulated import KINDS, Trial, few_violations
@@ -66,6 +66,17 @@ COMPARISON: Rules = {
     "the test of the SLO": ("signs.Search.over_slo", _always(None)),
     "doubt": ("comparison._DOUBTFUL", np.inf),
     "harm ruled out": ("comparison._is_harm_ruled_out", _always(True)),
+    "broad changes undone before the search": ("changed.ChangedWindow.without_broad_changes", lambda self: self._table),
+    "changes that stall together": ("changed.stall_together", _always(False)),
+    "patterns of one cause joined": ("analysis.merge_causes", lambda _, __, causes: list(causes)),
+    "small tails beside a cause left out": ("merging._Merger.is_small_extra", _always(False)),
+    "symptoms that part causes": ("merging._Merger._differ_in_a_symptom", _always(False)),
+    "stalls joined": ("merging.stall_together", _always(False)),
+    "pauses": ("mechanisms._stalled_sites", _always(0)),
+    "bounds on the deepest call": ("analysis.deepen", lambda _, predicates, __: list(predicates)),
+    "no bound that restates the latency": ("detector_input.restates_latency", _always(False)),
+    "the first repeated call": ("blame._Contrast._first_repeated", lambda _, site: site),
+    "tags": ("tags._most_telling", _always(None)),
 }
 
 
@@ -87,6 +98,8 @@ def is_right(case: str) -> bool:
         return kinds.answer_to(case) == kinds.VARIATIONS[case].answer
     if case in changes_simulated.KINDS:
         return changes_simulated.is_found(case, 0)
+    if case in answers.DETAILS:
+        return answers.DETAILS[case]()
     if case in _EDITS:
         return not properties.new_suspects(*_EDITS[case])
     (outcome,) = changes.incident_outcomes(f"{case}.")
@@ -158,7 +171,7 @@ def detector() -> None:
 
 
 def comparison() -> None:
-    made = [*cases.CASES, *kinds.VARIATIONS, "a call no longer hidden", *_EDITS]
+    made = [*cases.CASES, *kinds.VARIATIONS, "a call no longer hidden", *_EDITS, *answers.DETAILS]
     print(
         f"\n| Without | Right, of {len(made)} | First | And alone | Without a fault | Breaks |\n" + "| --- " * 6 + "|"
     )

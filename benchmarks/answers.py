@@ -1,15 +1,20 @@
 """Whether an answer tells which call, what kind, who and when: `python -m benchmarks.answers [TRIALS]`."""
 
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from benchmarks.answers_simulated import CHECKS, TIMES, claims_periods, is_right, period_error
 from benchmarks.changes import SHOP_BASELINES, tables
+from benchmarks.recordings import simulated_table
 from benchmarks.scenarios import data_folder
 from delagd.causes import Baseline, analyze, summarize
 from delagd.model.results import Pattern
+from delagd.model.table import RequestTable
+from delagd.simulation.shop import SHOP as SIMULATED
+from delagd.simulation.system import Call, Fault
+from delagd.simulation.traffic import simulate
 
 TRIALS = 40
 _ROOT, _SHOP_SLO_MS, _SHAPE_SLO_MS = "gateway:POST /checkout/{cart_id}", 360, 250
@@ -75,6 +80,48 @@ def recorded_causes(name: str) -> list[Pattern]:
 def is_answered(name: str) -> bool:
     service, _, check = (SHOP | SHAPES)[name]
     return [(each.service, check(each)) for each in recorded_causes(name)] == [(service, True)]
+
+
+def _without_baseline(name: str) -> Sequence[Pattern]:
+    return analyze(tables(data_folder() / "shop" / f"{name}.jsonl.gz")[_ROOT], _SHOP_SLO_MS).patterns
+
+
+def _simulated(system: Call, *faults: Fault) -> RequestTable:
+    return simulated_table(simulate(system, 800, faults=faults, seed=len(faults)))
+
+
+def _usual_beneath_a_change() -> bool:
+    usual = Fault({"auth:check": 200}, 0.2)
+    now, before = (
+        _simulated(SIMULATED, usual, Fault({"cart:get": 300}, 1, independent=True)),
+        _simulated(SIMULATED, usual),
+    )
+    patterns = analyze(now, 250, baseline=Baseline([summarize(before)])).patterns
+    return [(each.service, each.changed) for each in patterns] == [("cart", True), ("auth", False)]
+
+
+def _two_causes_share_a_call() -> bool:
+    faults = [Fault({"cart:get": 200, rpc: 80}, 0.1) for rpc in ("auth:check", "web:render")]
+    return len(analyze(_simulated(SIMULATED, *faults), 190).patterns) == 2
+
+
+def _repeated_call() -> Pattern:
+    system = Call("web", "GET /", 20, (Call("catalog", "list", 2, (Call("db", "query", 30),)),))
+    return analyze(_simulated(system, Fault({"catalog:list": 4}, 0.2, "calls")), 100).patterns[0]
+
+
+DETAILS: dict[str, Callable[[], bool]] = {
+    "one cause for one fault": lambda: len(_without_baseline("l")) == 1,
+    "a pause in two places": lambda: is_right("kind", "pause", 0),
+    "a pause, not a queue": lambda: is_answered("i"),
+    "a bound on the query itself": lambda: _without_baseline("f")[0].description.startswith("orders:SELECT"),
+    "a pause against a baseline": lambda: is_right("kind", "pause", 11),
+    "a usual cause beneath a change": _usual_beneath_a_change,
+    "two causes that share a call": _two_causes_share_a_call,
+    "the call that is repeated": lambda: _repeated_call().culprits[0] == "catalog:list",
+    "the tenant": lambda: is_answered("g"),
+}
+"""What the rules of explanation are needed for."""
 
 
 def main() -> None:

@@ -21,7 +21,7 @@ from delagd.model.predicates import RANGE_TYPES, Predicate, matching_rows
 from delagd.model.table import Floats, Mask, Measure, RequestTable, Site
 
 Group = tuple[Effect, ...]
-"""The changes that make one cause, the one to mend first."""
+"""The changes that make one cause, the one that costs the most time first."""
 
 
 class ChangedWindow:
@@ -179,13 +179,4 @@ def _grouped(graph: CallGraph, effects: Sequence[Effect]) -> list[Group]:
     for effect in effects:
         joined = [each for each in groups if any(are_one(other, effect) for other in each)]
         groups = [*(each for each in groups if each not in joined), (*(one for each in joined for one in each), effect)]
-    return [_in_order(graph, each) for each in groups]
-
-
-def _in_order(graph: CallGraph, group: Group) -> Group:
-    """By the time that they cost. But retries follow a delay of the callee's, which is what there is to mend."""
-    ranked = sorted(group, key=lambda each: (each.sign.kind == "failures", -each.excess.sum()))
-    beneath = graph.tree.reached_from(ranked[0].sign.site) if ranked[0].sign.kind == "calls" else []
-    large = [each for each in ranked if each.excess.sum() >= numbers.LITTLE * ranked[0].excess.sum()]
-    first = next((e for e in large if e.sign.column.measure == "a_call" and e.sign.site in beneath), ranked[0])
-    return (first, *(each for each in ranked if each is not first))
+    return [tuple(sorted(each, key=lambda e: (e.sign.kind == "failures", -e.excess.sum()))) for each in groups]

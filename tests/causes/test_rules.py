@@ -1,8 +1,8 @@
-"""Variations on each kind of change get their answer, and no rule of the comparison can be left out."""
+"""Variations on each kind of change get their answer, and no rule of the core can be left out."""
 
 import pytest
 
-from benchmarks import ablation, cases, kinds
+from benchmarks import ablation, kinds
 from tests.support.needs import shared_data
 
 NEEDS = {
@@ -31,6 +31,17 @@ NEEDS = {
     "dwarfed delays left out": "a small delay beside a great one",
     "doubt": "a few fail",
     "harm ruled out": "six quiet requests",
+    "broad changes undone before the search": "a usual cause beneath a change",
+    "changes that stall together": "a pause against a baseline",
+    "patterns of one cause joined": "one cause for one fault",
+    "small tails beside a cause left out": "one cause for one fault",
+    "symptoms that part causes": "two causes that share a call",
+    "stalls joined": "a pause in two places",
+    "pauses": "a pause, not a queue",
+    "bounds on the deepest call": "a bound on the query itself",
+    "no bound that restates the latency": "a bound on the query itself",
+    "the first repeated call": "the call that is repeated",
+    "tags": "the tenant",
 }
 
 
@@ -42,7 +53,7 @@ def test_each_variation_gets_its_answer(name):
 @pytest.mark.parametrize("rule", ablation.COMPARISON)
 def test_some_case_goes_wrong_without_each_rule(rule):
     case = NEEDS[rule]
-    if case in cases.CASES or case.startswith("join"):
+    if case not in kinds.VARIATIONS:
         shared_data("changes")
     assert ablation.is_right(case)
     with ablation.without(rule):
