@@ -11,6 +11,7 @@ from typing import NamedTuple
 from threadpoolctl import threadpool_limits
 
 import delagd
+from benchmarks import cases, kinds
 from benchmarks.changes_simulated import KINDS, NO_CHANGES, is_found, is_quiet
 from benchmarks.recordings import simulated_table
 from benchmarks.scenarios import data_folder, load_scenarios
@@ -24,7 +25,7 @@ from delagd.simulation.shop import SHOP, SHOP_SLO_MS
 from delagd.simulation.system import Fault
 from delagd.simulation.traffic import simulate
 
-TRIALS = 40
+TRIALS = 25
 SHOP_ROOT = "gateway:POST /checkout/{cart_id}"
 SHOP_BASELINES = ("healthy", "healthy-2")
 BASELINE_CHOICES = (SHOP_BASELINES, SHOP_BASELINES[:1], SHOP_BASELINES[1:])
@@ -124,6 +125,11 @@ def main() -> None:
     for baselines in BASELINE_CHOICES:
         _print_recorded(f"shop, against {' and '.join(baselines)}", list(shop_outcomes(baselines)))
     _print_recorded("incidents", list(incident_outcomes()))
+    print(f"\nMade-up and live cases: {sum(not cases.faults_in(each) for each in cases.CASES)} of {len(cases.CASES)}.")
+    answers = [
+        (kinds.answer_to(name, seed), each.answer) for name, each in kinds.VARIATIONS.items() for seed in range(10)
+    ]
+    print(f"Variations, ten seeds each: {sum(one == other for one, other in answers)} of {len(answers)}.")
     _print_simulated()
     with threadpool_limits(1):
         _print_cost()

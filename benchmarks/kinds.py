@@ -1,4 +1,4 @@
-"""Made-up variations on each kind of change, in one small system. Each says what is at fault, if anything."""
+"""Made-up variations on each kind of change, in one small system, each with its right answer."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -176,6 +176,7 @@ VARIATIONS = {
     "another caller stops calling": _vary("same, telemetry", {"lookups": (3, 2)}, lookups=(0, 2)),
     "calls move to another caller": _vary("same, telemetry", {"lookups": (3, 1)}, lookups=(0, 2)),
     "more calls": _vary("worse, stock calls", {"lookups": (1, 1)}, lookups=(1, 6)),
+    "a service goes dark": _vary("same, telemetry", dark=("orders",)),
     "a service is traced now": _vary("same, telemetry", {"dark": ("orders",)}, dark=()),
     "steps are traced now": _vary("same, telemetry", {"steps": 20, "dark": ("step",)}, dark=()),
     "steps are no longer traced": _vary("same, telemetry", {"steps": 20}, dark=("step",)),
@@ -208,7 +209,7 @@ VARIATIONS = {
 
 
 @cache
-def _tables(name: str, seed: int) -> list[RequestTable]:
+def tables_of(name: str, seed: int) -> list[RequestTable]:
     variation = VARIATIONS[name]
     earlier = [replace(variation.before, slower={**variation.before.slower, "": each}) for each in variation.earlier]
     systems = [variation.now, variation.before, *earlier]
@@ -216,7 +217,7 @@ def _tables(name: str, seed: int) -> list[RequestTable]:
 
 
 def result_of(name: str, seed: int = 0) -> Result:
-    now, *before = _tables(name, seed)
+    now, *before = tables_of(name, seed)
     return analyze(now, 200, baseline=Baseline(map(summarize, before)))
 
 

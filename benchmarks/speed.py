@@ -85,6 +85,17 @@ def _print_scaling(scenario: Scenario) -> None:
         ratios = " | ".join(f"{cost(continuous, **larger) / cost(continuous):.1f}" for continuous in (False, True))
         print(f"| {name} | {ratios} |", flush=True)
 
+    def with_baseline(continuous: bool, requests: int) -> float:
+        times, latency = resampled(scenario, requests, continuous=continuous)
+        healthy = latency < scenario.paper_slo
+        before = {rpc: values[healthy] for rpc, values in times.items()}, latency[healthy]
+        return seconds(lambda: delagd.detect(times, latency, scenario.paper_slo, baseline=before))
+
+    ratios = " | ".join(
+        f"{with_baseline(each, 10 * REQUESTS) / with_baseline(each, REQUESTS):.1f}" for each in (False, True)
+    )
+    print(f"| requests, with a baseline | {ratios} |")
+
 
 def _peak_mebibytes(scenario: Scenario) -> float:
     delagd.detect(*resampled(scenario, 1_000_000, continuous=True), scenario.paper_slo)

@@ -1,6 +1,7 @@
 """Follows each service through a window, so that evidence can add up over classes and windows."""
 
 from collections.abc import Iterator, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class Tracker:
         self._start = np.zeros(len(table)) if table.start is None else table.start
         self._end = self._start + table.latency / 1000
         self._weights = np.ones(len(table)) if table.weights is None else table.weights
+        usual = self._before.spreads.get(LATENCY)
+        self._floor_ms = numbers.WIDE_FLOOR * usual.median if usual else 0.0
+        # What a zone, the traffic or all services alike explain says nothing of any one service.
+        unowned = [each.struck for each in changed.effects if each.sign.service is None]
+        self._explained: Mask = np.logical_or.reduce([np.zeros(len(table), dtype=bool), *unowned])
 
     def trails(self) -> Iterator[Trail]:
         failing = (self._before.answerer(site, self._table.services) for site in self._graph.origins)
@@ -52,17 +58,34 @@ class Tracker:
     def _unnamed(self, service: str | None, column: Column, values: Floats) -> Iterator[Trail]:
         """One for requests beyond the baseline's tail, and one for those on its slow path, if it has one."""
         before, latency = self._before.spreads[column], self._table.latency
-        high, floor = (
-            float(before.quantile(1 - numbers.SELDOM)),
-            numbers.WIDE_FLOOR * self._before.spreads[LATENCY].median,
-        )
-        tail = max(high + floor, high * (1 + numbers.WIDE_FLOOR))
-        slow_path = max(numbers.SEVERAL * before.median, before.median + floor)
-        rows, added = ~np.isnan(values) & ~self._graph.failed, np.nan_to_num(values - before.median)
-        for cut in (tail, slow_path) if before.share_from(slow_path) > numbers.SELDOM else (tail,):
+        rows, added = ~np.isnan(values) & ~self._graph.failed & ~self._explained, np.nan_to_num(values - before.median)
+        slow_path = max(numbers.SEVERAL * before.median, before.median + self._floor_ms)
+        has_slow_path = before.share_from(slow_path) > numbers.SELDOM
+        for cut in (self._tail(column), slow_path) if has_slow_path else (self._tail(column),):
             struck, usual = values >= cut, float(before.share_from(cut))
+            if service and struck.any():
+                struck &= self._shows(service, added)
             harmed = struck & (latency > self._slo_ms) & (latency - added <= self._slo_ms)
             yield self._trail(service, "slowdown", False, usual, rows, struck, harmed, added, numbers.SELDOM)
+
+    def _tail(self, column: Column) -> float:
+        high = float(self._before.spreads[column].quantile(1 - numbers.SELDOM))
+        return max(high + self._floor_ms, high * (1 + numbers.WIDE_FLOOR))
+
+    def _shows(self, service: str, added: Floats) -> Mask:
+        """The account must balance in each request: it waited for that time, and no span's time has only moved."""
+        graph = self._graph
+        waited: Mask = graph.total(map(graph.critical_time, graph.by_service[service])) >= added / 2
+        return waited & (~self._of_another_shape | (self._table.latency >= self._tail(LATENCY)))
+
+    @cached_property
+    def _of_another_shape(self) -> Mask:
+        """The requests with a site that the baseline lacks, or without one that most of its requests have."""
+        graph, before = self._graph, self._before
+        new = graph.total(graph.calls(site) for site in graph.awaited if site not in before.sites) > 0
+        lacking = [graph.calls(site) == 0 for site, usual in before.sites.items() if usual.share >= 0.5]
+        rows: Mask = np.logical_or.reduce([new, *lacking])
+        return rows
 
     def _failures(self, service: str, reached: Mask, *, named: bool) -> Trail:
         before, struck = self._before, failed_in(self._graph, service, self._before)

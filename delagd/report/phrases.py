@@ -149,10 +149,12 @@ def overall(results: Sequence[Result], nouns: tuple[str, str] = ("root", "roots"
     if not results:
         return _NO_REQUESTS
     requests, violations = sum(each.requests for each in results), sum(each.violations for each in results)
+    is_sample = any(each.analyzed_requests < each.requests for each in results)
     explained = sum(each.verdict == "patterns" for each in results)
     return (
         f"{counted(len(results), *nouns)}: {violations:,} of {counted(requests, 'request')} missed the SLO. "
         f"{f'Causes found in {explained}' if explained else 'No cause found'}."
+        f"{' The counts are estimates from a sample.' if is_sample else ''}"
     )
 
 
@@ -189,9 +191,7 @@ def _all_violate(result: Result) -> str:
         return "The baseline is hardly quicker, so the SLO may be too low."
     if result.baseline_requests:
         return "With no healthy request to compare, no cause can be found."
-    return (
-        "With no healthy request to compare, no cause can be found. A baseline would tell more; or try a higher SLO."
-    )
+    return "With no healthy request to compare, no cause can be found. A baseline would tell more; or try a higher SLO."
 
 
 def _ordinary(result: Result) -> list[str]:
