@@ -16,7 +16,7 @@ from delagd.causes.calltree import call_tree
 from delagd.causes.changed import ChangedWindow
 from delagd.causes.comparison import Account, compare
 from delagd.causes.detector_input import all_measures, times_only
-from delagd.causes.explain import Explainer, Groups, changes_of, zone_note
+from delagd.causes.explain import Explainer, Peers, changes_of, zone_note
 from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import latency_histogram
 from delagd.causes.merging import merge_causes
@@ -50,11 +50,15 @@ def analyze(
     method: Method = "default",
     seed: int = 0,
     baseline: Baseline | None = None,
+    gap: str | None = None,
 ) -> Result:
-    """With a baseline, `paper` still gives its own patterns; they are only marked as changed or usual."""
+    """`gap` says why some spans are known to be missing, which rules out an all-clear.
+
+    With a baseline, the method `paper` still gives its own patterns; they are only marked as changed or usual.
+    """
     graph = CallGraph(table)
     account = None if baseline is None else compare(profile_of(graph), baseline, slo_ms)
-    return _Window(graph, slo_ms, account).result(name, method, seed)
+    return _Window(graph, slo_ms, account, gap).result(name, method, seed)
 
 
 def examine(
@@ -65,19 +69,24 @@ def examine(
     method: Method = "default",
     seed: int = 0,
     baseline: Baseline | None = None,
+    gap: str | None = None,
     profile: Profile | None = None,
 ) -> Analysis:
     """As `analyze`, with what history keeps. `profile` is the table's own, for a caller that has it already."""
     graph = CallGraph(table)
     profile = profile or profile_of(graph)
-    window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline, slo_ms))
+    window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline, slo_ms), gap)
     return Analysis(window.result(name, method, seed), profile, window.trails())
 
 
 class _Window:
-    def __init__(self, graph: CallGraph, slo_ms: float, account: Account | None) -> None:
+    def __init__(self, graph: CallGraph, slo_ms: float, account: Account | None, gap: str | None) -> None:
         self._table = table = graph.table
         self._slo_ms = slo_ms
+        # Where spans are missing or a sampler is unknown, the shares mean nothing.
+        self._is_skewed = account is not None and any(each.kind == "sampling" for each in account.notices)
+        if gap is not None and (account is None or account.outcome != "worse"):
+            account, self._is_skewed = Account("undecided", gap, account.baseline if account else None), True
         self._account = account
         self._graph = self._searched = graph
         self._changed: ChangedWindow | None = None
@@ -87,11 +96,9 @@ class _Window:
                 self._searched = CallGraph(lowered)
 
     def trails(self) -> list[Trail]:
-        """None of a window whose sampler is unknown: its shares mean nothing."""
-        is_skewed = self._account and any(each.kind == "sampling" for each in self._account.notices)
-        return (
-            list(Tracker(self._graph, self._slo_ms, self._changed).trails()) if self._changed and not is_skewed else []
-        )
+        if self._changed is None or self._is_skewed:
+            return []
+        return list(Tracker(self._graph, self._slo_ms, self._changed).trails())
 
     def _has_contrast(self, table: RequestTable) -> bool:
         return 0 < int(np.count_nonzero(table.latency > self._slo_ms)) < len(table)
@@ -122,8 +129,8 @@ class _Window:
     def _blamed(self, wordings: Sequence[Sequence[Predicate]]) -> list[Cause]:
         """Against the window's own healthy requests."""
         matches = [matching_rows(predicates, self._table) for predicates in wordings]
-        groups = Groups(self._searched, self._slo_ms, matches)
-        return [Cause(tuple(each), groups.blame(each, rows)) for each, rows in zip(wordings, matches, strict=True)]
+        peers = Peers(self._searched, self._slo_ms, matches)
+        return [Cause(tuple(each), peers.blame(each, rows)) for each, rows in zip(wordings, matches, strict=True)]
 
     def result(self, name: str | None, method: Method, seed: int) -> Result:
         if method not in get_args(Method):
@@ -167,7 +174,7 @@ class _Window:
 
     def _patterns(self, causes: Sequence[Cause], matches: Sequence[Mask]) -> tuple[Pattern, ...]:
         searched = [rows for each, rows in zip(causes, matches, strict=True) if all(e.is_partial for e in each.effects)]
-        explainer = Explainer(self._graph, self._slo_ms, Groups(self._searched, self._slo_ms, searched), self._changed)
+        explainer = Explainer(self._graph, self._slo_ms, Peers(self._searched, self._slo_ms, searched), self._changed)
         patterns = sorted(map(explainer.pattern, causes, matches), key=lambda each: (not each.changed, -each.impact))
         # A site may hold two delays. History knows the lesser cause by its place among them.
         seen = Counter[str | None]()

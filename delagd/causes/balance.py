@@ -7,7 +7,7 @@ from dataclasses import replace
 from delagd.causes import numbers
 from delagd.causes.evidence import evidence, smoothed
 from delagd.causes.profile import Column, Profile
-from delagd.causes.signs import Search, Sign
+from delagd.causes.signs import Pair, Sign
 from delagd.model.table import Site
 
 
@@ -43,9 +43,9 @@ def _only_in(one: Profile, other: Profile) -> dict[object, list[tuple[str, float
 class Balance:
     """A site is steady if requests reach it as they did. The others belong to the nearest steady site above them."""
 
-    def __init__(self, search: Search, renamed: Iterable[str]) -> None:
-        self._search = search
-        self._now, self._before = now, before = search.now, search.before
+    def __init__(self, pair: Pair, renamed: Iterable[str]) -> None:
+        self._pair = pair
+        self._now, self._before = now, before = pair.now, pair.before
         self._root = Site(now.root)
         self._anchors = {self._root: self._root}
         self.lost: list[Site] = []
@@ -101,7 +101,7 @@ class Balance:
         around = {caller, *(each for each, its in self._anchors.items() if its == anchor), *now.tree.callees(site)}
         net_ms = sum(self.gain_ms(each, anchor) for each in own)
         net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
-        if net_ms < sign.loss_ms / 2 and net_ms < self._search.floor_ms(site) * sign.share:
+        if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
         if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(anchor):
             return None
@@ -129,8 +129,8 @@ class Balance:
         return lost_ms >= sign.loss_ms / 2
 
     def _longer(self, site: Site) -> Sign | None:
-        search = self._search
-        return search.slower(Column("whole", site), site, search.floor_ms(site), self._now.at(site).calls or 1)
+        pair = self._pair
+        return pair.slower(Column("whole", site), site, pair.floor_ms(site), self._now.at(site).calls or 1)
 
     def of_service(self, whole: Sign) -> float:
         """What the service's own sites gained, less what went missing beneath them."""
@@ -158,7 +158,7 @@ class Balance:
                 continue
             beneath = now.tree.beneath(site)
             added_ms = sum(exposed.get(each, 0.0) for each in beneath) / here.share
-            if changed.intersection(now.tree.beneath(caller)) or added_ms < self._search.floor_ms(site):
+            if changed.intersection(now.tree.beneath(caller)) or added_ms < self._pair.floor_ms(site):
                 continue
             if longer := self._longer(caller):
                 usual_ms = sum(before.at(each).critical_ms for each in beneath)

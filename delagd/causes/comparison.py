@@ -12,7 +12,7 @@ from delagd.causes.balance import Balance, renamed_rpcs
 from delagd.causes.baseline import Baseline
 from delagd.causes.evidence import evidence, smoothed
 from delagd.causes.profile import LATENCY, Profile
-from delagd.causes.signs import Search, Sign
+from delagd.causes.signs import Pair, Sign
 from delagd.causes.spread import VALUES
 from delagd.model.results import Notice, Outcome
 from delagd.report import notes
@@ -44,18 +44,18 @@ def compare(now: Profile, baseline: Baseline, slo_ms: float = np.inf) -> Account
     if problem := baseline.problem(now):
         return Account("undecided", problem)
     baseline = baseline.renamed(names := renamed_rpcs(now, baseline.whole))
-    search = Search(now, baseline)
-    found = list(search.failures())
+    pair = Pair(now, baseline)
+    found = list(pair.failures())
     note, told = None, list[Notice]()
     lacking: str | None
-    if LATENCY not in now.spreads or LATENCY not in search.before.spreads:
+    if LATENCY not in now.spreads or LATENCY not in pair.before.spreads:
         lacking = notes.nothing_to_compare(now.rows, has_latency=LATENCY in now.spreads)
-    elif not _proven(found) and (thinned := notices.sampling(search)):
+    elif not _proven(found) and (thinned := notices.sampling(pair)):
         lacking, told = notes.SAMPLER_UNKNOWN, [thinned]
     else:
-        slower, note, told = _in_latency(search, names, slo_ms)
+        slower, note, told = _in_latency(pair, names, slo_ms)
         found += slower
-        lacking = _what_is_lacking(search, found)
+        lacking = _what_is_lacking(pair, found)
     if signs := _proven(found):
         signs = [replace(each, release=baseline.release(now, each.service or "")) for each in signs]
         return Account("worse", note, baseline, signs, told)
@@ -64,14 +64,14 @@ def compare(now: Profile, baseline: Baseline, slo_ms: float = np.inf) -> Account
     return Account("same", notes.ruled_out(_HARMFUL_FACTOR, _HARMFUL_SHARE), baseline, (), told)
 
 
-def _in_latency(search: Search, names: dict[str, str], slo_ms: float) -> tuple[list[Sign], str | None, list[Notice]]:
+def _in_latency(pair: Pair, names: dict[str, str], slo_ms: float) -> tuple[list[Sign], str | None, list[Notice]]:
     """What the requests lost is reported, also where no service holds it. A sentence then says so."""
-    slower = search.in_latency()
-    alike = _common_factor(search) if slower and slower.kind == "level" else None
-    signs, told = _places(Search(search.now, search.baseline, alike or 1), names)
-    if mix := slower and notices.traffic(search, signs):
+    slower = pair.in_latency()
+    alike = _common_factor(pair) if slower and slower.kind == "level" else None
+    signs, told = _places(Pair(pair.now, pair.baseline, alike or 1), names)
+    if mix := slower and notices.traffic(pair, signs):
         told, signs = [*told, mix[0]], mix[1]
-    slower = slower or search.over_slo(slo_ms, _HARMFUL_SHARE)
+    slower = slower or pair.over_slo(slo_ms, _HARMFUL_SHARE)
     if not slower or (_proven(signs) and (alike or 1) < numbers.UNSTEADY):
         return signs, None, told
     figures = slower.usual_ms, slower.usual_ms + slower.added_ms, slower.share
@@ -79,43 +79,43 @@ def _in_latency(search: Search, names: dict[str, str], slo_ms: float) -> tuple[l
     return [*signs, slower], note if slower.strength >= 1 else None, told
 
 
-def _what_is_lacking(search: Search, signs: Sequence[Sign]) -> str | None:
+def _what_is_lacking(pair: Pair, signs: Sequence[Sign]) -> str | None:
     """For the window to be the same as the baseline."""
-    now, doubt = search.now, max(signs, key=lambda each: each.strength, default=None)
+    now, doubt = pair.now, max(signs, key=lambda each: each.strength, default=None)
     if doubt and doubt.strength >= _DOUBTFUL:
         return notes.in_doubt(doubt.service, now.rows, now.requests)
     # A few very slow requests prove nothing, but what they cost may be real.
-    if now.spreads[LATENCY].mean >= (1 + numbers.MOST * (_HARMFUL_FACTOR - 1)) * search.before.spreads[LATENCY].mean:
+    if now.spreads[LATENCY].mean >= (1 + numbers.MOST * (_HARMFUL_FACTOR - 1)) * pair.before.spreads[LATENCY].mean:
         return notes.in_doubt(None, now.rows, now.requests)
-    return None if _is_harm_ruled_out(now, search.before) else notes.too_few(now.rows, now.requests, search.before.rows)
+    return None if _is_harm_ruled_out(now, pair.before) else notes.too_few(now.rows, now.requests, pair.before.rows)
 
 
-def _common_factor(search: Search) -> float | None:
+def _common_factor(pair: Pair) -> float | None:
     """By which most services got slower, if they did. Only what goes beyond it is one service's own doing."""
     factors = [
-        search.now.spreads[column].median / before.median
-        for column in search.now.columns
-        if column.measure == "service" and (before := search.before.spreads.get(column)) and before.median
+        pair.now.spreads[column].median / before.median
+        for column in pair.now.columns
+        if column.measure == "service" and (before := pair.before.spreads.get(column)) and before.median
     ]
     if len(factors) < numbers.SEVERAL or sorted(factors)[len(factors) // 4] < 1 + numbers.WIDE_FLOOR:
         return None
     return min(float(np.median(factors)), numbers.UNSTEADY * sorted(factors)[len(factors) // 4])
 
 
-def _places(search: Search, names: dict[str, str]) -> tuple[list[Sign], list[Notice]]:
+def _places(pair: Pair, names: dict[str, str]) -> tuple[list[Sign], list[Notice]]:
     """The narrowest places that hold the loss, each with its service."""
-    now = search.now
-    if not now.sites or not search.before.sites:
-        return [replace(each, service=now.service(each.site.rpc)) for each in search.in_times()], []
-    balance = Balance(search, names.values())
-    found = [each for each in search.at_sites() if not _is_dwarfed(each, now)]
+    now = pair.now
+    if not now.sites or not pair.before.sites:
+        return [replace(each, service=now.service(each.site.rpc)) for each in pair.in_times()], []
+    balance = Balance(pair, names.values())
+    found = [each for each in pair.at_sites() if not _is_dwarfed(each, now)]
     kept = {each: balance.kept(each) for each in found}
     signs = [each for each in kept.values() if each]
     moved = [each for each in found if not kept[each] and balance.has_moved(each)]
-    signs = _laid(search, [*signs, *balance.unhidden(signs)])
-    for whole in search.in_services():
+    signs = _laid(pair, [*signs, *balance.unhidden(signs)])
+    for whole in pair.in_services():
         signs = _narrowest(whole, signs, balance.of_service(whole))
-    return signs, list(notices.telemetry(search, balance, names, moved, signs))
+    return signs, list(notices.telemetry(pair, balance, names, moved, signs))
 
 
 def _is_dwarfed(sign: Sign, now: Profile) -> bool:
@@ -123,13 +123,13 @@ def _is_dwarfed(sign: Sign, now: Profile) -> bool:
     return sign.added_ms < numbers.FLOOR * now.at(sign.site).latency_ms
 
 
-def _laid(search: Search, signs: Sequence[Sign]) -> list[Sign]:
-    now = search.now
+def _laid(pair: Pair, signs: Sequence[Sign]) -> list[Sign]:
+    now = pair.now
     gains = [
         Gain(each.site, each.added_ms / max(now.at(each.site).calls, 1), each.is_count, each.retried, each.strength)
         for each in signs
     ]
-    links = [site for site in now.sites if site in search.before.sites and now.at(site).share * now.rows > 1]
+    links = [site for site in now.sites if site in pair.before.sites and now.at(site).share * now.rows > 1]
     return [
         replace(sign, service=service) for sign, service in zip(signs, at_fault(gains, links, now.service), strict=True)
     ]

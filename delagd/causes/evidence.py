@@ -19,7 +19,7 @@ _DRIFT_DEVIATIONS = 3.7
 _TINY = 1e-9
 
 
-class Shift(NamedTuple):
+class Rise(NamedTuple):
     evidence: float
     """A log-likelihood ratio, in nats."""
     is_level: bool
@@ -48,7 +48,7 @@ def at_most(share: ArrayLike) -> Floats:
     return raised
 
 
-def find_shift(now: Spread, baseline: Baseline, column: Column, least: float, drift: float) -> Shift | None:
+def find_rise(now: Spread, baseline: Baseline, column: Column, least: float, drift: float) -> Rise | None:
     """A value counts only if it is beyond the baseline's by `least`, and by the share `drift` of it."""
     before = baseline.whole.spreads.get(column)
     if before is None or now.highest - least <= VALUES[before.buckets[0]]:
@@ -77,7 +77,7 @@ def find_shift(now: Spread, baseline: Baseline, column: Column, least: float, dr
     # From this cut on, most requests are ones that the baseline would not have had there.
     spared = 1 - np.max(shares - expected)
     fits = shares - (1 + spared) * expected
-    return Shift(max(level, tail), level > numbers.PRICE, float(cuts[np.argmax(fits)]))
+    return Rise(max(level, tail), level > numbers.PRICE, float(cuts[np.argmax(fits)]))
 
 
 def _drift(windows: Sequence[Spread]) -> float:

@@ -86,7 +86,7 @@ def _facts_of(graph: CallGraph, changed: ChangedWindow, effect: Effect) -> Facts
     )
 
 
-class Groups:
+class Peers:
     """The rows of every pattern, as each is compared with the requests of none."""
 
     def __init__(self, graph: CallGraph, slo_ms: float, matches: Sequence[Mask]) -> None:
@@ -119,13 +119,13 @@ class Groups:
 
 
 class Explainer:
-    """A changed cause is compared with the baseline, and any other with the healthy requests of `groups`."""
+    """A changed cause is compared with the baseline, and any other with the healthy requests of `peers`."""
 
-    def __init__(self, graph: CallGraph, slo_ms: float, groups: Groups, changed: ChangedWindow | None) -> None:
+    def __init__(self, graph: CallGraph, slo_ms: float, peers: Peers, changed: ChangedWindow | None) -> None:
         self._graph = graph
         self._table = graph.table
         self._slo_ms = slo_ms
-        self._groups = groups
+        self._peers = peers
         self._changed = changed
         self._baseline = changed.baseline if changed else None
 
@@ -152,7 +152,7 @@ class Explainer:
         if not (hits := rows & (table.latency > self._slo_ms)).any():
             return None
         matched, slow, tags = sample(table, rows), sample(table, hits), tags_of(cause.predicates)
-        usual: Reference = InRows(graph, self._groups.healthy)
+        usual: Reference = InRows(graph, self._peers.healthy)
         if self._changed and cause.effects:
             usual = InBaseline(self._changed.baseline)
         # Without a site, one change may be a part of several causes, so its figures are not theirs.
@@ -187,7 +187,7 @@ class Explainer:
 
     def _in_rows(self, cause: Cause, rows: Mask, usual: Reference) -> tuple[Facts, float, int]:
         """With what it adds to a typical request, and the violations that would go without it."""
-        graph, table, groups, blamed = self._graph, self._table, self._groups, cause.blame
+        graph, table, peers, blamed = self._graph, self._table, self._peers, cause.blame
         site, matched = blamed.sites[0] if blamed.sites else Site(""), sample(table, rows)
         facts = Facts(site, blamed.location, graph.service(site.rpc), blamed.service)
         if blamed.location == "unknown":
@@ -205,9 +205,9 @@ class Explainer:
             added = self._changed.excess(self._changed.effects if cause.effects[0].is_partial else cause.effects)
             gone = rows & (table.latency > self._slo_ms) & (table.latency - added <= self._slo_ms)
             return facts, median(added[matched]) or 0.0, round(table.count(gone))
-        latency = groups.table.latency
-        usual_ms = median(latency[groups.unmatched]) or self._slo_ms
-        return facts, round(max(0.0, (median(latency[matched]) or 0.0) - usual_ms), 3), groups.avoidable(rows)
+        latency = peers.table.latency
+        usual_ms = median(latency[peers.unmatched]) or self._slo_ms
+        return facts, round(max(0.0, (median(latency[matched]) or 0.0) - usual_ms), 3), peers.avoidable(rows)
 
     def _details(
         self, facts: Facts, matched: Sample, release: str | None, found: Sequence[periods.Stretch] | None
@@ -249,7 +249,7 @@ class Explainer:
 
     def _alike(self, found: Blame, rows: Mask) -> Sample:
         """Healthy requests that make the culprit's call, as only those can be compared with the slow ones."""
-        healthy = self._groups.healthy
+        healthy = self._peers.healthy
         healthy = healthy[(self._table.latency[healthy] <= self._slo_ms) & ~rows[healthy]]
         if not found.culprits:
             return healthy

@@ -9,19 +9,19 @@ import numpy as np
 from delagd.causes import numbers
 from delagd.causes.balance import Balance
 from delagd.causes.baseline import Baseline
-from delagd.causes.evidence import find_shift
+from delagd.causes.evidence import find_rise
 from delagd.causes.profile import LATENCY, Column, Profile
-from delagd.causes.signs import Search, Sign
+from delagd.causes.signs import Pair, Sign
 from delagd.model.results import Notice
 from delagd.model.table import Site
 from delagd.report import notes
 
 
 def telemetry(
-    search: Search, balance: Balance, names: Mapping[str, str], moved: Iterable[Sign], signs: Collection[Sign]
+    pair: Pair, balance: Balance, names: Mapping[str, str], moved: Iterable[Sign], signs: Collection[Sign]
 ) -> Iterator[Notice]:
     """One for each service whose spans changed, unless a new call that is a change stands for that."""
-    now, before = search.now, search.before
+    now, before = pair.now, pair.before
     found: dict[str, str] = {}
     for old, new in names.items():
         found.setdefault(now.service(new), notes.renamed(old, new))
@@ -44,28 +44,28 @@ def _is_common(site: Site, now: Profile, before: Profile) -> bool:
     return abs(now.at(site).share - before.at(site).share) * min(now.rows, before.rows) >= numbers.PROOF
 
 
-def sampling(search: Search) -> Notice | None:
+def sampling(pair: Pair) -> Notice | None:
     """The quick requests thin out, and those beyond any latency come no oftener than they did."""
-    now, before = search.now, search.before
+    now, before = pair.now, pair.before
     if not now.seconds or not before.seconds:
         return None
     kept = (now.requests / now.seconds) / (before.requests / before.seconds)
-    if kept * numbers.UNSTEADY > 1 or not (shift := find_shift(now.spreads[LATENCY], search.baseline, LATENCY, 0, 0)):
+    if kept * numbers.UNSTEADY > 1 or not (rise := find_rise(now.spreads[LATENCY], pair.baseline, LATENCY, 0, 0)):
         return None
-    slow = [float(each.spreads[LATENCY].share_from(shift.cut)) for each in (now, before)]
+    slow = [float(each.spreads[LATENCY].share_from(rise.cut)) for each in (now, before)]
     if not slow[1] / 2 <= kept * slow[0] <= numbers.UNSTEADY * slow[1]:
         return None
     # As it would be with the missing requests put back, all of them quick.
     restored = now.histograms[[now.columns.index(LATENCY)]].copy()
     restored[0, :, 0] += restored[0].sum(axis=1) * (1 / kept - 1)
-    if Search(replace(now, columns=[LATENCY], histograms=restored), search.baseline).in_latency():
+    if Pair(replace(now, columns=[LATENCY], histograms=restored), pair.baseline).in_latency():
         return None
-    return Notice("sampling", None, notes.thinned_out(kept * (1 - slow[0]) / (1 - slow[1]), shift.cut))
+    return Notice("sampling", None, notes.thinned_out(kept * (1 - slow[0]) / (1 - slow[1]), rise.cut))
 
 
-def traffic(search: Search, signs: Sequence[Sign]) -> tuple[Notice, list[Sign]] | None:
+def traffic(pair: Pair, signs: Sequence[Sign]) -> tuple[Notice, list[Sign]] | None:
     """Values of a tag that were always slow have become commoner. With the signs that this does not explain."""
-    now, before = search.now, search.before
+    now, before = pair.now, pair.before
     tags = defaultdict(list)
     for column in now.columns:
         if column.measure == "tag" and column in before.spreads:
@@ -78,7 +78,7 @@ def traffic(search: Search, signs: Sequence[Sign]) -> tuple[Notice, list[Sign]] 
         }
         if sum(map(now.share, columns)) < numbers.MOST or (gain_ms := sum(gains.values())) <= 0:
             continue
-        is_all = not Search(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency()
+        is_all = not Pair(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency()
         if is_all and gain_ms >= loss_ms / 2:
             left = list(_beyond(gain_ms, signs))
         else:

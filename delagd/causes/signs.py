@@ -8,7 +8,7 @@ import numpy as np
 
 from delagd.causes import numbers
 from delagd.causes.baseline import Baseline
-from delagd.causes.evidence import at_most, evidence, find_shift, smoothed
+from delagd.causes.evidence import at_most, evidence, find_rise, smoothed
 from delagd.causes.profile import LATENCY, Column, Profile
 from delagd.causes.spread import VALUES
 from delagd.model.results import ChangeKind
@@ -56,7 +56,9 @@ class Sign:
         return (self.evidence - numbers.PRICE) / numbers.PROOF
 
 
-class Search:
+class Pair:
+    """A window beside its baseline."""
+
     def __init__(self, now: Profile, baseline: Baseline, common_factor: float = 1.0) -> None:
         self.now = now
         self.baseline = baseline
@@ -72,18 +74,18 @@ class Search:
     def slower(self, column: Column, site: Site, least_ms: float, calls: float = 1.0) -> Sign | None:
         """In a column of times. A request has so many `calls` of that time."""
         now = self.now.spreads.get(column)
-        if not now or not (shift := find_shift(now, self.baseline, column, least_ms / calls, self.drift)):
+        if not now or not (rise := find_rise(now, self.baseline, column, least_ms / calls, self.drift)):
             return None
         before, reach = self.before.spreads[column], self.now.share(column)
-        share, usual_share = float(now.share_from(shift.cut)), float(before.share_from(shift.cut))
-        usual, struck = float(before.quantile((1 - usual_share) / 2)), now.median_from(shift.cut)
+        share, usual_share = float(now.share_from(rise.cut)), float(before.share_from(rise.cut))
+        usual, struck = float(before.quantile((1 - usual_share) / 2)), now.median_from(rise.cut)
         kind: ChangeKind = "tail"
-        if usual_share >= numbers.SELDOM and _are_one_path(before.median_from(shift.cut), struck, usual):
+        if usual_share >= numbers.SELDOM and _are_one_path(before.median_from(rise.cut), struck, usual):
             kind = "share"
-        elif shift.is_level:
+        elif rise.is_level:
             kind, share, usual, struck = "level", 1.0, before.median, now.median
         figures = share * reach, usual_share * reach, usual * calls, (struck - usual) * calls
-        return Sign(column, site, kind, shift.evidence, shift.cut, *figures)
+        return Sign(column, site, kind, rise.evidence, rise.cut, *figures)
 
     def in_latency(self) -> Sign | None:
         root = Site(self.now.root)
@@ -120,17 +122,17 @@ class Search:
         if not is_commoner or not here.time_ms or not caller.calls or self.now.tree.is_entry(site):
             return None
         step_ms, now = caller.calls * here.time_ms / here.calls, self.now.spreads[column]
-        shift = find_shift(now, self.baseline, column, self.floor_ms(site) / step_ms, numbers.UNSTEADY**0.5 - 1)
-        if shift is None:
+        rise = find_rise(now, self.baseline, column, self.floor_ms(site) / step_ms, numbers.UNSTEADY**0.5 - 1)
+        if rise is None:
             return None
         before, reach = self.before.spreads[column], self.now.share(column)
-        share, usual_share = float(now.share_from(shift.cut)), float(before.share_from(shift.cut))
+        share, usual_share = float(now.share_from(rise.cut)), float(before.share_from(rise.cut))
         usual = float(before.quantile((1 - usual_share) / 2))
         kind: ChangeKind = "calls" if usual else "share" if usual_share >= numbers.SELDOM else "new_call"
-        added = now.median_from(shift.cut) - usual
+        added = now.median_from(rise.cut) - usual
         retried = bool(usual) and here.troubled - then.troubled >= added * caller.calls * share / 2
         figures = share * reach, usual_share * reach, usual * step_ms, added * step_ms
-        return Sign(column, site, kind, shift.evidence, shift.cut, *figures, retried)
+        return Sign(column, site, kind, rise.evidence, rise.cut, *figures, retried)
 
     def _new_call(self, site: Site) -> Sign | None:
         """Only the first site that is new: all that it calls is new because of it."""

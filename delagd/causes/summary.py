@@ -20,7 +20,7 @@ _MOST_SITES = 400
 _MOST_ROWS = 4096
 _LONGEST_MOMENT_S, _FEWEST_MOMENTS = 1.0, 200
 """One stall delays every request in flight. So requests that end together are one witness, not many."""
-_VERSION = DEFAULT_ATTRIBUTES["version"][0]
+VERSION_TAG = DEFAULT_ATTRIBUTES["version"][0]
 _NOT_TRAFFIC = {keys[0] for keys in DEFAULT_ATTRIBUTES.values()}
 """These say where a request ran or how it ended. The tags that users add say what kind of request it is."""
 
@@ -71,7 +71,7 @@ def profile_of(graph: CallGraph) -> Profile:
             for site, rows in graph.origins.items()
         },
         services={rpc: graph.service(rpc) for rpc in table.services if ":" in graph.service(rpc)},
-        versions={(tag.rpc, tag.target): table.count(rows) for tag, rows in _tagged(table, {_VERSION})},
+        versions={(tag.rpc, tag.target): table.count(rows) for tag, rows in _tagged(table, {VERSION_TAG})},
         complete=len(totals) <= _MOST_SITES,
     )
 

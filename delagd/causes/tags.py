@@ -10,6 +10,7 @@ from delagd.causes import numbers
 from delagd.causes.blame import Blame
 from delagd.causes.graph import CallGraph
 from delagd.causes.samples import Sample
+from delagd.causes.summary import VERSION_TAG
 from delagd.detection import round_between
 from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
 from delagd.model.table import Floats, Mask, NumericTag
@@ -76,10 +77,10 @@ def _most_telling(graph: CallGraph, struck: Mask, spared: Mask, blame: Blame) ->
             and strength > log(tried) + numbers.PROOF
         ):
             strengths[tag] = strength
-    # Pod and host often go together; then the service at fault, and the order of names, decide.
+    # Version, pod and host often go together. Then the service at fault decides, and a version tells the most.
     return min(
         strengths,
-        key=lambda tag: (-round(strengths[tag]), tag.service != blame.service, tag.service, tag.key, tag.value),
+        key=lambda tag: (-round(strengths[tag]), tag.service != blame.service, tag.key != VERSION_TAG, tag.describe()),
         default=None,
     )
 

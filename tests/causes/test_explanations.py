@@ -6,7 +6,7 @@ import pytest
 from benchmarks.culprits import KINDS, attempt, blamed_for_slow_links, marks
 from benchmarks.recordings import FAULTY, nezha_documents, table_of
 from delagd.causes import analyze, score
-from delagd.causes.explain import Groups
+from delagd.causes.explain import Peers
 from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import histogram
 from delagd.model.predicates import TimeRange, matching_rows
@@ -71,7 +71,7 @@ def test_scores_overlap_and_what_a_fix_would_bring_follow_the_weights():
     a, b = (matching_rows([TimeRange(rpc, 5)], table) for rpc in "ab")
     assert score(table, 100, a) == pytest.approx((1, 4 / 6, 0.8, 40 / 150, 1600, 1600))
     # Of a's 40, the 10 that b slows too would stay, and a tenth of the other 30.
-    assert Groups(CallGraph(table), 100, [a, b]).avoidable(a) == 27 * 40
+    assert Peers(CallGraph(table), 100, [a, b]).avoidable(a) == 27 * 40
 
 
 def test_a_histogram_has_an_edge_on_the_bound_and_no_room_for_one_outlier():

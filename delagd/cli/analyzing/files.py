@@ -32,12 +32,9 @@ def analyze_files(inputs: Inputs, baseline_paths: Sequence[Path], slo: Duration,
             notes = ["The baseline seems older than the sampler, so spans.tail_sampling is not applied to it."]
     for table in tqdm(tables, "Analysing", unit="root", leave=False, disable=None, delay=1):
         before = [each for period in periods if (each := counterpart(table, period, tables)) is not None]
-        if (result := question.answer(table, slo, before or None)) and periods and not before:
-            problem = what_it_has(periods)
-            result = msgspec.structs.replace(
-                result, comparison="undecided", comparison_note=problem, baseline_problem=problem
-            )
-        results += [result] if result else []
+        gap = what_it_has(periods) if periods and not before else None
+        if result := question.answer(table, slo, before or None, gap=gap):
+            results.append(result)
     if question.canary and not results:
         raise question.canary.unmet(tables)
     summary = InputSummary.of(readings.values())

@@ -12,7 +12,6 @@ from delagd.config.settings import Settings
 from delagd.daemon.classes import class_name
 from delagd.errors import DelagdError, RunError
 from delagd.history.baselines import stored_baseline
-from delagd.model.results import Result
 from delagd.model.table import Reading, RequestTable
 from delagd.model.window import Window
 from delagd.report.figures import listed, stretch
@@ -39,8 +38,10 @@ def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: 
     before = {} if question.canary else past.baselines(classes, readings)
     results = []
     for each in classes:
-        if result := question.answer(readings[each.name].table, each.slo, before.get(each.name), each.name):
-            results.append(_doubted(result, readings[each.name].gap or past.gaps.get(each.name)))
+        reading = readings[each.name]
+        gap = reading.gap or past.gaps.get(each.name)
+        if result := question.answer(reading.table, each.slo, before.get(each.name), each.name, gap):
+            results.append(result)
     if question.canary and not results:
         raise question.canary.unmet(each.table for each in readings.values())
     warnings = [
@@ -53,14 +54,6 @@ def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: 
     notes = question.canary.notes(len(classes) - len(results)) if question.canary else past.notes(len(results))
     notes = [f"The requests are those from {stretch(window.start, window.end)}.", *notes]
     return Answer(results, summary, notes, window, unanswered, of_classes=True)
-
-
-def _doubted(result: Result, gap: str | None) -> Result:
-    """Spans that are known to be missing rule out an all-clear."""
-    if gap is None or result.comparison == "worse":
-        return result
-    problem = result.baseline_problem if result.baseline_requests else gap
-    return msgspec.structs.replace(result, comparison="undecided", comparison_note=gap, baseline_problem=problem)
 
 
 class _Past:

@@ -25,6 +25,7 @@ class Question:
         slo: Duration,
         before: Sequence[RequestTable] | Baseline | None,
         name: str | None = None,
+        gap: str | None = None,
     ) -> Result | None:
         """None if there is a canary, and no request met it. A percentile is that of the tables `before`, if any."""
         if self.canary:
@@ -38,7 +39,7 @@ class Question:
             is_usable = tables and baseline and baseline.problem(summarize(table)) is None
             slo_ms = _percentile(tables if is_usable else [table], slo.percentile)
         method, seed = self.detection.method, self.detection.seed
-        return analyze(table, slo_ms, name=name, method=method, seed=seed, baseline=baseline)
+        return analyze(table, slo_ms, name=name, method=method, seed=seed, baseline=baseline, gap=gap)
 
 
 def _percentile(tables: Sequence[RequestTable], rank: float) -> float:
