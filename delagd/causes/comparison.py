@@ -82,12 +82,13 @@ def _in_latency(pair: Pair, names: dict[str, str], slo_ms: float) -> tuple[list[
 def _what_is_lacking(pair: Pair, signs: Sequence[Sign]) -> str | None:
     """For the window to be the same as the baseline."""
     now, doubt = pair.now, max(signs, key=lambda each: each.strength, default=None)
+    too_few = notes.too_few(now.rows, now.requests, pair.before.rows)
     if doubt and doubt.strength >= _DOUBTFUL:
-        return notes.in_doubt(doubt.service, now.rows, now.requests)
+        return notes.in_doubt(doubt.service, too_few)
     # A few very slow requests prove nothing, but what they cost may be real.
     if now.spreads[LATENCY].mean >= (1 + numbers.MOST * (_HARMFUL_FACTOR - 1)) * pair.before.spreads[LATENCY].mean:
-        return notes.in_doubt(None, now.rows, now.requests)
-    return None if _is_harm_ruled_out(now, pair.before) else notes.too_few(now.rows, now.requests, pair.before.rows)
+        return notes.in_doubt(None, too_few)
+    return None if _is_harm_ruled_out(now, pair.before) else too_few
 
 
 def _common_factor(pair: Pair) -> float | None:

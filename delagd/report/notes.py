@@ -15,21 +15,14 @@ def ruled_out(factor: float, share: float) -> str:
     )
 
 
-def _read(rows: int, requests: float) -> str:
-    estimate = f", for an estimated {round(requests):,}" if round(requests) > rows else ""
-    return f"{counted(rows, 'request')} {'was' if rows == 1 else 'were'} read{estimate}"
-
-
 def too_few(rows: int, requests: float, baseline_rows: int) -> str:
-    return (
-        f"{_read(rows, requests)}, and {baseline_rows:,} in the baseline. "
-        "That is too few to show a slowdown or to rule one out; a longer time would tell."
-    )
+    estimate = f", for an estimated {round(requests):,}" if round(requests) > rows else ""
+    read = f"{counted(rows, 'request')} {'was' if rows == 1 else 'were'} read{estimate}"
+    return f"{read}, and {baseline_rows:,} in the baseline. That is too few to prove a slowdown or to rule one out."
 
 
-def in_doubt(service: str | None, rows: int, requests: float) -> str:
-    subject = service or "The latency"
-    return f"{subject} may be worse, but that is not proven: {_read(rows, requests)}. A longer time would tell."
+def in_doubt(service: str | None, too_few: str) -> str:
+    return f"{service or 'The latency'} may be worse. {too_few}"
 
 
 def nothing_to_compare(rows: int, *, has_latency: bool) -> str:
