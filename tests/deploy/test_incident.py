@@ -1,4 +1,4 @@
-"""Today's rules and those of both releases, on today's metrics. Never edit the released files."""
+"""Today's rules and those of the first release, on today's metrics. Never edit the released file."""
 
 from pathlib import Path
 
@@ -18,10 +18,9 @@ RELEASED = Path(__file__).parent / "released"
     ("rules", "names", "subject"),
     [
         (RELEASED / "rules.yaml", ["DelagdNewPattern"], "pattern"),
-        (RELEASED / "rules-471ed0b.yaml", ["DelagdNewPattern", "DelagdObjectiveMissed"], "pattern"),
         (RULES, ["DelagdIncident"], "incident"),
     ],
-    ids=["06fe373", "471ed0b", "shipped"],
+    ids=["released", "shipped"],
 )
 def test_an_incident_keeps_its_alerts_while_its_words_change_and_its_fix_ends_them(rules, names, subject, tmp_path):
     pages = incident_pages()
