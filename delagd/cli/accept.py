@@ -36,9 +36,7 @@ def command(config_file: Path | None, history_file: Path | None, class_names: tu
         incidents = [call_off(connection, each, spared, accepted=True) for each in struck]
     for name, changes in accepted.items():
         if changes is None:
-            click.echo(
-                printable(f"{name}: nothing accepted, as its newest window has too little traffic or is missing")
-            )
+            click.echo(printable(f"{name}: nothing accepted, as its newest window is empty or missing"))
         elif not changes:
             click.echo(printable(f"{name}: no change to accept"))
         for change in changes or ():

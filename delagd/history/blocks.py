@@ -52,7 +52,7 @@ class References(NamedTuple):
     may_have_recovered: bool = False
     """It is time to see whether the first blocks, which had nothing to be judged by, were an incident's."""
     is_merged: bool = False
-    """The window is part of a block already."""
+    """The window is part of a larger block already, or was accepted. Reading it again then teaches nothing."""
 
 
 def references(stored: Sequence[Block], start: int, end: int, usual_after: float) -> References:
@@ -70,6 +70,7 @@ def references(stored: Sequence[Block], start: int, end: int, usual_after: float
     has_crept = newest is not None and newest.crept
     oldest = usual[: max(_FEWEST_OLDEST, len(usual) // 3)] if len(usual) > _FEWEST_OLDEST else []
     later = [each for each in stored if each.start >= end and each.outcome == "same"]
+    overlapping = [each for each in stored if each.start < end and each.end > start]
     return References(
         recent=recent,
         oldest=_evenly(oldest) if is_time_to_look or has_crept else (),
@@ -81,7 +82,7 @@ def references(stored: Sequence[Block], start: int, end: int, usual_after: float
         unneeded=tuple(each for each in earlier if each.end < end - usual_after - _WEEK and each not in kept),
         has_crept=has_crept,
         may_have_recovered=is_time_to_look and recent[0] == usual[0] and not usual[0].founds,
-        is_merged=any(each.start < end and each.end > start and each[:2] != (start, end) for each in stored),
+        is_merged=any(each.founds or (each.start, each.end) != (start, end) for each in overlapping),
     )
 
 

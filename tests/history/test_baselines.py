@@ -95,6 +95,14 @@ def test_accepting_a_change_that_came_in_steps_accepts_the_last_step(deploy, tmp
     assert (spans(deployment.play(14)), result(deployment).comparison) == ([("orders", 5, 10)], "same")
 
 
+def test_reading_an_accepted_window_again_does_not_undo_that(deploy, tmp_path):
+    deployment = deploy(Fault("orders", 5))
+    deployment.play(8)
+    command(tmp_path, "accept")
+    deployment.backfill(7, 8, force=True)
+    assert (spans(deployment.play(12)), result(deployment).comparison) == ([("orders", 5, 8)], "same")
+
+
 def test_an_incident_that_is_accepted_for_one_class_goes_on_in_the_others(deploy, tmp_path):
     deployment = deploy(Fault("orders", 5), rates={"a": 100, "b": 100})
     deployment.play(7)
