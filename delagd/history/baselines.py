@@ -73,7 +73,9 @@ def stored_baseline(
     try:
         with snapshot(settings.history.path) as connection:
             owner = class_id(connection, request_class)
-            learner = Learner(*read_references(connection, owner, *span, settings.baseline.usual_after))
+            learner = Learner(
+                *read_references(connection, owner, *span, settings.baseline.usual_after), request_class.slo.ms
+            )
     except OutdatedSchemaError:
         return None
     rush = None if table is None else learner.in_a_rush_hour(summarize(table))

@@ -89,10 +89,10 @@ def survey(table: RequestTable, past: Past, gap: str | None = None) -> Survey:
     """Nothing is searched for, so the class needs no SLO."""
     if gap is not None or not len(table):
         return Survey(past.request_class, Lesson())
-    learner, profile = Learner(past.references, past.profiles), causes.summarize(table)
+    learner, profile = Learner(past.references, past.profiles, past.request_class.slo.ms), causes.summarize(table)
     block = _block(past, profile)
     if learner.usual is not None:
-        block = judged(block, causes.compare(profile, learner.usual))
+        block = judged(block, learner.compare(profile, learner.usual))
     learner.learn(block, profile, past.incidents)
     learner.doubt_later()
     return Survey(past.request_class, learner.lesson)
@@ -100,7 +100,7 @@ def survey(table: RequestTable, past: Past, gap: str | None = None) -> Survey:
 
 def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings:
     """`gap` says why some of the window's spans are known to be missing. Such a window gives no all-clear."""
-    request_class, learner = past.request_class, Learner(past.references, past.profiles)
+    request_class, learner = past.request_class, Learner(past.references, past.profiles, past.request_class.slo.ms)
     profile = causes.summarize(table)
     rush = learner.in_a_rush_hour(profile)
     result, _, trails = causes.examine(
@@ -110,11 +110,9 @@ def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings
         method=past.detection.method,
         seed=past.detection.seed,
         baseline=rush[0] if rush else learner.usual,
+        gap=gap,
         profile=profile,
     )
-    if gap is not None and result.comparison != "worse":
-        result = replace(result, comparison="undecided", comparison_note=gap)
-        trails = []
     if not len(table):
         return Findings(request_class, Lesson(), result, False, _sight(table, result, past, past.tracked, False))
     trails, bursts = _telling(trails, result, past.incidents | learner.lately_at_fault)

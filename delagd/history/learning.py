@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from math import inf
 
 from delagd import causes
 from delagd.causes import Account, Baseline, Profile
@@ -42,7 +43,8 @@ def judged(block: Block, by: Account | Result) -> Block:
 class Learner:
     """For one window of one class."""
 
-    def __init__(self, references: References, packed: Mapping[int, bytes]) -> None:
+    def __init__(self, references: References, packed: Mapping[int, bytes], slo_ms: float) -> None:
+        self._slo_ms = slo_ms or inf  # 0 until it is learned
         self._references, self._packed = references, packed
         self._profiles: dict[int, Profile] = {}
         adopted, unneeded = references.adopted, {each.start for each in references.unneeded}
@@ -61,12 +63,15 @@ class Learner:
         newest = self._profile(self._usual[-1]) if self._usual else None
         return newest.requests / newest.seconds if newest and newest.seconds else None
 
+    def compare(self, profile: Profile, baseline: Baseline) -> Account:
+        return causes.compare(profile, baseline, self._slo_ms)
+
     def in_a_rush_hour(self, profile: Profile) -> tuple[Baseline, Account] | None:
         """The baseline of this time on earlier days, and how the window compares with usual ones."""
         habitual = self._baseline(self._references.habitual)
         if habitual is None or self.usual is None:
             return None
-        account = causes.compare(profile, self.usual)
+        account = self.compare(profile, self.usual)
         return None if account.outcome == "same" else (habitual, account)
 
     def learn(self, window: Block, profile: Profile, incidents: frozenset[str]) -> None:
@@ -99,7 +104,7 @@ class Learner:
     def _decided(self, block: Block, profile: Profile, *, is_merged: bool) -> Block:
         """Undecided windows are judged together. A baseline that is too small to decide anything grows regardless."""
         if self.usual is not None and is_merged:
-            block = judged(block, causes.compare(profile, self.usual))
+            block = judged(block, self.compare(profile, self.usual))
         rows = sum(each.rows for each in self._usual)
         is_founding = block.outcome == "undecided" and rows < FOUNDING_ROWS and 2 * block.rows > rows
         return block._replace(outcome="same") if is_founding else block
@@ -141,7 +146,7 @@ class Learner:
     def _slower(self, block: Block, baseline: Baseline, factor: float) -> frozenset[str]:
         return frozenset(
             each.service or ""
-            for each in causes.compare(self._profile(block), baseline).signs
+            for each in self.compare(self._profile(block), baseline).signs
             if each.kind == "failures" or each.usual_ms + each.added_ms >= factor * each.usual_ms
         )
 
