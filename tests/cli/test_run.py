@@ -88,6 +88,6 @@ def test_the_history_of_a_daemon_without_a_file_needs_none_either(tmp_path, monk
         watch.at(0)
     assert invoke("backup", "copy.db").exit_code == 0
     assert invoke("accept").stdout.startswith("web:GET /cart: accepted as usual")
-    assert "cart was slow (accepted as usual)" in invoke("incidents").stdout
+    assert "cart was slow (now usual)" in invoke("incidents").stdout
     assert "(open)" in invoke("incidents", "--history", "copy.db").stdout
     assert invoke("history").stdout.startswith("web:GET /cart: 60 requests")
