@@ -102,7 +102,7 @@ schedule:
   #~ window: 1h                   # if unset, a window starts where the one before it ended
   delay: 2m                       # time for late spans to arrive
   catch_up: 24                    # how many missed windows are run before the latest
-  timeout: 15m                    # for one run
+  timeout: 15m                    # for reading a window, and for analysing each class
   concurrency: 2                  # 2 lets slow or failing classes run beside the others
   #~ memory_limit_mib: 1536       # for each process of a run
 
