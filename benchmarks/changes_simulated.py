@@ -46,9 +46,9 @@ def with_call(system: Call, rpc: str, **fields: object) -> Call:
 def _calls(call: Call, caller: Call | None = None) -> Iterator[tuple[Call, Call | None]]:
     yield call, caller
     for step in call.steps:
-        for each in step if isinstance(step, tuple) else (step,):
-            if each.awaited:
-                yield from _calls(each, call)
+        each = step[0] if isinstance(step, tuple) else step  # a delay in the others may hide behind the first
+        if each.awaited:
+            yield from _calls(each, call)
 
 
 def _system(random: Random) -> Call:

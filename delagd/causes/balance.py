@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from delagd.causes import numbers
-from delagd.causes.evidence import evidence, smoothed
+from delagd.causes.evidence import evidence, has_risen, smoothed
 from delagd.causes.profile import Column, Profile
 from delagd.causes.signs import Pair, Sign
 from delagd.model.table import Site
@@ -103,7 +103,7 @@ class Balance:
         net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
         if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
-        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(anchor):
+        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(sign, anchor):
             return None
         if sign.kind == "new_call" and (added_ms := net_ms / sign.share) < sign.added_ms:
             return replace(sign, usual_ms=sign.added_ms - added_ms, added_ms=added_ms)
@@ -112,11 +112,19 @@ class Balance:
     def is_disturbed(self, site: Site) -> bool:
         return self._now.service(site.rpc) in self._disturbed
 
-    def shows(self, site: Site) -> bool:
-        """The steady spans around it got longer, up to the first in a service whose spans are as they were."""
-        spans = [each for each in (site, *self._now.tree.above(site)) if self.anchor(each) == each]
+    def shows(self, sign: Sign, site: Site) -> bool:
+        """The spans around the site grew by half the sign's delay, up to the first in a service with the same spans."""
+        now, before = self._now, self._before
+        spans = [each for each in (site, *now.tree.above(site)) if self.anchor(each) == each]
         last = next((place for place, each in enumerate(spans) if place and not self.is_disturbed(each)), len(spans))
-        return all(self._longer(each) for each in spans[: last + 1] if Column("whole", each) in self._before.spreads)
+        columns = [Column("whole", each) for each in spans[: last + 1]]
+        return all(
+            has_risen(
+                now.spreads[each], before.spreads[each], sign.added_ms / 2 / now.at(each.site).calls, self._pair.drift
+            )
+            for each in columns
+            if each in before.spreads and each in now.spreads
+        )
 
     def has_moved(self, sign: Sign) -> bool:
         """Its caller, or what it calls, lost the time that it gained."""
@@ -128,14 +136,10 @@ class Balance:
         )
         return lost_ms >= sign.loss_ms / 2
 
-    def _longer(self, site: Site) -> Sign | None:
-        pair = self._pair
-        return pair.slower(Column("whole", site), site, pair.floor_ms(site), self._now.at(site).calls or 1)
-
     def of_service(self, whole: Sign) -> float:
         """What the service's own sites gained, less what went missing beneath them."""
         service = self._now.service(whole.site.rpc)
-        if self.is_disturbed(whole.site) and not self.shows(whole.site):
+        if self.is_disturbed(whole.site) and not self.shows(whole, whole.site):
             return 0.0
         return sum(
             self.gain_ms(site)
@@ -160,7 +164,9 @@ class Balance:
             added_ms = sum(exposed.get(each, 0.0) for each in beneath) / here.share
             if changed.intersection(now.tree.beneath(caller)) or added_ms < self._pair.floor_ms(site):
                 continue
-            if longer := self._longer(caller):
+            if longer := self._pair.slower(
+                Column("whole", caller), caller, self._pair.floor_ms(caller), now.at(caller).calls
+            ):
                 usual_ms = sum(before.at(each).critical_ms for each in beneath)
                 figures = here.share, longer.usual_share, usual_ms, added_ms
                 yield Sign(longer.column, site, "unhidden", longer.evidence, longer.cut, *figures)

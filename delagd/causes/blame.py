@@ -1,4 +1,4 @@
-"""Says at which sites the time of a cause's requests went, and which service is at fault."""
+"""A cause, and the sites at which the time of its requests went. `attribution` then names their service."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -8,7 +8,7 @@ from delagd.causes import numbers
 from delagd.causes.attribution import Gain, at_fault
 from delagd.causes.effects import Effect, location_of
 from delagd.causes.graph import CallGraph
-from delagd.causes.samples import Sample, typical
+from delagd.causes.samples import SampledRows, typical
 from delagd.model.predicates import AttributePredicate, Predicate
 from delagd.model.results import Location
 from delagd.model.table import CLIENT_SUFFIX, Floats, Site
@@ -67,7 +67,7 @@ class Cause:
     """The changes that it consists of, the greatest first; none for a usual cause."""
 
 
-def blame(graph: CallGraph, predicates: Sequence[Predicate], slow: Sample, healthy: Sample) -> Blame:
+def blame(graph: CallGraph, predicates: Sequence[Predicate], slow: SampledRows, healthy: SampledRows) -> Blame:
     """`slow` holds violations that the pattern matches."""
     if not len(slow) or not len(healthy):
         return Blame()
@@ -106,7 +106,7 @@ def _named(graph: CallGraph, sites: Sequence[Site], location: Location, service:
 
 
 class _Contrast:
-    def __init__(self, graph: CallGraph, slow: Sample, healthy: Sample) -> None:
+    def __init__(self, graph: CallGraph, slow: SampledRows, healthy: SampledRows) -> None:
         self._graph = graph
         self._table = graph.table
         self._slow = slow

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from delagd.causes.graph import CallGraph
 from delagd.causes.reference import InRows, Reference
-from delagd.causes.samples import Sample
+from delagd.causes.samples import SampledRows
 from delagd.model.results import CallNode
 from delagd.model.table import Floats
 
@@ -13,7 +13,7 @@ _MOST_LINES = 60
 
 
 def call_tree(
-    graph: CallGraph, rows: Sample, usual: Reference | None = None, culprits: Sequence[str] = ()
+    graph: CallGraph, rows: SampledRows, usual: Reference | None = None, culprits: Sequence[str] = ()
 ) -> tuple[CallNode, ...]:
     """Of a large tree: the culprits and the RPCs that take the most time, with those that lead to them."""
     table = graph.table

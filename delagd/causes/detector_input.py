@@ -15,7 +15,7 @@ _MOST_ATTRIBUTES = 24
 _NEARLY_THE_LATENCY = 0.8
 
 
-class Columns:
+class DetectorInput:
     def __init__(self, table: RequestTable, measured: Sequence[tuple[str, Measure]], tags: Sequence[Attribute] = ()):
         self._table = table
         self._measured = measured
@@ -43,11 +43,11 @@ class Columns:
         return RANGE_TYPES[measure](rpc, *(None if isinf(bound) else bound for bound in (bounds.low, bounds.high)))
 
 
-def times_only(table: RequestTable) -> Columns:
-    return Columns(table, [(rpc, "time") for rpc in table.time])
+def times_only(table: RequestTable) -> DetectorInput:
+    return DetectorInput(table, [(rpc, "time") for rpc in table.time])
 
 
-def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
+def all_measures(graph: CallGraph, slo_ms: float) -> DetectorInput:
     """Leaves out calls that no request waits for, and columns that repeat another.
 
     A call that always runs beside a slower one stays. Where parents were not recorded, it may be a part of that one.
@@ -63,7 +63,7 @@ def all_measures(graph: CallGraph, slo_ms: float) -> Columns:
     for rpc, calls in table.calls.items():
         if rpc in graph.critical and calls.max() > max(1.0, calls.min()):
             measured.append((rpc, "calls"))
-    return Columns(table, measured, _related_attributes(table, slo_ms))
+    return DetectorInput(table, measured, _related_attributes(table, slo_ms))
 
 
 def restates_latency(graph: CallGraph, rpc: str) -> bool:

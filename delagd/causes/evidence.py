@@ -53,17 +53,17 @@ def find_rise(now: Spread, baseline: Baseline, column: Column, least: float, dri
     before = baseline.whole.spreads.get(column)
     if before is None or now.highest - least <= VALUES[before.buckets[0]]:
         return None
+    # Most places are as they were, and that shows before the baseline's windows are looked at one by one.
+    if not has_risen(now, before, least, drift):
+        return None
+    windows = baseline.in_windows(column)
+    drift = max(drift, _drift(windows))
     cuts = VALUES[now.buckets]
     shares, sizes = now.share_from(cuts), now.sample_size(cuts)
 
     def allowed(values: Floats) -> Floats:
         return np.minimum(values - least, values / (1 + drift))
 
-    # Most places are as they were, and that shows before the baseline's windows are looked at one by one.
-    if evidence(shares, sizes, *_usual(before, (), allowed(cuts))).max() <= numbers.PRICE:
-        return None
-    windows = baseline.in_windows(column)
-    drift = max(drift, _drift(windows))
     expected = before.share_from(allowed(cuts))
     level, quick_and_middle = 0.0, np.array([numbers.LITTLE, 0.5])
     if (allowed(now.quantile(quick_and_middle)) > before.quantile(quick_and_middle)).all():
@@ -78,6 +78,13 @@ def find_rise(now: Spread, baseline: Baseline, column: Column, least: float, dri
     spared = 1 - np.max(shares - expected)
     fits = shares - (1 + spared) * expected
     return Rise(max(level, tail), level > numbers.PRICE, float(cuts[np.argmax(fits)]))
+
+
+def has_risen(now: Spread, before: Spread, least: float, drift: float) -> bool:
+    """At one look, and with no allowance for unsteady tails."""
+    cuts = VALUES[now.buckets]
+    usual = _usual(before, (), np.minimum(cuts - least, cuts / (1 + drift)))
+    return bool(evidence(now.share_from(cuts), now.sample_size(cuts), *usual).max() > numbers.PRICE)
 
 
 def _drift(windows: Sequence[Spread]) -> float:

@@ -16,7 +16,7 @@ from delagd.causes.histograms import histogram, latency_histogram, with_baseline
 from delagd.causes.mechanisms import marks_of
 from delagd.causes.profile import Column
 from delagd.causes.reference import InBaseline, InRows, Reference
-from delagd.causes.samples import Sample, median, sample, typical
+from delagd.causes.samples import SampledRows, median, sample, typical
 from delagd.causes.scores import score, share
 from delagd.causes.tags import exposed_rows, grows_with, tags_of
 from delagd.model.predicates import AttributePredicate, Predicate, describe
@@ -147,7 +147,7 @@ class Explainer:
             **score(self._table, self._slo_ms, rows)._asdict(),
         )
 
-    def _explain(self, cause: Cause, rows: Mask, found: Sequence[periods.Stretch] | None) -> Explanation | None:
+    def _explain(self, cause: Cause, rows: Mask, found: Sequence[periods.Interval] | None) -> Explanation | None:
         graph, table, blamed = self._graph, self._table, cause.blame
         if not (hits := rows & (table.latency > self._slo_ms)).any():
             return None
@@ -210,7 +210,7 @@ class Explainer:
         return facts, round(max(0.0, (median(latency[matched]) or 0.0) - usual_ms), 3), peers.avoidable(rows)
 
     def _details(
-        self, facts: Facts, matched: Sample, release: str | None, found: Sequence[periods.Stretch] | None
+        self, facts: Facts, matched: SampledRows, release: str | None, found: Sequence[periods.Interval] | None
     ) -> Iterator[str]:
         graph, table = self._graph, self._table
         yield from sentences.of_marks(facts, graph.service)
@@ -223,7 +223,7 @@ class Explainer:
         if found and table.start is not None:
             yield sentences.when(found, (table.start.min(), table.start.max()), periods.rhythm(found))
 
-    def _comparisons(self, cause: Cause, rows: Mask, matched: Sample, usual: Reference) -> Iterator[Comparison]:
+    def _comparisons(self, cause: Cause, rows: Mask, matched: SampledRows, usual: Reference) -> Iterator[Comparison]:
         ranges = [each for each in cause.predicates if not isinstance(each, AttributePredicate)]
         subjects = [(each.rpc, each.measure, (each.min, each.max)) for each in ranges]
         culprit = next(telling_columns(self._graph, cause.blame), None)
@@ -247,7 +247,7 @@ class Explainer:
         chart = with_baseline(chart, self._baseline, Column(measure, Site(rpc)))
         return Comparison(rpc, measure, slow or 0.0, before, chart)
 
-    def _alike(self, found: Blame, rows: Mask) -> Sample:
+    def _alike(self, found: Blame, rows: Mask) -> SampledRows:
         """Healthy requests that make the culprit's call, as only those can be compared with the slow ones."""
         healthy = self._peers.healthy
         healthy = healthy[(self._table.latency[healthy] <= self._slo_ms) & ~rows[healthy]]
@@ -257,7 +257,7 @@ class Explainer:
         return calling if len(calling) else healthy
 
 
-def _examples(table: RequestTable, rows: Sample, shares: Sequence[float]) -> tuple[Example, ...]:
+def _examples(table: RequestTable, rows: SampledRows, shares: Sequence[float]) -> tuple[Example, ...]:
     """The requests at these shares of the way from the quickest to the slowest."""
     if not len(table.trace_ids) or not len(rows):
         return ()

@@ -8,15 +8,15 @@ import numpy as np
 from delagd.causes import numbers
 from delagd.causes.blame import Blame
 from delagd.causes.graph import CallGraph
-from delagd.causes.periods import Stretch, are_stalls, during
+from delagd.causes.periods import Interval, are_stalls, during
 from delagd.causes.reference import Reference
-from delagd.causes.samples import Sample, median, typical
+from delagd.causes.samples import SampledRows, median, typical
 from delagd.model.table import Mask, Site
 from delagd.report.sentences import Marks
 
 
 def marks_of(
-    graph: CallGraph, blame: Blame, usual: Reference, slow: Sample, struck: Mask, found: Sequence[Stretch] | None
+    graph: CallGraph, blame: Blame, usual: Reference, slow: SampledRows, struck: Mask, found: Sequence[Interval] | None
 ) -> Marks:
     marks = Marks()
     if blame.location == "unknown" or blame.service is None:
@@ -36,7 +36,9 @@ def marks_of(
     return marks
 
 
-def _stalled_sites(graph: CallGraph, blame: Blame, usual: Reference, found: Sequence[Stretch], slow: Sample) -> int:
+def _stalled_sites(
+    graph: CallGraph, blame: Blame, usual: Reference, found: Sequence[Interval], slow: SampledRows
+) -> int:
     """A queue holds requests at one place. A pause also holds those that were already inside, wherever they were."""
     table = graph.table
     within = during(table, found)
@@ -53,7 +55,7 @@ def _stalled_sites(graph: CallGraph, blame: Blame, usual: Reference, found: Sequ
     return len(held) if held.total() - max(held.values(), default=0) >= 2 else min(len(held), 1)
 
 
-def _find_trouble(graph: CallGraph, site: Site, usual: Reference, slow: Sample, marks: Marks) -> None:
+def _find_trouble(graph: CallGraph, site: Site, usual: Reference, slow: SampledRows, marks: Marks) -> None:
     """Time-outs and retries show at the call that leads to the slow site."""
     table = graph.table
     for call in (site, *graph.tree.above(site)):
@@ -80,7 +82,7 @@ def _as_call(graph: CallGraph, site: Site) -> Site:
     return Site(caller.rpc, site.rpc) if caller and is_served else site
 
 
-def _find_extra_calls(graph: CallGraph, blame: Blame, usual: Reference, slow: Sample, marks: Marks) -> None:
+def _find_extra_calls(graph: CallGraph, blame: Blame, usual: Reference, slow: SampledRows, marks: Marks) -> None:
     tree, site = graph.tree, blame.sites[0]
     reached = slow[graph.calls(site)[slow] > 0]
     calls, before = typical(graph.calls(site)[reached]), usual.at(site)
@@ -101,7 +103,7 @@ def _find_extra_calls(graph: CallGraph, blame: Blame, usual: Reference, slow: Sa
         marks.mechanisms.append("rare_call")
 
 
-def _idles_more(graph: CallGraph, site: Site, usual: Reference, rows: Sample) -> bool:
+def _idles_more(graph: CallGraph, site: Site, usual: Reference, rows: SampledRows) -> bool:
     """Pauses between the calls look like a back-off, though no span says that one failed."""
     caller = graph.table.sites.get(site)
     if caller is None:
@@ -110,7 +112,9 @@ def _idles_more(graph: CallGraph, site: Site, usual: Reference, rows: Sample) ->
     return idle_ms >= numbers.WIDE_FLOOR * (median(graph.table.at(site, "time")[rows]) or 0.0)
 
 
-def _find_direction(graph: CallGraph, link: Site, usual: Reference, slow: Sample, struck: Mask, marks: Marks) -> None:
+def _find_direction(
+    graph: CallGraph, link: Site, usual: Reference, slow: SampledRows, struck: Mask, marks: Marks
+) -> None:
     """Clocks differ between hosts, so the lead is compared with that of the spared requests, where there are any."""
     lead = graph.table.at(link, "lead")
     reached = graph.calls(link) > 0

@@ -10,7 +10,7 @@ from delagd.causes import numbers
 from delagd.model.results import Period, Timeline
 from delagd.model.table import Floats, Mask, RequestTable
 
-Stretch = tuple[float, float]
+Interval = tuple[float, float]
 """From and to, in Unix seconds."""
 
 _MOST_HITS = 1500
@@ -18,7 +18,7 @@ _MOST_PERIODS = 100
 _POINTS = 300
 
 
-def stretches(table: RequestTable, struck: Mask, exposed: Mask) -> list[Stretch] | None:
+def stretches(table: RequestTable, struck: Mask, exposed: Mask) -> list[Interval] | None:
     """Where the struck requests lie close together among those that could have been struck. None if they do not.
 
     The exposed requests, in order of their start, are struck at one rate within the stretches and at a far lower one
@@ -76,7 +76,7 @@ def _likeliest(gains: Floats, price: float) -> Mask:
     return np.array(path[::-1])
 
 
-def rhythm(found: Sequence[Stretch]) -> float | None:
+def rhythm(found: Sequence[Interval]) -> float | None:
     """The seconds from one burst to the next, if that is regular."""
     steps = np.diff([end for _, end in found])
     if len(steps) < 2:
@@ -85,12 +85,12 @@ def rhythm(found: Sequence[Stretch]) -> float | None:
     return float(f"{steps[regular].mean():.2g}") if regular.mean() >= numbers.MOST else None
 
 
-def are_stalls(table: RequestTable, found: Sequence[Stretch], struck: Mask) -> bool:
+def are_stalls(table: RequestTable, found: Sequence[Interval], struck: Mask) -> bool:
     """Each stretch is no longer than its slowest requests, as when they all wait for one moment."""
     return bool(np.median(np.diff(found)) <= 2 * table.latency[struck].max() / 1000)
 
 
-def during(table: RequestTable, found: Sequence[Stretch]) -> Mask:
+def during(table: RequestTable, found: Sequence[Interval]) -> Mask:
     """The requests that were under way in one of the stretches."""
     rows = np.zeros(len(table), dtype=bool)
     if table.start is not None:
@@ -99,7 +99,7 @@ def during(table: RequestTable, found: Sequence[Stretch]) -> Mask:
     return rows
 
 
-def as_periods(found: Sequence[Stretch] | None) -> tuple[Period, ...] | None:
+def as_periods(found: Sequence[Interval] | None) -> tuple[Period, ...] | None:
     return None if found is None else tuple(Period(moment(start), moment(end)) for start, end in found)
 
 

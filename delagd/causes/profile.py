@@ -1,4 +1,4 @@
-"""A summary of how one class behaved in one window, whatever its SLO. Its size does not grow with the traffic."""
+"""How one class behaved in some windows, whatever its SLO. Its size does not grow with the traffic."""
 
 import re
 from collections import defaultdict

@@ -6,7 +6,7 @@ from typing import Protocol
 from delagd.causes.baseline import Baseline
 from delagd.causes.graph import CallGraph
 from delagd.causes.profile import AtSite, Column
-from delagd.causes.samples import Sample, median, typical
+from delagd.causes.samples import SampledRows, median, typical
 from delagd.model.table import Measure, Site
 
 
@@ -20,7 +20,7 @@ class Reference(Protocol):
 
 
 class InRows:
-    def __init__(self, graph: CallGraph, rows: Sample) -> None:
+    def __init__(self, graph: CallGraph, rows: SampledRows) -> None:
         self._graph = graph
         self._table = graph.table
         self._rows = rows

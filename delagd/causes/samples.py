@@ -5,18 +5,18 @@ from numpy.typing import NDArray
 
 from delagd.model.table import Floats, Mask, RequestTable
 
-Sample = NDArray[np.intp]
+SampledRows = NDArray[np.intp]
 
 _ROWS = 2048
 
 
-def sample(table: RequestTable, rows: Mask) -> Sample:
+def sample(table: RequestTable, rows: Mask) -> SampledRows:
     """Evenly spaced among the rows, and by their weights, so that it stands for the whole traffic."""
     indices = np.flatnonzero(rows)
     if table.weights is None or not len(indices):
         return indices[:: len(indices) // _ROWS + 1]
     reached = np.cumsum(table.weights[indices])
-    chosen: Sample = indices[np.searchsorted(reached, (np.arange(_ROWS) + 0.5) * (reached[-1] / _ROWS))]
+    chosen: SampledRows = indices[np.searchsorted(reached, (np.arange(_ROWS) + 0.5) * (reached[-1] / _ROWS))]
     return chosen
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from delagd.causes import numbers
 from delagd.causes.blame import Blame
 from delagd.causes.graph import CallGraph
-from delagd.causes.samples import Sample
+from delagd.causes.samples import SampledRows
 from delagd.causes.summary import VERSION_TAG
 from delagd.detection import round_between
 from delagd.model.predicates import AttributePredicate, Predicate, matching_rows
@@ -115,7 +115,7 @@ def _reach(graph: CallGraph, service: str) -> Mask:
     return rows
 
 
-def grows_with(graph: CallGraph, amounts: Floats, rows: Sample) -> NumericTag | None:
+def grows_with(graph: CallGraph, amounts: Floats, rows: SampledRows) -> NumericTag | None:
     """The numeric tag with which the amount rises in these rows, if there is one."""
     for tag, values in sorted(graph.table.numbers.items()):
         known = np.unique(rows[~np.isnan(values[rows] + amounts[rows])])

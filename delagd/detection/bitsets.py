@@ -38,9 +38,6 @@ class Matches(NamedTuple):
         return gmpy2.popcount(self.violating), gmpy2.popcount(self.healthy)
 
 
-NOTHING = Matches(gmpy2.mpz(0), gmpy2.mpz(0))
-
-
 def at_least(values: Floats, violating: Mask, thresholds: Floats) -> list[Matches]:
     """The precomputed checks `value >= threshold` of one column."""
     slow, healthy = values[violating], values[~violating]

@@ -1,5 +1,6 @@
 """What an analysis finds. These types are the JSON of `analyze` and the API, and what history stores."""
 
+from collections import defaultdict
 from collections.abc import Iterable
 from datetime import datetime
 from typing import Any, Literal
@@ -236,10 +237,12 @@ def notices(results: Iterable[Result]) -> list[Notice]:
 
 def suspects(results: Iterable[Result]) -> list[Suspect]:
     """The services whose time changed, the most likely first."""
-    strengths: dict[str, dict[str, float]] = {}
+    strengths: dict[str, float] = defaultdict(float)
+    harms: dict[str, dict[str, tuple[int, float]]] = defaultdict(dict)
     for result in results:
         for change in result.changes:
-            by_class = strengths.setdefault(change.service, {})
-            by_class[result.name] = by_class.get(result.name, 0.0) + change.strength
-    ranked = sorted(strengths, key=lambda service: (-sum(strengths[service].values()), service))
-    return [Suspect(each, tuple(sorted(strengths[each], key=lambda name: -strengths[each][name]))) for each in ranked]
+            strengths[change.service] += change.strength
+            by_class = harms[change.service]
+            by_class[result.name] = max(by_class.get(result.name, (0, 0.0)), (change.violations, change.strength))
+    ranked = sorted(strengths, key=lambda service: (-strengths[service], service))
+    return [Suspect(each, tuple(sorted(harms[each], key=harms[each].__getitem__, reverse=True))) for each in ranked]

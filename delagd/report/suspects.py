@@ -23,7 +23,7 @@ class SuspectSummary(NamedTuple):
     service: str
     releases: tuple[str, ...]
     changes: tuple[Change, ...]
-    """One for each site, from the class in which it is strongest; the strongest first."""
+    """One for each site, from the most affected class that has it."""
     harms: tuple[Harm, ...]
     causes: tuple[Pattern, ...]
     """Its changed causes, the largest first."""
@@ -44,13 +44,12 @@ class SuspectSummary(NamedTuple):
 def summaries(results: Sequence[Result]) -> list[SuspectSummary]:
     """Each service once, the most likely first."""
     by_name = {result.name: result for result in results}
-    changes = sorted((change for result in results for change in result.changes), key=lambda each: -each.strength)
     changed = sorted(
         (each for result in results for each in result.patterns if each.changed), key=lambda each: -each.violations
     )
     found = []
     for suspect in suspects(results):
-        own = [change for change in changes if change.service == suspect.service]
+        own = [each for name in suspect.classes for each in by_name[name].changes if each.service == suspect.service]
         by_site: dict[tuple[str | None, ...], Change] = {}
         for change in own:
             by_site.setdefault((change.rpc, change.callee, change.target, change.location, change.kind), change)

@@ -86,7 +86,7 @@ def _suspect(suspect: suspects.SuspectSummary) -> Iterator[str]:
 def _overview(results: Sequence[Result], nouns: tuple[str, str]) -> Iterator[str]:
     if not results:
         return
-    rows = [("REQUESTS", "OVER SLO", "SLO", f"{nouns[0].upper()}  (FINDING)")]
+    rows = [("REQUESTS", "OVER SLO", "SLO", f"{nouns[0].upper()}  (CAUSE)")]
     for result in results[:_ROOTS_LISTED]:
         finding = f"{result.name}  ({phrases.finding(result)})"
         rows.append((f"{result.requests:,}", percent(phrases.violating(result)), slo(result.slo_ms), finding))

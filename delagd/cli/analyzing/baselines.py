@@ -20,10 +20,10 @@ _MOST_LOST = 0.1
 """A file that was rotated cuts a few traces in two. One that loses more than this share holds parts of traces."""
 _NEAR = 1.3
 
-Period = Mapping[str, Reading]
+Readings = Mapping[str, Reading]
 
 
-def read_periods(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Period]:
+def read_periods(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Readings]:
     try:
         periods = _read(inputs, paths)
     except InputError as error:
@@ -35,7 +35,7 @@ def read_periods(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Period]:
     return periods
 
 
-def before_the_sampler(period: Period, now: Sequence[RequestTable], policy: TailSampling | None) -> Period | None:
+def before_the_sampler(period: Readings, now: Sequence[RequestTable], policy: TailSampling | None) -> Readings | None:
     """The period without the policy's weights, if it was recorded before the sampler was switched on.
 
     Then it has no step at the policy's limit, and its rate is nearer to today's without the weights.
@@ -67,7 +67,7 @@ def _emptied_by_tags(inputs: Inputs) -> str | None:
     return None
 
 
-def _read(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Period]:
+def _read(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Readings]:
     """Each path is a period of its own, and how they differ tells what drift is normal; unless they share traces."""
     if len(paths) == 1:
         return [replace(inputs, files=tuple(paths)).read()]
@@ -80,12 +80,12 @@ def _read(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Period]:
     return periods
 
 
-def _holds_parts_of_traces(period: Period) -> bool:
+def _holds_parts_of_traces(period: Readings) -> bool:
     lost = sum(reading.dropped.get("trace_without_root", 0) for reading in period.values())
     return lost > _MOST_LOST * sum(len(reading.table) for reading in period.values())
 
 
-def counterpart(table: RequestTable, period: Period, others: Sequence[RequestTable]) -> RequestTable | None:
+def counterpart(table: RequestTable, period: Readings, others: Sequence[RequestTable]) -> RequestTable | None:
     """A root that the baseline lacks goes with one that is gone, if they make the same calls or one has no name."""
     tables = {reading.table.root: reading.table for reading in period.values() if len(reading.table)}
     if table.root in tables:
@@ -103,7 +103,7 @@ def _is_alike(one: RequestTable, other: RequestTable) -> bool:
     return is_same_service and len(ours & theirs) > max(1, 3 * len(ours ^ theirs))
 
 
-def what_it_has(periods: Sequence[Period]) -> str:
+def what_it_has(periods: Sequence[Readings]) -> str:
     requests = Counter[str]()
     for period in periods:
         requests.update({reading.table.root: len(reading.table) for reading in period.values()})

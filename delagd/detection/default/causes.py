@@ -7,7 +7,7 @@ from gmpy2 import popcount
 from delagd.detection.bitsets import Bits
 from delagd.detection.default import tuning
 from delagd.detection.default.checks import Checks, Rule, lower_limits
-from delagd.detection.default.objective import Goal, Search
+from delagd.detection.default.objective import Goal, RuleSearch
 from delagd.detection.default.pruning import pruned
 from delagd.detection.default.separation import Separation
 from delagd.detection.default.shifts import is_set_delay, shift
@@ -15,7 +15,7 @@ from delagd.detection.default.significance import entropy, evidence, fewest_hits
 from delagd.detection.default.thresholds import Thresholds
 
 
-def find_causes(thresholds: Thresholds, search: Search) -> list[Rule]:
+def find_causes(thresholds: Thresholds, search: RuleSearch) -> list[Rule]:
     """One cause's requests can fill the valley of another, so the rows that are left are searched again."""
     checks = thresholds.checks
     chosen: list[Rule] = []
@@ -25,7 +25,7 @@ def find_causes(thresholds: Thresholds, search: Search) -> list[Rule]:
     return [rule for rule in chosen if not _is_natural(checks, rule, unmatched)]
 
 
-def _with_more(chosen: list[Rule], thresholds: Thresholds, search: Search) -> list[Rule]:
+def _with_more(chosen: list[Rule], thresholds: Thresholds, search: RuleSearch) -> list[Rule]:
     checks, problem = thresholds.checks, thresholds.checks.problem
     open_rows = checks.outside(chosen)
     open_violations, fewest = open_rows & checks.violating, fewest_hits(problem.violations)

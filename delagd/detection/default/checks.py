@@ -35,7 +35,7 @@ Rule = frozenset[Limit]
 """A pattern during the search: it matches the rows within all its limits."""
 
 
-class Tally(NamedTuple):
+class Counts(NamedTuple):
     hits: int
     """The rows that violate."""
     rows: int
@@ -44,8 +44,8 @@ class Tally(NamedTuple):
     def rate(self) -> float:
         return self.hits / self.rows if self.rows else 0.0
 
-    def less(self, part: "Tally") -> "Tally":
-        return Tally(self.hits - part.hits, self.rows - part.rows)
+    def less(self, part: "Counts") -> "Counts":
+        return Counts(self.hits - part.hits, self.rows - part.rows)
 
 
 class Summary(NamedTuple):
@@ -91,10 +91,10 @@ class Checks:
     def outside(self, rules: Iterable[Rule]) -> Bits:
         return self.everything ^ reduce(or_, map(self.rows, rules), gmpy2.mpz(0))
 
-    def tally(self, rows: Bits) -> Tally:
-        return Tally(gmpy2.popcount(rows & self.violating), gmpy2.popcount(rows))
+    def tally(self, rows: Bits) -> Counts:
+        return Counts(gmpy2.popcount(rows & self.violating), gmpy2.popcount(rows))
 
-    def precision(self, tally: Tally) -> float:
+    def precision(self, tally: Counts) -> float:
         """The share that violates, in the whole traffic rather than in a sample of it."""
         return tally.hits and tally.hits / (tally.hits + (tally.rows - tally.hits) * self.problem.healthy_weight)
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from delagd.detection.bitsets import Bits
-from delagd.detection.default.checks import Checks, Limit, Rule, Tally
+from delagd.detection.default.checks import Checks, Counts, Limit, Rule
 
 
 @dataclass(frozen=True)
@@ -15,7 +15,7 @@ class Goal:
     """The rows that are still to be explained."""
     limits: Sequence[Limit]
     """What patterns are made of."""
-    worth: Callable[[Tally, Tally], float]
+    worth: Callable[[Counts, Counts], float]
     """Of a pattern: from the rows that it adds, and all that were still open."""
     pattern_price: float
     limit_price: float
@@ -42,4 +42,4 @@ class Goal:
         return self.fit(rules) - self.price(rules)
 
 
-Search = Callable[[Goal], list[Rule]]
+RuleSearch = Callable[[Goal], list[Rule]]

@@ -7,7 +7,7 @@ from random import Random
 from gmpy2 import popcount
 
 from delagd.detection.default import tuning
-from delagd.detection.default.checks import Limit, Rule, Tally, tightest
+from delagd.detection.default.checks import Counts, Limit, Rule, tightest
 from delagd.detection.default.objective import Goal
 from delagd.detection.evolution import Evolution
 
@@ -78,7 +78,7 @@ def _with_grown(goal: Goal, others: Sequence[Rule], rule: Rule) -> RuleSet:
         best: Limit | None = None
         for limit, within in zip(goal.limits, goal.limit_rows, strict=True):
             hits = popcount(violating & within)
-            if hits and (offer := goal.worth(Tally(hits, popcount(rows & within)), whole) - price) > profit:
+            if hits and (offer := goal.worth(Counts(hits, popcount(rows & within)), whole) - price) > profit:
                 profit, best = offer, limit
         if best is None:
             break

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from delagd.detection.bitsets import Bits
 from delagd.detection.default import tuning
-from delagd.detection.default.checks import LATENCY, Checks, Rule, Tally
+from delagd.detection.default.checks import LATENCY, Checks, Counts, Rule
 from delagd.detection.default.shifts import shift
 from delagd.model.table import Mask
 
@@ -40,7 +40,7 @@ def is_real(checks: Checks, own_rows: Bits, rest_rows: Bits, needed: float) -> b
     )
 
 
-def evidence(part: Tally, whole: Tally) -> float:
+def evidence(part: Counts, whole: Counts) -> float:
     """The log-likelihood ratio, in nats, of `part` violating more often than the rest of `whole`; else 0."""
     hits, rows = part
     all_hits, all_rows = whole
@@ -67,10 +67,10 @@ def fewest_hits(violations: int) -> float:
 
 def related_sets(sets: Sequence[NDArray[np.integer]], violating: Mask) -> list[int]:
     """The places of the sets of row numbers that violate more often than chance allows, strongest first."""
-    whole = Tally(int(violating.sum()), len(violating))
+    whole = Counts(int(violating.sum()), len(violating))
     least, fewest = needed_evidence(1, len(sets)), fewest_hits(whole.hits)
     strengths = {
-        place: evidence(Tally(int(np.count_nonzero(violating[rows])), len(rows)), whole)
+        place: evidence(Counts(int(np.count_nonzero(violating[rows])), len(rows)), whole)
         for place, rows in enumerate(sets)
         if len(rows) >= fewest
     }

@@ -8,15 +8,15 @@ import numpy as np
 from delagd.detection.bitsets import Bits
 from delagd.detection.default import tuning
 from delagd.detection.default.breaks import known_sorted, round_between
-from delagd.detection.default.checks import Checks, Limit, Rule, Tally, lower_limits
-from delagd.detection.default.objective import Goal, Search
+from delagd.detection.default.checks import Checks, Counts, Limit, Rule, lower_limits
+from delagd.detection.default.objective import Goal, RuleSearch
 from delagd.detection.default.separation import Separation
 from delagd.detection.default.shifts import is_set_delay, shift
 from delagd.detection.default.significance import evidence, fewest_hits, needed_evidence, real_patterns
 from delagd.detection.default.thresholds import Thresholds
 
 
-def find_tails(thresholds: Thresholds, causes: Sequence[Rule], search: Search) -> list[Rule]:
+def find_tails(thresholds: Thresholds, causes: Sequence[Rule], search: RuleSearch) -> list[Rule]:
     checks, problem = thresholds.checks, thresholds.checks.problem
     open_rows = checks.outside(causes)
     whole = checks.tally(open_rows)
@@ -80,18 +80,18 @@ def _cuts(thresholds: Thresholds, open_rows: Bits, least_evidence: float, *, onl
     ]
 
 
-def _strengths(slow: np.ndarray, healthy: np.ndarray, whole: Tally) -> dict[float, float]:
+def _strengths(slow: np.ndarray, healthy: np.ndarray, whole: Counts) -> dict[float, float]:
     """From sorted samples: a column's cuts, with an estimate of the evidence of each."""
     if not len(slow) or not len(healthy):
         return {}
     cuts = np.unique(slow[np.multiply(tuning.TAIL_CUTS, len(slow)).astype(int)])
     hits = whole.hits * (1 - slow.searchsorted(cuts) / len(slow))
     rows = hits + (whole.rows - whole.hits) * (1 - healthy.searchsorted(cuts) / len(healthy))
-    tallies = (Tally(round(hit), round(row)) for hit, row in zip(hits.tolist(), rows.tolist(), strict=True))
+    tallies = (Counts(round(hit), round(row)) for hit, row in zip(hits.tolist(), rows.tolist(), strict=True))
     return {cut: evidence(tally, whole) for cut, tally in zip(cuts.tolist(), tallies, strict=True)}
 
 
-def _added_f1(checks: Checks, part: Tally, whole: Tally) -> float:
+def _added_f1(checks: Checks, part: Counts, whole: Counts) -> float:
     violations, weight = checks.problem.violations, checks.problem.healthy_weight
     hits = violations - whole.hits
     matched = hits + weight * (checks.length - whole.rows - hits)

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chi2_contingency
 
-from delagd.detection.default.checks import Checks, Limit, Tally, tightest
+from delagd.detection.default.checks import Checks, Limit, Counts, tightest
 from delagd.detection.default.significance import evidence
 from delagd.detection.problem import Problem
 
@@ -24,5 +24,5 @@ def test_popcounts_equal_plain_numpy(rule, rows, seed):
 
 def test_evidence_is_half_the_g_statistic_and_only_for_more_violations():
     g_test = chi2_contingency([[30, 10], [20, 140]], correction=False, lambda_="log-likelihood")
-    assert evidence(Tally(30, 40), Tally(50, 200)) == pytest.approx(g_test.statistic / 2)
-    assert evidence(Tally(20, 160), Tally(50, 200)) == 0
+    assert evidence(Counts(30, 40), Counts(50, 200)) == pytest.approx(g_test.statistic / 2)
+    assert evidence(Counts(20, 160), Counts(50, 200)) == 0
