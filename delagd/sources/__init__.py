@@ -1,1 +1,1 @@
-"""Gets the spans of a class and a window from where they are kept."""
+"""Reads the requests of a window, for all classes at once, from wherever their spans are stored."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from math import ceil
 
-from delagd.sources.cluster.layouts import Layout, Stretch, stretch_of
+from delagd.sources.cluster.layouts import Layout, TimeRange, stretch_of
 from delagd.sources.cluster.queries import Query, all_of, none_of
 from delagd.sources.cluster.search import PAGE_FILL, Searcher
 from delagd.sources.requests import Request, Search
@@ -58,10 +58,10 @@ class TraceFetcher:
     def _everywhere(self, trace_ids: Sequence[str]) -> Query:
         return self._layout.of_traces(self._searcher.spelt(trace_ids), self._reach, self._rules)
 
-    def _nearby(self, near: Stretch, trace_ids: Sequence[str]) -> Query:
+    def _nearby(self, near: TimeRange, trace_ids: Sequence[str]) -> Query:
         return self._layout.of_traces_during(self._searcher.spelt(trace_ids), near, self._rules)
 
-    def _strays(self, near: Stretch, trace_ids: Sequence[str]) -> Query:
+    def _strays(self, near: TimeRange, trace_ids: Sequence[str]) -> Query:
         return all_of(self._everywhere(trace_ids), none_of(self._layout.starting(*near)))
 
     def _in_pages(self, query: Callable[[Sequence[str]], Query], trace_ids: Sequence[str]) -> Iterator[SpanBatch]:

@@ -10,7 +10,7 @@ from delagd.model.window import Window
 from delagd.sources.cluster.queries import Query, all_of, any_of, exactly, exists, nested, none_of, terms
 from delagd.traces.roots import trace_key
 
-Stretch = tuple[int, int]
+TimeRange = tuple[int, int]
 """From a millisecond of the epoch up to, but without, another."""
 
 EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
@@ -51,14 +51,14 @@ class Layout:
             return {"range": {self.time: {"gte": first_ms * 1000, "lt": end_ms * 1000}}}
         return {"range": {self.time: {"gte": first_ms, "lt": end_ms, "format": "epoch_millis"}}}
 
-    def of_traces(self, trace_ids: Iterable[str], reach: Stretch, rules: SpanRules) -> Query:
+    def of_traces(self, trace_ids: Iterable[str], reach: TimeRange, rules: SpanRules) -> Query:
         """All their spans within reach. Where a span may lack its time, this asks every shard."""
         timely = self.starting(*reach)
         if self.time_is_optional:
             timely = any_of(timely, none_of(exists(self.time)))
         return all_of(self._traced(trace_ids, rules), timely)
 
-    def of_traces_during(self, trace_ids: Iterable[str], stretch: Stretch, rules: SpanRules) -> Query:
+    def of_traces_during(self, trace_ids: Iterable[str], stretch: TimeRange, rules: SpanRules) -> Query:
         """Their spans that start in the stretch. The cluster skips the shards of other times."""
         return all_of(self._traced(trace_ids, rules), self.starting(*stretch))
 
@@ -95,7 +95,7 @@ class Layout:
         return {name, name.lower()} if self.lower_case else {name}
 
 
-def stretch_of(window: Window, margin: timedelta = timedelta(0)) -> Stretch:
+def stretch_of(window: Window, margin: timedelta = timedelta(0)) -> TimeRange:
     """The whole milliseconds that cover it. Servers refuse an `epoch_millis` below zero."""
     first, end = window.start - EPOCH - margin, window.end - EPOCH + margin
     return max(0, first // MILLISECOND), -(-end // MILLISECOND)

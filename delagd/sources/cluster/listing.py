@@ -9,7 +9,7 @@ import numpy as np
 
 from delagd.errors import RunError
 from delagd.model.table import Mask
-from delagd.sources.cluster.layouts import Layout, Stretch, id_spellings, stretch_of
+from delagd.sources.cluster.layouts import Layout, TimeRange, id_spellings, stretch_of
 from delagd.sources.cluster.queries import Query, all_of, any_of, terms
 from delagd.sources.cluster.search import PAGE_FILL, Searcher
 from delagd.sources.progress import Progress
@@ -69,7 +69,7 @@ class Lister:
             )
         return found
 
-    def _pages(self, clauses: list[Query], stretch: Stretch, total: int) -> Iterator[SpanBatch]:
+    def _pages(self, clauses: list[Query], stretch: TimeRange, total: int) -> Iterator[SpanBatch]:
         """Divides the time until each part fits a page. Only within one millisecond is a cursor needed."""
         size = self._searcher.page_size
         if total > size and stretch[1] - stretch[0] == 1:
@@ -82,7 +82,7 @@ class Lister:
     def count(self, clauses: list[Query]) -> int:
         return self._searcher.count(self._within(clauses))
 
-    def _within(self, clauses: list[Query], stretch: Stretch | None = None) -> Query:
+    def _within(self, clauses: list[Query], stretch: TimeRange | None = None) -> Query:
         return all_of(self._layout.starting(*(stretch or self._stretch)), *clauses, *self._layout.recorded())
 
     def _requests_in(self, batch: SpanBatch, weight: float) -> list[Request]:
@@ -117,7 +117,7 @@ class Lister:
         )
 
 
-def _divide(stretch: Stretch, parts: int) -> list[Stretch]:
+def _divide(stretch: TimeRange, parts: int) -> list[TimeRange]:
     first, end = stretch
     return list(pairwise(sorted({first + (end - first) * part // parts for part in range(parts + 1)})))
 

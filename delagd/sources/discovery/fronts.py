@@ -9,12 +9,10 @@ from typing import NamedTuple
 import numpy as np
 
 from delagd.config.spans import RootSelector, SpanRules
+from delagd.sources.endpoints import Operation
 from delagd.traces.batch import SpanBatch, SpanKind
 from delagd.traces.naming import CALLING_KINDS, UNKNOWN, Namer
 from delagd.traces.roots import trace_key
-
-Name = tuple[str, str]
-"""A service and an operation."""
 
 _METHOD = r"(?:HTTP )?(?:GET|HEAD|POST|PUT|DELETE|OPTIONS|PATCH)"
 _CATCH_ALL = re.compile(rf"{_METHOD}|HTTP|/|.*\*.*|.*\b(?:ingress|egress)\b.*|[\w.-]+:\d+", re.IGNORECASE)
@@ -27,7 +25,7 @@ _NOTABLE = 0.01
 
 @dataclass(eq=False)
 class _Span:
-    name: Name
+    name: Operation
     route: str
     kind: int
     start: float
@@ -44,7 +42,7 @@ class _Span:
 class Fronts(NamedTuple):
     selectors: list[RootSelector]
     """With `anywhere`. Each may cover several operations."""
-    fronts: dict[Name, str]
+    fronts: dict[Operation, str]
     """What only stands in front of the requests, and how that shows."""
 
 
@@ -53,7 +51,7 @@ def names_an_endpoint(operation: str) -> bool:
 
 
 def find_fronts(batches: Iterable[SpanBatch], rules: SpanRules) -> Fronts:
-    roots: defaultdict[Name, list[_Span]] = defaultdict(list)
+    roots: defaultdict[Operation, list[_Span]] = defaultdict(list)
     orphans: list[_Span] = []
     for tops in _trees(batches, rules):
         if rooted := [top for top in tops if not top.parent_id]:
@@ -64,7 +62,7 @@ def find_fronts(batches: Iterable[SpanBatch], rules: SpanRules) -> Fronts:
         elif not rules.orphan_roots:
             orphans += tops
     found: list[_Span] = []
-    fronts: dict[Name, str] = {}
+    fronts: dict[Operation, str] = {}
     for name, spans in roots.items():
         if behind := _started_by(spans):
             fronts[name] = "it ends before the requests that it starts"

@@ -15,9 +15,9 @@ from delagd.config.slo import LearnedSlo
 from delagd.config.spans import RootSelector, SpanRules
 from delagd.model.table import CLIENT_SUFFIX
 from delagd.model.window import Window
-from delagd.sources.discovery.fronts import Name, find_fronts, names_an_endpoint
+from delagd.sources.discovery.fronts import find_fronts, names_an_endpoint
 from delagd.sources.discovery.tag_keys import TagKey, suggest_keys
-from delagd.sources.endpoints import Endpoint, by_endpoint, commonest_first
+from delagd.sources.endpoints import Endpoint, Operation, by_endpoint, commonest_first
 from delagd.sources.requests import Request, Search
 from delagd.sources.source import Source
 from delagd.sources.store import Store
@@ -108,19 +108,19 @@ def _requests_of(source: Source, window: Window, selectors: Sequence[RootSelecto
         return {each.key(source.rules): each for each in store.roots().requests if each.owner}.values()
 
 
-def _name(request: Request) -> Name:
+def _name(request: Request) -> Operation:
     return request.name.service, request.name.operation
 
 
-def _counts(requests: Iterable[Request]) -> Counter[Name]:
-    weights: defaultdict[Name, float] = defaultdict(float)
+def _counts(requests: Iterable[Request]) -> Counter[Operation]:
+    weights: defaultdict[Operation, float] = defaultdict(float)
     for request in requests:
         weights[_name(request)] += request.weight * request.tracer_weight
     return Counter({name: round(weight) for name, weight in weights.items()})
 
 
-def _operations(batches: Iterable[SpanBatch], rules: SpanRules) -> Counter[Name]:
-    namer, seen = Namer(rules), Counter[Name]()
+def _operations(batches: Iterable[SpanBatch], rules: SpanRules) -> Counter[Operation]:
+    namer, seen = Namer(rules), Counter[Operation]()
     for batch in batches:
         pairs = Counter(zip(batch.service.codes.tolist(), batch.operation.codes.tolist(), strict=True))
         for (service, operation), spans in pairs.items():
@@ -130,7 +130,7 @@ def _operations(batches: Iterable[SpanBatch], rules: SpanRules) -> Counter[Name]
 
 
 def _some_of_each(requests: Iterable[Request]) -> list[Request]:
-    by_name: defaultdict[Name, list[Request]] = defaultdict(list)
+    by_name: defaultdict[Operation, list[Request]] = defaultdict(list)
     for request in sorted(requests, key=lambda request: request.trace_id):
         by_name[_name(request)].append(request)
     groups = sorted(by_name.values(), key=len, reverse=True)[:_STUDIED_ROOTS]
