@@ -46,7 +46,7 @@ class _RefusalError(Exception):
         self.status, self.reason = status, reason
 
 
-class Endpoint:
+class TracesRoute:
     def __init__(self, settings: OtlpSettings, inbox: InboxWriter, count: Callable[[int, int, int], None]) -> None:
         """`count` is told each answer's status, and how many spans it accepted and rejected."""
         self.app = Flask("delagd", static_folder=None)

@@ -15,7 +15,7 @@ import msgspec
 from delagd.config.otlp import OtlpSettings
 from delagd.config.web import Address
 from delagd.errors import DelagdError, RunError
-from delagd.receiver.endpoint import HELD_AT_ONCE, STATUSES, Endpoint
+from delagd.receiver.endpoint import HELD_AT_ONCE, STATUSES, TracesRoute
 from delagd.sources.otlp.inbox import BEAT_SECONDS, InboxWriter, ReceiverCounts, inbox_path
 from delagd.web.server import serving
 
@@ -139,7 +139,7 @@ def _serve(settings: OtlpSettings, tally: Any, pipe: Connection) -> None:
 
     try:
         with closing(InboxWriter(settings)) as inbox:
-            app = Endpoint(settings, inbox, count).app
+            app = TracesRoute(settings, inbox, count).app
             with serving(app, settings, section="source", threads=_THREADS, largest_body=0) as url, suppress(OSError):
                 inbox.beat()
                 pipe.send(url)

@@ -18,7 +18,7 @@ from delagd.traces.intake import Intake
 from delagd.traces.roots import trace_key
 from delagd.traces.sparse_columns import Part
 from delagd.traces.spool import Spool
-from delagd.traces.sums import Block, add_up
+from delagd.traces.sums import Sums, add_up
 from delagd.traces.trees import Trees, join
 from delagd.traces.triage import SpanKey, Triage
 
@@ -144,7 +144,7 @@ class _Blocks:
         self._waiting: defaultdict[str, list[Trees]] = defaultdict(list)
         self._requests: Counter[str] = Counter()
         self._spans: Counter[str] = Counter()
-        self._done: defaultdict[str, list[Block]] = defaultdict(list)
+        self._done: defaultdict[str, list[Sums]] = defaultdict(list)
 
     def add(self, key: str, trees: Trees) -> None:
         self._waiting[key].append(trees)
@@ -155,7 +155,7 @@ class _Blocks:
         while self._spans.total() > _MOST_WAITING_SPANS:
             self._add_up(max(self._spans, key=self._spans.__getitem__))
 
-    def finish(self) -> dict[str, list[Block]]:
+    def finish(self) -> dict[str, list[Sums]]:
         for key in list(self._waiting):
             self._add_up(key)
         return self._done
@@ -165,7 +165,7 @@ class _Blocks:
         self._done[key].append(add_up(join(self._waiting.pop(key)), self._intake))
 
 
-def _readings(tables: Mapping[str, list[Block]], triage: Triage, trace_sizes: Integers) -> list[Reading]:
+def _readings(tables: Mapping[str, list[Sums]], triage: Triage, trace_sizes: Integers) -> list[Reading]:
     root, rules = triage.root, triage.intake.rules
     too_large = trace_sizes[trace_sizes > rules.limits.spans_per_trace]
     triage.lost.update(trace_too_large=len(too_large), spans=int(too_large.sum()))
@@ -185,7 +185,7 @@ def _readings(tables: Mapping[str, list[Block]], triage: Triage, trace_sizes: In
     return [assemble(material) for material in (first, *others)]
 
 
-def _in_order(blocks: list[Block]) -> list[Part]:
+def _in_order(blocks: list[Sums]) -> list[Part]:
     """Rows go by start, then by id, so that the order of the input does not matter."""
     ids = [trace_id for block in blocks for trace_id in block.trace_ids]
     starts = np.concatenate([block.start for block in blocks])

@@ -7,7 +7,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 
 from delagd.model.table import Floats, RequestTable, Rows, Site
-from delagd.traces.sums import Block
+from delagd.traces.sums import Sums
 
 Key = TypeVar("Key", str, Site)
 
@@ -17,7 +17,7 @@ _KEPT_BYTES = 16 * 2**20
 
 
 class Part(NamedTuple):
-    block: Block
+    block: Sums
     rows: Rows
     """Where the block's rows are in the table."""
 

@@ -20,7 +20,7 @@ from delagd.traces.trees import Trees
 
 
 @dataclass(frozen=True, kw_only=True)
-class Block:
+class Sums:
     """There is a cell for each site that a request reached. Cells lie site by site."""
 
     trace_ids: list[str]
@@ -46,7 +46,7 @@ class Block:
     """The calls that may be requests of their own: nothing waited for them, and they ended long after the root."""
 
 
-def add_up(trees: Trees, intake: Intake) -> Block:
+def add_up(trees: Trees, intake: Intake) -> Sums:
     spans, parent, row = trees.spans, trees.parent, trees.rows()
     roots = np.flatnonzero(parent < 0)
     placed = place(spans, parent, row, intake)
@@ -78,7 +78,7 @@ def add_up(trees: Trees, intake: Intake) -> Block:
     children = np.flatnonzero(parent >= 0)
     pair, pairs = distinct(site[parent[children]], site[children])
     meetings = np.bincount(pair, spans["calls"][children]).tolist()
-    return Block(
+    return Sums(
         trace_ids=[intake.spellings.texts[code] for code in spans["spelling"][roots].tolist()],
         span_ids=spans["span_id"][roots],
         start=spans["start"][roots],

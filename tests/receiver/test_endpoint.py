@@ -45,7 +45,7 @@ PACKERS = {"identity": bytes, "gzip": gzip.compress, "deflate": zlib.compress, "
 def served(folder, **keys):
     settings, counted = settings_in(folder, max_body_mib=1, **keys), []
     with closing(InboxWriter(settings)) as inbox:
-        app = endpoint.Endpoint(settings, inbox, lambda *counts: counted.append(counts)).app
+        app = endpoint.TracesRoute(settings, inbox, lambda *counts: counted.append(counts)).app
         with serving(app, settings, largest_body=0) as url:
             yield SimpleNamespace(url=url, settings=settings, counted=counted, inbox=inbox)
 

@@ -23,9 +23,9 @@ from delagd.model.window import Window
 from delagd.sources.kept.packing import LAYOUT, pack, select, unpack
 from delagd.traces.batch import Integers, SpanBatch
 
-Spans = Generator[SpanBatch, None, Remarks | None]
+Batches = Generator[SpanBatch, None, Remarks | None]
 """Those of one file, then the remarks on it."""
-ReadFile = Callable[[Path, bool], Spans]
+ReadFile = Callable[[Path, bool], Batches]
 """It is told whether the file was named, or found in a folder."""
 
 _LARGEST_BYTES = 4 << 30
@@ -106,7 +106,7 @@ class SpanStore:
         self.update_by_stamps(stamps, lambda name: read(paths[name], files[paths[name]]))
 
     def update_by_stamps(
-        self, stamps: Mapping[bytes, str | None], read: Callable[[bytes], Spans], spared: Container[bytes] = ()
+        self, stamps: Mapping[bytes, str | None], read: Callable[[bytes], Batches], spared: Container[bytes] = ()
     ) -> None:
         """The same for anything that has a name, and a stamp that changes with it.
 
@@ -172,7 +172,7 @@ class SpanStore:
     def _note(self, name: str, value: str) -> None:
         self._connection.execute("REPLACE INTO facts VALUES (?, ?)", (name, value))
 
-    def _add(self, path: bytes, stamp: str | None, batches: Spans) -> None:
+    def _add(self, path: bytes, stamp: str | None, batches: Batches) -> None:
         """The stamp is written last, so that a file that was not read to its end is read again."""
         execute, malformed = self._connection.execute, 0
         file = execute("INSERT INTO files (path) VALUES (?)", [path]).lastrowid

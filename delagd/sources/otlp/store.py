@@ -11,7 +11,7 @@ from math import inf
 from delagd.config.otlp import OtlpSettings
 from delagd.formats import Reader, decode_exports
 from delagd.sources.kept import SpanStore, StoreError, open_store
-from delagd.sources.kept.store import Spans
+from delagd.sources.kept.store import Batches
 from delagd.sources.otlp.inbox import Inbox, inbox_path, room_for_each_file
 from delagd.sources.requests import Search, with_tag_keys
 from delagd.sources.scanning import ScannedStore, in_memory
@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _MARGIN_SECONDS = 300
 """How far outside the window a request's other spans may start."""
 _RECENT_SECONDS = 3 * 3600
-"""Spans stay decoded so long, since recent windows are counted again."""
+"""Batches stay decoded so long, since recent windows are counted again."""
 
 
 @contextmanager
@@ -48,7 +48,7 @@ def open_received(settings: OtlpSettings, keep: bool, search: Search) -> Iterato
 
 @contextmanager
 def _kept(settings: OtlpSettings, inbox: Inbox, parts: dict[int, str], search: Search) -> Iterator[SpanStore]:
-    def read(name: bytes) -> Spans:
+    def read(name: bytes) -> Batches:
         yield from decode_exports(inbox.exports(int(name)), search.rules, with_tag_keys(store.tag_keys))
         return None
 
