@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _MARGIN_SECONDS = 300
 """How far outside the window a request's other spans may start."""
 _RECENT_SECONDS = 3 * 3600
-"""Batches stay decoded so long, since recent windows are counted again."""
+"""Spans stay decoded so long, since recent windows are counted again."""
 
 
 @contextmanager
