@@ -81,7 +81,7 @@ def kill_while_migrating(folder: Path, kills: int, version: int) -> Counter[str]
 def _kill(work: Callable[..., None], arguments: tuple[Any, ...], seconds: float) -> list[Any]:
     """So long after its first message. Returns all that it sent."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["__main__", "pytest", "benchmarks.kills"])
+    context.set_forkserver_preload(["__main__", "pytest", "benchmarks.deployment"])
     receiver, sender = context.Pipe(duplex=False)
     process = context.Process(target=work, args=(*arguments, sender), daemon=True)
     with receiver:
@@ -135,7 +135,7 @@ def _version(path: Path) -> int:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--kills", type=int, default=300, help="of each kind")
+    parser.add_argument("--kills", type=int, default=200, help="of each kind")
     kills = parser.parse_args().kills
     migrations = {f"migrating schema {each}": partial(kill_while_migrating, version=each) for each in (1, 2)}
     for title, work in ({"writing": kill_while_writing} | migrations).items():

@@ -46,7 +46,7 @@ class Past:
 
 
 @dataclass(frozen=True)
-class Survey:
+class BaselineOnly:
     """Of a window that only serves the baseline."""
 
     request_class: RequestClass
@@ -76,7 +76,7 @@ class Findings:
 class Report:
     """With an account of the read."""
 
-    findings: Findings | Survey
+    findings: Findings | BaselineOnly
     spans: int = 0
     dropped: Mapping[str, int] = field(default_factory=dict)
     repaired: Mapping[str, int] = field(default_factory=dict)
@@ -85,17 +85,17 @@ class Report:
     cost: Mapping[str, int] = field(default_factory=dict)
 
 
-def survey(table: RequestTable, past: Past, gap: str | None = None) -> Survey:
+def survey(table: RequestTable, past: Past, gap: str | None = None) -> BaselineOnly:
     """Nothing is searched for, so the class needs no SLO."""
     if gap is not None or not len(table):
-        return Survey(past.request_class, Lesson())
+        return BaselineOnly(past.request_class, Lesson())
     learner, profile = Learner(past.references, past.profiles, past.request_class.slo.ms), causes.summarize(table)
     block = _block(past, profile)
     if learner.usual is not None:
         block = judged(block, learner.compare(profile, learner.usual))
     learner.learn(block, profile, past.incidents)
     learner.doubt_later()
-    return Survey(past.request_class, learner.lesson)
+    return BaselineOnly(past.request_class, learner.lesson)
 
 
 def examine(table: RequestTable, past: Past, gap: str | None = None) -> Findings:

@@ -24,7 +24,7 @@ _ALL_WINDOWS = "windows WHERE class_id IN (SELECT class_id FROM marks)"
 _ALL_OBSERVATIONS = "observations WHERE pattern_id IN (SELECT id FROM patterns)"
 _OF_A_CLASS = "observations WHERE pattern_id IN (SELECT id FROM patterns WHERE class_id = ?)"
 
-Row = dict[str, Any]
+ByColumn = dict[str, Any]
 
 
 def tidy(history: History, settings: Settings, now: datetime) -> None:
@@ -109,10 +109,10 @@ def _roll_up(connection: sqlite3.Connection, owner: int, since: int, until: int)
     connection.execute("UPDATE marks SET rolled_until = ? WHERE class_id = ?", (until, owner))
 
 
-def _unbroken_hours(windows: Sequence[Row]) -> Iterator[list[Row]]:
+def _unbroken_hours(windows: Sequence[ByColumn]) -> Iterator[list[ByColumn]]:
     """Runs of several windows within an hour. A gap stays one, so that a backfill can fill it."""
     for _, hour in groupby(windows, key=lambda each: ((each["window_end"] - 1) // HOUR, each["slo_ms"])):
-        runs: list[list[Row]] = []
+        runs: list[list[ByColumn]] = []
         for window in hour:
             if not runs or window["window_start"] > runs[-1][-1]["window_end"]:
                 runs.append([])
@@ -120,7 +120,7 @@ def _unbroken_hours(windows: Sequence[Row]) -> Iterator[list[Row]]:
         yield from (run for run in runs if len(run) > 1)
 
 
-def _one_window(run: Sequence[Row]) -> Row:
+def _one_window(run: Sequence[ByColumn]) -> ByColumn:
     sums = _sums(run, "requests", "violations", "analyzed_requests", "parts", "idle_seconds")
     scores = {
         column: share(sum(each[column] * each["violations"] for each in run), sums["violations"])
@@ -130,7 +130,7 @@ def _one_window(run: Sequence[Row]) -> Row:
     return run[-1] | sums | scores | {"window_start": run[0]["window_start"], "enough_traffic": enough_traffic}
 
 
-def _one_observation(parts: Sequence[Row], hour: Row) -> Row:
+def _one_observation(parts: Sequence[ByColumn], hour: ByColumn) -> ByColumn:
     """Its state is the last, unless that would hide the hour's news."""
     sums = _sums(parts, "requests", "violations", "trials")
     hits, states = sums["violations"], [each["state"] for each in parts]
@@ -147,11 +147,11 @@ def _one_observation(parts: Sequence[Row], hour: Row) -> Row:
     }
 
 
-def _sums(rows: Sequence[Row], *columns: str) -> Row:
+def _sums(rows: Sequence[ByColumn], *columns: str) -> ByColumn:
     return {column: sum(each[column] for each in rows) for column in columns}
 
 
-def _rows(connection: sqlite3.Connection, source: str, *values: int) -> list[Row]:
+def _rows(connection: sqlite3.Connection, source: str, *values: int) -> list[ByColumn]:
     cursor = connection.execute(f"SELECT * FROM {source}", values)
     columns = [each[0] for each in cursor.description]
     return [dict(zip(columns, row, strict=True)) for row in cursor]
