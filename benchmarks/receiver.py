@@ -1,6 +1,6 @@
 """What a span costs through the OTLP receiver, beside the same exports in a file: `python -m benchmarks.receiver`.
 
-Both get gzip, and end in the daemon's read of each minute, by kept spans. Times are CPU times, the receiver's process included.
+Both get gzip, and end in the daemon's read of each minute. Times are CPU times, the receiver's process included.
 """
 
 import gzip
