@@ -165,6 +165,7 @@ HOME = {"name": "home", "root": {"service": "web"}, "slo": "450ms"}
         ({"config": {"classes": [HOME | {"slo": "450"}]}}, "classes/0/slo"),
         ({"config": {"classes": [HOME | {"lables": {}}]}}, "lables"),
         ({"config": {"classes": [HOME, HOME]}}, '"home" is taken'),
+        ({"config": {"source": {"urls": ["http://a:b@host"], "auth": {"api_key_env": "KEY"}}}}, "source/urls"),
         ({"config": {"schedule": {"every": "1m", "cron": "* * * * *"}}}, "schedule/cron"),
         ({"config": {"source": {"type": "otlp", "listen": "127.0.0.1:4318"}}}, "loopback"),
         ({"config": {"source": {"type": "otlp"}}, "sidecar": True}, "choose a port"),

@@ -63,6 +63,8 @@ sections:
     also:
       - if: {required: [tls], properties: {tls: {type: object, anyOf: [required: [ca_file], required: [cert_file]]}}}
         then: {required: [urls], properties: {urls: {contains: {pattern: "(?i)^https:"}}}}
+      - if: {required: [auth], properties: {auth: {type: object, not: {additionalProperties: {type: "null"}}}}}
+        then: {properties: {urls: {items: {pattern: "^[^@]*$"}}}}
   OtlpSettings:
     properties: {basic_auth_users: *users, keep: *nonzero}
   AuthSettings:
