@@ -103,25 +103,24 @@ class Balance:
         net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
         if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
-        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(sign, anchor):
+        waited_ms = min(sign.added_ms, net_ms / sign.share)  # a caller that times out does not wait for it all
+        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(waited_ms, anchor):
             return None
-        if sign.kind == "new_call" and (added_ms := net_ms / sign.share) < sign.added_ms:
-            return replace(sign, usual_ms=sign.added_ms - added_ms, added_ms=added_ms)
+        if sign.kind == "new_call":
+            return replace(sign, usual_ms=sign.added_ms - waited_ms, added_ms=waited_ms)
         return sign
 
     def is_disturbed(self, site: Site) -> bool:
         return self._now.service(site.rpc) in self._disturbed
 
-    def shows(self, sign: Sign, site: Site) -> bool:
-        """The spans around the site grew by half the sign's delay, up to the first in a service with the same spans."""
+    def shows(self, delay_ms: float, site: Site) -> bool:
+        """The spans around the site grew by half the delay, up to the first in a service with the same spans."""
         now, before = self._now, self._before
         spans = [each for each in (site, *now.tree.above(site)) if self.anchor(each) == each]
         last = next((place for place, each in enumerate(spans) if place and not self.is_disturbed(each)), len(spans))
         columns = [Column("whole", each) for each in spans[: last + 1]]
         return all(
-            has_risen(
-                now.spreads[each], before.spreads[each], sign.added_ms / 2 / now.at(each.site).calls, self._pair.drift
-            )
+            has_risen(now.spreads[each], before.spreads[each], delay_ms / 2 / now.at(each.site).calls, self._pair.drift)
             for each in columns
             if each in before.spreads and each in now.spreads
         )
@@ -139,7 +138,7 @@ class Balance:
     def of_service(self, whole: Sign) -> float:
         """What the service's own sites gained, less what went missing beneath them."""
         service = self._now.service(whole.site.rpc)
-        if self.is_disturbed(whole.site) and not self.shows(whole, whole.site):
+        if self.is_disturbed(whole.site) and not self.shows(whole.added_ms, whole.site):
             return 0.0
         return sum(
             self.gain_ms(site)
