@@ -16,7 +16,7 @@ from delagd.simulation.shop import SHOP as SIMULATED
 from delagd.simulation.system import Call, Fault
 from delagd.simulation.traffic import simulate
 
-TRIALS = 40
+TRIALS = 20
 _ROOT, _SHOP_SLO_MS, _SHAPE_SLO_MS = "gateway:POST /checkout/{cart_id}", 360, 250
 _PERIOD_TOLERANCE = 0.02
 

@@ -17,7 +17,7 @@ from delagd.model.rows import rows_of
 from delagd.model.table import RequestTable
 
 RECORDINGS = ("live/03-healthy", "live/07-healthy", "incidents/healthy-0823", "incidents/healthy-0129")
-TRIALS = 40
+TRIALS = 100
 _MOST_SPANS = 6000
 Edit = Callable[[edits.Trace, Collection[edits.Name]], None]
 

@@ -11,7 +11,7 @@ from delagd.formats.pages import decode_page
 from delagd.model.table import RequestTable
 from delagd.traces.build import build_readings
 
-TRIALS = 100
+TRIALS = 40
 _REQUESTS = 400
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
 from delagd.causes import numbers
-from delagd.causes.evidence import evidence, has_risen, smoothed
+from delagd.causes.evidence import evidence, plain_evidence, smoothed
 from delagd.causes.profile import Column, Profile
 from delagd.causes.signs import Pair, Sign
 from delagd.model.table import Site
@@ -63,7 +63,10 @@ class Balance:
             self._anchors.setdefault(site, self._anchors[now.callers.get(site) or self._root])
         unknown = [site for site in now.sites if site not in before.callers and before.complete]
         self.added = [site for site in unknown if self._is_rarer(site, self.anchor(site), before, now)]
-        changed = (*renamed, *(rpc for site in (*self.lost, *self.added) for rpc in site[:2] if rpc))
+        # Where some spans are seen to be lost, others between them and the root may be too.
+        sites = [*self.added, *map(self.anchor, self.added), *self.lost]
+        sites += [caller for site in self.lost for caller in before.tree.above(site)]
+        changed = (*renamed, *(rpc for site in sites for rpc in site[:2] if rpc))
         self._disturbed = {each.service(rpc) for rpc in changed for each in (now, before)}
 
     @staticmethod
@@ -115,15 +118,16 @@ class Balance:
 
     def shows(self, delay_ms: float, site: Site) -> bool:
         """The spans around the site grew by half the delay, up to the first in a service with the same spans."""
-        now, before = self._now, self._before
-        spans = [each for each in (site, *now.tree.above(site)) if self.anchor(each) == each]
+        spans = [each for each in (site, *self._now.tree.above(site)) if self.anchor(each) == each]
         last = next((place for place, each in enumerate(spans) if place and not self.is_disturbed(each)), len(spans))
-        columns = [Column("whole", each) for each in spans[: last + 1]]
-        return all(
-            has_risen(now.spreads[each], before.spreads[each], delay_ms / 2 / now.at(each.site).calls, self._pair.drift)
-            for each in columns
-            if each in before.spreads and each in now.spreads
-        )
+        return all(self._has_grown(each, delay_ms / 2) for each in spans[: last + 1])
+
+    def _has_grown(self, site: Site, least_ms: float) -> bool:
+        now, before = (each.spreads.get(Column("whole", site)) for each in (self._now, self._before))
+        if now is None or before is None:
+            return True
+        least_ms /= self._now.at(site).calls
+        return plain_evidence(now, before, least_ms, numbers.DRIFT) >= numbers.PROOF
 
     def has_moved(self, sign: Sign) -> bool:
         """Its caller, or what it calls, lost the time that it gained."""
@@ -136,9 +140,9 @@ class Balance:
         return lost_ms >= sign.loss_ms / 2
 
     def of_service(self, whole: Sign) -> float:
-        """What the service's own sites gained, less what went missing beneath them."""
+        """What the service's own sites gained, less what went missing beneath them, if its spans show that."""
         service = self._now.service(whole.site.rpc)
-        if self.is_disturbed(whole.site) and not self.shows(whole.added_ms, whole.site):
+        if not self.shows(whole.added_ms, whole.site):
             return 0.0
         return sum(
             self.gain_ms(site)

@@ -54,7 +54,7 @@ def find_rise(now: Spread, baseline: Baseline, column: Column, least: float, dri
     if before is None or now.highest - least <= VALUES[before.buckets[0]]:
         return None
     # Most places are as they were, and that shows before the baseline's windows are looked at one by one.
-    if not has_risen(now, before, least, drift):
+    if plain_evidence(now, before, least, drift) <= numbers.PRICE:
         return None
     windows = baseline.in_windows(column)
     drift = max(drift, _drift(windows))
@@ -80,11 +80,11 @@ def find_rise(now: Spread, baseline: Baseline, column: Column, least: float, dri
     return Rise(max(level, tail), level > numbers.PRICE, float(cuts[np.argmax(fits)]))
 
 
-def has_risen(now: Spread, before: Spread, least: float, drift: float) -> bool:
-    """At one look, and with no allowance for unsteady tails."""
+def plain_evidence(now: Spread, before: Spread, least: float, drift: float) -> float:
+    """Of a rise, with no allowance for unsteady tails."""
     cuts = VALUES[now.buckets]
     usual = _usual(before, (), np.minimum(cuts - least, cuts / (1 + drift)))
-    return bool(evidence(now.share_from(cuts), now.sample_size(cuts), *usual).max() > numbers.PRICE)
+    return float(evidence(now.share_from(cuts), now.sample_size(cuts), *usual).max())
 
 
 def _drift(windows: Sequence[Spread]) -> float:
