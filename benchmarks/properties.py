@@ -13,6 +13,7 @@ from benchmarks import edits
 from benchmarks.recordings import tables_of
 from benchmarks.scenarios import data_folder
 from delagd.causes import Account, Baseline, Profile, compare, summarize
+from delagd.causes.profile import LATENCY
 from delagd.model.rows import rows_of
 from delagd.model.table import RequestTable
 
@@ -55,7 +56,9 @@ class Trial:
         return compare(self._profile(weight), self._baseline)
 
     def stretched(self) -> Account:
-        edits.stretch(self._traces, self._names, 0.5)
+        """Until its mean latency is half again that of the baseline."""
+        now, before = (each.spreads[LATENCY].mean for each in (self._profile(), self._baseline.whole))
+        edits.stretch(self._traces, self._names, max(0.0, 1.5 * before / now - 1))
         return self._compared()
 
     def edited(self, edit: Edit) -> tuple[Profile, Profile, Baseline]:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from delagd.config.settings import Settings
 from delagd.daemon.late import LATE
 from delagd.daemon.rounds import Rounds
-from delagd.daemon.runner import Again, Outcome, Runner
+from delagd.daemon.runner import Again, Runner, RunOutcome
 from delagd.daemon.status import Status
 from delagd.daemon.worker import Worker
 from delagd.history.database import History
@@ -25,9 +25,9 @@ def open_runner(settings: Settings, names: Collection[str] = ()) -> Iterator[Run
         yield replace(runner, takes=set(names).__contains__, finds_endpoints=False) if names else runner
 
 
-def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) -> Counter[Outcome]:
+def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) -> Counter[RunOutcome]:
     """What fails several windows in a row is given up, and its other windows count as failed."""
-    outcomes: Counter[Outcome] = Counter()
+    outcomes: Counter[RunOutcome] = Counter()
     streaks: Counter[str] = Counter()
     given_up: set[str] = set()
     status, failed_reads, takes = runner.status, 0, runner.takes
@@ -41,6 +41,6 @@ def backfill(runner: Runner, windows: Iterable[Window], *, force: bool = False) 
             run = Rounds(runner).run(window, again) if may_grow else runner.run_window(window, again)
             failed_reads = failed_reads + 1 if run.failure else 0
             streaks = Counter({name: streaks[name] + 1 for name in run.named("failed") if not run.failure})
-        outcomes += run.tally() + Counter[Outcome]({"failed": len(given_up)})
+        outcomes += run.tally() + Counter[RunOutcome]({"failed": len(given_up)})
         given_up |= {name for name, streak in streaks.items() if streak >= _FAILURES_TO_GIVE_UP}
     return outcomes

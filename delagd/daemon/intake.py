@@ -6,7 +6,7 @@ from datetime import timedelta
 
 from delagd.config.classes import RequestClass
 from delagd.daemon.classes import Seen, admit
-from delagd.daemon.isolation import Part, attempts
+from delagd.daemon.isolation import JobPart, attempts
 from delagd.daemon.jobs import ReadJob
 from delagd.daemon.slos import learn
 from delagd.daemon.status import Status
@@ -18,7 +18,7 @@ from delagd.history.windows import News, store_window
 
 
 @dataclass(frozen=True)
-class Intake:
+class WindowIntake:
     """Its methods raise DelagdError when the source or history fails."""
 
     status: Status
@@ -27,7 +27,7 @@ class Intake:
     takes: Callable[[str], bool]
     """Which of the new classes it reads."""
 
-    def read(self, job: ReadJob) -> Iterator[list[Part]]:
+    def read(self, job: ReadJob) -> Iterator[list[JobPart]]:
         """Yields what is to be stored together. As a rule that is all, but after a crash the rest may take long."""
         waiting, parts, has_crashed = [job], [], False
         while waiting:
@@ -41,7 +41,7 @@ class Intake:
         if parts:
             yield parts
 
-    def store(self, parts: Sequence[Part], reports: Sequence[Report]) -> News:
+    def store(self, parts: Sequence[JobPart], reports: Sequence[Report]) -> News:
         """`reports` are those of the parts that are worth it."""
         job, history = parts[0].job, self.status.history
         news = store_window(history, job.settings, job.window, reports, self.status.clock())

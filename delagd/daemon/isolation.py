@@ -15,7 +15,7 @@ _SPARE_CRASHES = 3
 
 
 @dataclass
-class Part:
+class JobPart:
     """What one attempt came to."""
 
     job: ReadJob
@@ -27,7 +27,7 @@ class Part:
     has_crashed: bool = False
 
 
-def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = None) -> Iterator[Part]:
+def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = None) -> Iterator[JobPart]:
     """Together the parts account for every class. Raises RunError for a failure that is not one class's.
 
     After the read, a crash is laid to the class that was next. During it, the classes are tried in halves.
@@ -35,7 +35,7 @@ def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = No
     patience = patience if patience and patience < job.settings.schedule.timeout else None
     waiting, crashes_left = [job], len(job.classes).bit_length() + _SPARE_CRASHES
     while waiting:
-        part = Part(waiting.pop())
+        part = JobPart(waiting.pop())
         try:
             _attempt(part, performer, patience)
         except CrashError as error:
@@ -51,7 +51,7 @@ def attempts(job: ReadJob, performer: Performer, patience: timedelta | None = No
         yield part
 
 
-def _attempt(part: Part, performer: Performer, patience: timedelta | None) -> None:
+def _attempt(part: JobPart, performer: Performer, patience: timedelta | None) -> None:
     names = deque(each.name for each in part.job.classes)
     for step in performer.perform(part.job, part.job.settings, patience):
         if isinstance(step, Overview):
@@ -70,7 +70,7 @@ def _halves(job: ReadJob) -> list[ReadJob]:
     return [replace(job, classes=half, beside=(), finds_endpoints=False) for half in halves]
 
 
-def _blame_next(part: Part, error: CrashError, *, is_patient: bool) -> list[ReadJob]:
+def _blame_next(part: JobPart, error: CrashError, *, is_patient: bool) -> list[ReadJob]:
     """Returns a job for the classes after it."""
     job, done = part.job, len(part.reports) + len(part.failures)
     for blamed in job.classes[done : done + 1]:

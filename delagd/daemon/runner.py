@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING, Literal
 
 from delagd.config.classes import RequestClass
 from delagd.config.timetable import Timetable
-from delagd.daemon.intake import Intake
-from delagd.daemon.isolation import Part
+from delagd.daemon.intake import WindowIntake
+from delagd.daemon.isolation import JobPart
 from delagd.daemon.jobs import CountJob, ReadJob
 from delagd.daemon.logs import about
 from delagd.daemon.status import Status
@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-Outcome = Literal["stored", "skipped", "failed", "too slow"]
+RunOutcome = Literal["stored", "skipped", "failed", "too slow"]
 Again = Literal["never", "if empty", "always"]
 """When a class reads a window that it has stored."""
 
@@ -42,7 +42,7 @@ _SECONDS_A_CLASS = 0.02
 class WindowRun:
     window: Window
     again: Again
-    outcomes: dict[str, Outcome] = field(default_factory=dict)
+    outcomes: dict[str, RunOutcome] = field(default_factory=dict)
     """By class."""
     failure: str | None = None
     """Of the whole read."""
@@ -56,10 +56,10 @@ class WindowRun:
         """No class got anything of it."""
         return self.failure is not None or set(self.outcomes.values()) == {"failed"}
 
-    def named(self, *outcomes: Outcome) -> set[str]:
+    def named(self, *outcomes: RunOutcome) -> set[str]:
         return {name for name, outcome in self.outcomes.items() if outcome in outcomes}
 
-    def tally(self) -> Counter[Outcome]:
+    def tally(self) -> Counter[RunOutcome]:
         """A read that only looked for endpoints, and failed, counts once."""
         outcomes = Counter(self.outcomes.values())
         outcomes["failed"] = max(outcomes["failed"], self.failure is not None)
@@ -128,8 +128,8 @@ class Runner:
         return list(self.performer.perform(CountJob(settings, self.source, windows), settings)) if windows else []
 
     @property
-    def _intake(self) -> Intake:
-        return Intake(self.status, self.performer, self.patience, self.takes)
+    def _intake(self) -> WindowIntake:
+        return WindowIntake(self.status, self.performer, self.patience, self.takes)
 
     @property
     def _discovers(self) -> bool:
@@ -161,7 +161,7 @@ class Runner:
             for part in parts:
                 self._account(run, part)
 
-    def _account(self, run: WindowRun, part: Part) -> None:
+    def _account(self, run: WindowRun, part: JobPart) -> None:
         if run.spans is None and part.overview is not None:
             run.spans = part.overview.spans
         run.outcomes |= dict.fromkeys(part.too_slow, "too slow")

@@ -33,7 +33,7 @@ class Slowdown:
 
 
 @dataclass(frozen=True)
-class Endpoint:
+class ShopEndpoint:
     system: Call
     slo_ms: float
     team: str
@@ -61,9 +61,9 @@ _RELEASE = Slowdown(Fault({"catalog:list": 140}, 1, independent=True), range(-13
 _SLOW_POD = Slowdown(Fault({"stock:reserve": 320}, 1, pod=2), range(-58, -37))
 
 ENDPOINTS = {
-    "home": Endpoint(SHOP, SHOP_SLO_MS, "storefront", (Slowdown(Fault({"pricing:quote": 180}, 0.05)), _RELEASE)),
-    "checkout": Endpoint(
+    "home": ShopEndpoint(SHOP, SHOP_SLO_MS, "storefront", (Slowdown(Fault({"pricing:quote": 180}, 0.05)), _RELEASE)),
+    "checkout": ShopEndpoint(
         _CHECKOUT, 400, "payments", (Slowdown(Fault({"payment:charge": 450}, 0.05, "network")), _SLOW_POD)
     ),
-    "search": Endpoint(_SEARCH, 240, "discovery", (_RELEASE,)),
+    "search": ShopEndpoint(_SEARCH, 240, "discovery", (_RELEASE,)),
 }

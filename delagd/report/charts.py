@@ -188,7 +188,7 @@ class IncidentChart:
         )
 
 
-class Point(NamedTuple):
+class ChartPoint(NamedTuple):
     """A share in one window."""
 
     window_end: datetime
@@ -204,7 +204,7 @@ def axis_top(shares: Iterable[float]) -> float:
 class TrendChart:
     """A bar a window, on a time axis that holds at least `axis`. A missing window leaves a gap."""
 
-    def __init__(self, points: Sequence[Point], axis: Sequence[datetime], top: float | None = None) -> None:
+    def __init__(self, points: Sequence[ChartPoint], axis: Sequence[datetime], top: float | None = None) -> None:
         self.points = points
         times = sorted({*axis, *(point.window_end for point in points)})
         self.last = times[-1]
@@ -217,7 +217,7 @@ class TrendChart:
     def left(self, window_end: datetime) -> float:
         return round(max(100 - self.width - 100 * (self.last - window_end) / self._length, 0), 2)
 
-    def height(self, point: Point) -> float:
+    def height(self, point: ChartPoint) -> float:
         """A window in which nothing happened still shows that it was run."""
         return round(max(100 * point.value / self.top, _LEAST_HEIGHT), 1)
 

@@ -14,7 +14,7 @@ from delagd.errors import RunError
 from delagd.history.incidents import open_incidents, read_incidents
 from delagd.history.views import STATES, PatternView
 from delagd.model.incidents import Incident
-from delagd.report.charts import Point, TrendChart, axis_top
+from delagd.report.charts import ChartPoint, TrendChart, axis_top
 from delagd.report.html import CONTENT_POLICY, render
 from delagd.web import api, class_health
 from delagd.web.class_health import at_work, is_current
@@ -181,7 +181,9 @@ def _class_trends(views: Sequence[ClassView]) -> dict[str, TrendChart]:
     """By name. They stand in one column, so they share both axes."""
     points = {
         view.settings.name: [
-            Point(each.window_end, each.violations / each.requests, "class") for each in view.windows if each.requests
+            ChartPoint(each.window_end, each.violations / each.requests, "class")
+            for each in view.windows
+            if each.requests
         ]
         for view in views
     }
@@ -194,6 +196,6 @@ def _class_trends(views: Sequence[ClassView]) -> dict[str, TrendChart]:
 def _cause_trend(view: ClassView, pattern: PatternView, score: str) -> TrendChart:
     """Causes share their class's time axis, which shows when each began."""
     shown = pattern.observations[-_TREND_WINDOWS:]
-    points = [Point(each.window_end, getattr(each, score), each.state) for each in shown if each.enough_traffic]
+    points = [ChartPoint(each.window_end, getattr(each, score), each.state) for each in shown if each.enough_traffic]
     axis = [pattern.current.window_end] if not shown else [shown[-1].window_end]
     return TrendChart(points, axis + [each.window_end for each in view.windows], top=1 if score == "f1" else None)

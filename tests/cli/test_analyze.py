@@ -58,9 +58,7 @@ def traces(tmp_path):
 def test_the_text_report_names_the_culprit_and_links_its_examples(traces):
     done = analyze(traces, "--slo", "450ms", "--trace-url", "http://127.0.0.1:1/trace/{trace_id}")
     assert (done.exit_code, done.stderr) == (0, "")
-    assert done.stdout.startswith(
-        "web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 cause explains all"
-    )
+    assert done.stdout.startswith("web:GET /\n80 of 400 requests (20%) missed the SLO of 450 ms.\n1 cause explains all")
     assert "   Where     cart:get\n" in done.stdout
     assert "   Slow      http://127.0.0.1:1/trace/0000" in done.stdout
     assert done.stdout.endswith("Read 1,200 spans; none was dropped or repaired.\n")

@@ -104,7 +104,10 @@ def test_a_file_as_people_save_it_gives_the_clean_files_settings(load, save):
         (VALID.replace("home", "“home”"), ":3: classes[0].name: the value is in typographic quotes; use plain ones"),
         (VALID + CLASS.partition("\n")[2], ":6: classes[1].name: 'home' is taken by an earlier class"),
         (VALID + "    labels: {job: a}\n", ":6: classes[0].labels: 'job' is set by delagd or Prometheus"),
-        ("source: {}\n" + CLASS, ":1: source: the key 'type' is missing; it is one of elasticsearch, jaeger, files, otlp"),
+        (
+            "source: {}\n" + CLASS,
+            ":1: source: the key 'type' is missing; it is one of elasticsearch, jaeger, files, otlp",
+        ),
         ("source: {type: file}\n" + CLASS, ":1: source.type: unknown value; did you mean 'files'?"),
         ("source: {type: files, paths: a}\n" + CLASS, ":1: source.paths: expected a list"),
         ("source:\n  type: elasticsearch\n  index: *-span\n" + CLASS, ":3: not valid YAML: a value that starts with *"),

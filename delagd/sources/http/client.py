@@ -24,7 +24,7 @@ from delagd.config.source import SEARCH_IN_DOCUMENTS, AwsSettings, ServerSetting
 from delagd.errors import InputError, RunError
 from delagd.model.text import printable
 from delagd.sources.http.credentials import authorization, secrets_in
-from delagd.sources.http.nodes import LARGEST_REPLY, TooLargeError, connect
+from delagd.sources.http.nodes import LARGEST_REPLY, ReplyTooLargeError, connect
 from delagd.sources.http.replies import reason
 
 log = logging.getLogger(__name__)
@@ -94,7 +94,7 @@ class HttpClient(Generic[Settings]):
         try:
             seconds = timeout or self.settings.timeout.total_seconds()
             meta, reply = node.perform_request(method, path, body=content, headers=headers, request_timeout=seconds)
-        except TooLargeError:
+        except ReplyTooLargeError:
             size = f"over {LARGEST_REPLY >> 20} MiB unpacked"
             raise RefusedError(f"the reply of {node.base_url} is too large, {size}; {_SMALLER_PAGES}", 413) from None
         except TransportError as error:

@@ -15,7 +15,7 @@ LARGEST_REPLY = 256 << 20
 _BLOCK = 1 << 20
 
 
-class TooLargeError(ValueError):
+class ReplyTooLargeError(ValueError):
     """The transport passes on a ValueError, where it would take another for a broken connection."""
 
 
@@ -52,7 +52,7 @@ class _LimitedPool:
             if size > LARGEST_REPLY:
                 reply.close()
                 reply.release_conn()
-                raise TooLargeError
+                raise ReplyTooLargeError
         return _Reply(reply.status, reply.headers, b"".join(blocks))
 
 

@@ -29,22 +29,22 @@ _INDEX_ROWS_PER_TRACE = 3
 """Cassandra reads this many matching spans for each trace that is asked for, however few traces they belong to."""
 
 
-class Stretch(NamedTuple):
+class SearchedTime(NamedTuple):
     """In whole milliseconds since 1970, the finest that every storage searches by. It leaves out its end."""
 
     first: int
     end: int
 
     @classmethod
-    def covering(cls, window: Window) -> "Stretch":
+    def covering(cls, window: Window) -> "SearchedTime":
         return cls((window.start - _EPOCH) // _MILLISECOND, -((_EPOCH - window.end) // _MILLISECOND))
 
     @property
     def length(self) -> int:
         return self.end - self.first
 
-    def part(self, number: int, parts: int) -> "Stretch":
-        return Stretch(*(self.first + self.length * each // parts for each in (number, number + 1)))
+    def part(self, number: int, parts: int) -> "SearchedTime":
+        return SearchedTime(*(self.first + self.length * each // parts for each in (number, number + 1)))
 
 
 class Query(NamedTuple):
@@ -55,7 +55,7 @@ class Query(NamedTuple):
     at_least_ms: int = 0
 
 
-class Answer(NamedTuple):
+class Hits(NamedTuple):
     spans: SpanBatch
     traces: int
     full: bool
@@ -93,7 +93,7 @@ class JaegerApi(HttpClient[JaegerSettings]):
 
         return self.retrying(attempt)
 
-    def find(self, query: Query, stretch: Stretch, limit: int, retries: int | None = None) -> Answer:
+    def find(self, query: Query, stretch: SearchedTime, limit: int, retries: int | None = None) -> Hits:
         parameters = {
             "service_name": query.service,
             "operation_name": query.operation,
@@ -113,9 +113,9 @@ class JaegerApi(HttpClient[JaegerSettings]):
         full = traces >= _NEARLY_ALL * limit or (traces == _DEFAULT_LIMIT and stretch.length > 1)
         # Only a search by service can be Cassandra's.
         full |= query.service is not None and len(rows) >= _INDEX_ROWS_PER_TRACE * limit
-        return Answer(spans, traces, full, latest[latest > 0])
+        return Hits(spans, traces, full, latest[latest > 0])
 
-    def searches_all_services(self, stretch: Stretch) -> bool:
+    def searches_all_services(self, stretch: SearchedTime) -> bool:
         """Some storages do if no service is named. The others find nothing then, or fail."""
         try:
             return self.find(Query(), stretch, limit=1, retries=0).traces > 0
@@ -145,7 +145,7 @@ class JaegerApi(HttpClient[JaegerSettings]):
         return super()._refusal(message + advice, status, reply)
 
 
-def _matching(spans: SpanBatch, query: Query, stretch: Stretch) -> np.typing.NDArray[np.intp]:
+def _matching(spans: SpanBatch, query: Query, stretch: SearchedTime) -> np.typing.NDArray[np.intp]:
     rows = (spans.start >= (stretch.first - 1) * 1000) & (spans.start < (stretch.end + 1) * 1000)
     for column, wanted in ((spans.service, query.service), (spans.operation, query.operation)):
         if wanted is not None:

@@ -8,8 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from delagd.config.source import JaegerSettings
-from delagd.sources.jaeger.api import JaegerApi, Query, Stretch
-from delagd.sources.jaeger.sweep import Question, UnnarrowedError, sweep
+from delagd.sources.jaeger.api import JaegerApi, Query, SearchedTime
+from delagd.sources.jaeger.sweep import TraceQuery, UnnarrowedError, sweep
 from delagd.sources.kept.packing import select
 from delagd.sources.requests import Request, Search
 from delagd.sources.scanning import requests_of_traces
@@ -40,7 +40,7 @@ class JaegerStore:
     def __init__(self, api: JaegerApi, search: Search) -> None:
         self._api, self._search = api, search
         self._services = api.services()  # at once, so that a wrong address cannot pass for a quiet window
-        self._window = Stretch.covering(search.window)
+        self._window = SearchedTime.covering(search.window)
         self._answers: list[SpanBatch] = []
         self._answer_with: dict[str, int] = {}
         """A trace comes with many answers, and is taken from one."""
@@ -121,7 +121,7 @@ class JaegerStore:
             request.estimated = True
         return [request for requests in found.values() for request in requests], sampled
 
-    def _requests_in(self, question: Question, spans: SpanBatch) -> list[Request]:
+    def _requests_in(self, question: TraceQuery, spans: SpanBatch) -> list[Request]:
         first, end = question.stretch
         found = requests_of_traces(self._search, lambda: [spans], question.weight)
         own = [each for each in found if first * 1000 <= each.start_us < end * 1000 and _meets(each, question.query)]

@@ -13,7 +13,7 @@ import numpy as np
 
 from delagd.config.source import LARGEST_PAGE
 from delagd.errors import RunError
-from delagd.sources.jaeger.api import Answer, JaegerApi, Query, Stretch
+from delagd.sources.jaeger.api import Hits, JaegerApi, Query, SearchedTime
 from delagd.traces.batch import SpanBatch
 
 _SMALL_PAGE = 30
@@ -32,9 +32,9 @@ _LEAST_PARTS = 4
 """The same for each busy stretch, where there are many."""
 
 
-class Question(NamedTuple):
+class TraceQuery(NamedTuple):
     query: Query
-    stretch: Stretch
+    stretch: SearchedTime
     limit: int
     weight: float = 1.0
     """The time that the stretch stands for, over its own."""
@@ -45,15 +45,15 @@ class UnnarrowedError(RunError):
 
 
 def sweep(
-    api: JaegerApi, queries: Sequence[Query], stretch: Stretch, budget: int
-) -> Iterator[tuple[Question, SpanBatch]]:
+    api: JaegerApi, queries: Sequence[Query], stretch: SearchedTime, budget: int
+) -> Iterator[tuple[TraceQuery, SpanBatch]]:
     """Whole answers, for about `budget` traces in all. Their stretches do not overlap within a query."""
     last = api.traces_received + budget
     page = min(api.settings.page_size, max(_SMALL_PAGE, budget // _LEAST_PAGES))
     first_limit = min(page, max(_SMALL_PAGE, 2 * budget // (_LEAST_PAGES * max(len(queries), 1))))
-    questions = [Question(query, stretch, first_limit) for query in queries]
+    questions = [TraceQuery(query, stretch, first_limit) for query in queries]
     while questions:
-        busy: dict[Question, float] = {}
+        busy: dict[TraceQuery, float] = {}
         for question in questions:
             if api.traces_received > _OVERRUN * api.settings.max_traces:
                 raise RunError(
@@ -68,7 +68,7 @@ def sweep(
         questions = list(_narrowed(api, busy, page, max(0, last - api.traces_received)))
 
 
-def _expected_traces(question: Question, answer: Answer) -> float:
+def _expected_traces(question: TraceQuery, answer: Hits) -> float:
     """A guess from how close together those of a full answer lie. It sizes the parts, and never enters a count."""
     if 2 * len(answer.starts_ms) < answer.traces:
         raise UnnarrowedError("Jaeger answers with traces from outside the time that it is asked for")
@@ -76,7 +76,7 @@ def _expected_traces(question: Question, answer: Answer) -> float:
     return question.limit * max(crowding, 1)
 
 
-def _narrowed(api: JaegerApi, busy: dict[Question, float], page: int, left: int) -> Iterator[Question]:
+def _narrowed(api: JaegerApi, busy: dict[TraceQuery, float], page: int, left: int) -> Iterator[TraceQuery]:
     affordable = sum(busy.values()) <= left
     may_look_closer = left > 2 * len(busy) * page
     for question, expected in busy.items():
@@ -93,19 +93,19 @@ def _narrowed(api: JaegerApi, busy: dict[Question, float], page: int, left: int)
             yield from _sampled(question, expected, left / 2 / len(busy), max(_PARTS / len(busy), _LEAST_PARTS), page)
 
 
-def _comes_in_bursts(api: JaegerApi, question: Question, expected: float) -> bool:
+def _comes_in_bursts(api: JaegerApi, question: TraceQuery, expected: float) -> bool:
     """Then the guess is far too high, and a sample would give up exact counts for poor ones."""
     (probe,) = _parts(question, ceil(expected / _FEW), _SMALL_PAGE, asked=1)
     return api.find(probe.query, probe.stretch, probe.limit).traces < _FEW / 4
 
 
-def _sampled(question: Question, expected: float, budget: float, parts: float, page: int) -> Iterator[Question]:
+def _sampled(question: TraceQuery, expected: float, budget: float, parts: float, page: int) -> Iterator[TraceQuery]:
     size = min(page / 2, max(budget / parts, _FEW))
     limit = min(page, ceil(3 * size))
     return _parts(question, ceil(expected / size), limit, asked=round(budget / size))
 
 
-def _parts(question: Question, parts: int, limit: int, asked: int | None = None) -> Iterator[Question]:
+def _parts(question: TraceQuery, parts: int, limit: int, asked: int | None = None) -> Iterator[TraceQuery]:
     """All, or one by chance from each of `asked` groups. The choice is seeded, so a window reads the same each time."""
     parts = min(max(parts, 2), question.stretch.length)
     groups = parts if asked is None else min(max(asked, 1), parts)
@@ -113,10 +113,10 @@ def _parts(question: Question, parts: int, limit: int, asked: int | None = None)
     for group in range(groups):
         members = range(parts * group // groups, parts * (group + 1) // groups)
         part = question.stretch.part(random.choice(members), parts)
-        yield Question(question.query, part, limit, question.weight * len(members))
+        yield TraceQuery(question.query, part, limit, question.weight * len(members))
 
 
-def _with_larger_page(question: Question) -> Question:
+def _with_larger_page(question: TraceQuery) -> TraceQuery:
     if question.limit >= LARGEST_PAGE:
         raise RunError("Jaeger holds more traces in one millisecond than it gives in one answer")
     return question._replace(limit=min(LARGEST_PAGE, 4 * question.limit))

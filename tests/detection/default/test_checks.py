@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import chi2_contingency
 
-from delagd.detection.default.checks import Checks, Limit, Counts, tightest
+from delagd.detection.default.checks import Checks, Counts, Limit, tightest
 from delagd.detection.default.significance import evidence
 from delagd.detection.problem import Problem
 
