@@ -24,7 +24,7 @@ from delagd.config.source import FilesSettings
 from delagd.config.spans import RootSelector
 from delagd.config.timetable import Timetable
 from delagd.daemon.batch import backfill
-from delagd.daemon.runner import Outcome, Runner
+from delagd.daemon.runner import Runner, RunOutcome
 from delagd.daemon.status import ClassView, Status
 from delagd.history.database import History
 from delagd.history.incidents import read_incidents
@@ -203,7 +203,7 @@ class Deployment:
             tidy(self.history, self.status.settings, window.end)
         return self.incidents()
 
-    def backfill(self, since: float, until: float, *, force: bool = False) -> Counter[Outcome]:
+    def backfill(self, since: float, until: float, *, force: bool = False) -> Counter[RunOutcome]:
         self.minute = max(self.minute, until)
         return backfill(self.runner, self.windows(since, until), force=force)
 

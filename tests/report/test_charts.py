@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from delagd.causes.histograms import histogram
 from delagd.model.results import Histogram
-from delagd.report.charts import HistogramChart, IncidentChart, Point, TimeAxis, TrendChart
+from delagd.report.charts import ChartPoint, HistogramChart, IncidentChart, TimeAxis, TrendChart
 from tests.support.records import record
 
 HOURS = [datetime(2026, 3, 7, tzinfo=UTC) + timedelta(hours=hour) for hour in range(20)]
@@ -42,12 +42,12 @@ def test_a_missing_window_leaves_a_gap_in_a_trend():
 
 
 def test_a_lone_window_is_a_bar_at_the_end_of_the_trend():
-    chart = TrendChart([Point(HOURS[0], 0.075, "new")], [])
+    chart = TrendChart([ChartPoint(HOURS[0], 0.075, "new")], [])
     assert chart.paths() == {"new": "M92.92,100v-75.0h7.08V100z"}
 
 
 def test_a_trend_does_not_magnify_noise():
-    point = Point(HOURS[0], 0.005, "known")
+    point = ChartPoint(HOURS[0], 0.005, "known")
     assert TrendChart([point], []).height(point) == 10
 
 
