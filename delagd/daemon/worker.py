@@ -29,7 +29,6 @@ Job = Callable[[Executor], Iterator[Step]]
 
 _GRACE_SECONDS = 2
 """For a child to close its cursors on the cluster, before it is killed."""
-_NICENESS = 10
 _OBJECTS_BETWEEN_COLLECTIONS = 20_000
 
 
@@ -139,9 +138,6 @@ def _start(settings: Settings) -> tuple[BaseProcess, Connection]:
             process.start()
     except OSError as error:
         raise RunError(f"cannot start a process for the run: {error.strerror}") from None
-    # From here, since importing is much of a short run's work.
-    with suppress(OSError):
-        os.setpriority(os.PRIO_PROCESS, process.pid or 0, os.getpriority(os.PRIO_PROCESS, 0) + _NICENESS)
     return process, ours
 
 
@@ -177,7 +173,7 @@ def _attempt(job: Job[Step], executor: Callable[[], Executor]) -> Iterator[objec
 
 def _step_aside(memory_limit_mib: int | None) -> None:
     """Leaves the terminal's signals to the daemon, yields memory to it, and ends when it does."""
-    # Not a new session: Linux would give that a share of the CPU of its own, whatever its niceness.
+    # It keeps its priority: a niced run would crawl on a busy machine, which is when incidents happen.
     os.setpgid(0, 0)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     threading.Thread(target=_follow_parent, daemon=True).start()
