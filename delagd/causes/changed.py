@@ -14,6 +14,7 @@ from delagd.causes.bounds import fit_floor, telling_columns
 from delagd.causes.effects import Effect, effect_of, laid_to_zones
 from delagd.causes.graph import CallGraph, ratio
 from delagd.causes.merging import stall_together
+from delagd.causes.reference import InBaseline
 from delagd.causes.samples import sample
 from delagd.causes.signs import Sign
 from delagd.causes.tags import confine
@@ -155,6 +156,10 @@ class ChangedWindow:
             elif rpc in (site.rpc, site.callee) and sign.kind != "unhidden":
                 kept = sign.usual_ms / (sign.usual_ms + sign.added_ms) * (sign.kind == "calls")
                 before -= effect.struck * (1 - kept) * self._table.at(site, measure)
+                if sign.kind == "new_call":
+                    # It may have taken the place of another call, which these requests no longer show.
+                    usual = InBaseline(self.baseline).median(rpc, measure, if_called=False) or 0.0
+                    before = np.maximum(before, np.minimum(values, usual))
         return np.maximum(np.rint(before) if measure == "calls" else before, 0)
 
 

@@ -77,8 +77,15 @@ def effect_of(sign: Sign, graph: CallGraph, before: Profile) -> Effect:
         spared = 1 if sign.kind == "level" else 1 - spread.share_from(sign.cut)
         usual[rows] = time[rows] * np.interp(values[rows], distinct, spread.quantile(spared * ranks)) / values[rows]
     excess = np.where(struck, np.nan_to_num(np.clip(time - usual, 0, most)), 0.0)
-    now_ms, usual_ms = (median(each[typical]) or 0.0 for each in (time, usual))
+    now_ms, usual_ms = (middle(sign, each[typical]) for each in (time, usual))
     return Effect(sign, location, beyond, struck, excess, now_ms, usual_ms)
+
+
+def middle(sign: Sign, times: Floats) -> float:
+    """Added calls are told by their mean number, so their time is a mean too. Any other time is a median."""
+    if sign.kind in ("calls", "new_call") and not np.isnan(times).all():
+        return round(float(np.nanmean(times)), 3)
+    return median(times) or 0.0
 
 
 def _times(sign: Sign, graph: CallGraph) -> tuple[Floats, Floats, Location]:

@@ -10,7 +10,7 @@ from delagd.causes.blame import Blame, Cause, blame
 from delagd.causes.bounds import telling_columns
 from delagd.causes.calltree import call_tree
 from delagd.causes.changed import ChangedWindow
-from delagd.causes.effects import Effect
+from delagd.causes.effects import Effect, middle
 from delagd.causes.graph import CallGraph
 from delagd.causes.histograms import histogram, latency_histogram, with_baseline
 from delagd.causes.mechanisms import marks_of
@@ -158,7 +158,8 @@ class Explainer:
         # Without a site, one change may be a part of several causes, so its figures are not theirs.
         if self._changed and cause.effects and blamed.sites[:1] == (cause.effects[0].sign.site,) and table.sites:
             facts, avoidable = _facts_of(graph, self._changed, cause.effects[0]), self._changed.avoidable(cause.effects)
-            added_ms = median(self._changed.excess(cause.effects)[sample(table, cause.effects[0].struck)]) or 0.0
+            first = cause.effects[0]
+            added_ms = middle(first.sign, self._changed.excess(cause.effects)[sample(table, first.struck)])
         else:
             facts, added_ms, avoidable = self._in_rows(cause, rows, usual)
         marks = marks_of(graph, blamed, usual, slow, rows, found)

@@ -88,6 +88,7 @@ def _find_extra_calls(graph: CallGraph, blame: Blame, usual: Reference, slow: Sa
     calls, before = typical(graph.calls(site)[reached]), usual.at(site)
     if blame.location == "calls" and calls >= max(before.calls, 1) + 0.5:
         marks.call, marks.attempts = site, calls
+        marks.call_ms = median(graph.whole_time(site)[reached] / graph.calls(site)[reached]) or 0.0
         marks.mechanisms.append("more_calls")
         if before.calls and calls / before.calls < numbers.SEVERAL + 1 and _idles_more(graph, site, usual, reached):
             marks.mechanisms.append("retries")

@@ -86,7 +86,7 @@ class Change(msgspec.Struct, frozen=True, kw_only=True):
     location: Location
     baseline_ms: float
     now_ms: float
-    """Its typical time in the requests that it strikes, and what that would have been in the baseline."""
+    """Its time in the requests that it strikes, and without the change: the mean for added calls, else the median."""
     kind: ChangeKind = "level"
     callee: str | None = None
     target: str | None = None

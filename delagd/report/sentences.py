@@ -24,6 +24,8 @@ class Marks:
     """The call that times out or is repeated."""
     limit_ms: float = 0.0
     attempts: float = 0.0
+    call_ms: float = 0.0
+    """Of one of the repeated calls."""
     backoff_ms: float = 0.0
     failed: bool = False
     """Spans say that attempts failed or were given up on."""
@@ -186,7 +188,7 @@ def of_marks(facts: Facts, service_of: Callable[[str], str]) -> Iterator[str]:
     elif "retries" in mechanisms:
         yield f"{caller} idles between the calls, and none is marked as failed: these are retries, or a loop."
     elif "more_calls" in mechanisms:
-        yield f"Each call takes {duration(facts.now_ms / max(facts.now_calls, 1))}; it is their number that costs."
+        yield f"Each call takes {duration(marks.call_ms)}; it is their number that costs."
     if "rare_call" in mechanisms and facts.kind:
         yield "That fits a cache miss, a fallback or new code."
     elif "rare_call" in mechanisms:

@@ -76,6 +76,10 @@ def test_the_recorded_canary_is_told_by_its_query_and_its_calls():
     line = ["analyze", str(shared_data("live/06-canary.jsonl.gz")), "--canary", "service.version=1.2.0"]
     words = " ".join(CliRunner().invoke(cli, line).stdout.split())
     assert "orders, in its new release 1.2.0 orders runs the query SELECT stock_of(?), pg_sleep(?) 7 times" in words
+    assert "7 times for 359 ms" in words
+    assert "Each call takes 51 ms" in words
+    # The query takes the place of another, so every healthy request makes two calls as well.
+    assert "Matches orders:SELECT shop [client] time ≥ 40 ms" in words
 
 
 def test_the_rollout_template_runs_the_gate():
