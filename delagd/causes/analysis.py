@@ -58,7 +58,12 @@ def analyze(
     """
     graph = CallGraph(table)
     account = None if baseline is None else compare(profile_of(graph), baseline, slo_ms)
-    return _Window(graph, slo_ms, account, gap).result(name, method, seed)
+    result = _Window(graph, slo_ms, account, gap).result(name, method, seed)
+    if result.comparison != "undecided":
+        return result
+    # Nothing shows that these causes are usual.
+    patterns = tuple(msgspec.structs.replace(each, changed=None) for each in result.patterns)
+    return msgspec.structs.replace(result, patterns=patterns)
 
 
 def examine(
@@ -72,7 +77,10 @@ def examine(
     gap: str | None = None,
     profile: Profile | None = None,
 ) -> Analysis:
-    """As `analyze`, with what history keeps. `profile` is the table's own, for a caller that has it already."""
+    """As `analyze`, with what history keeps. `profile` is the table's own, for a caller that has it already.
+
+    A cause counts as usual until a change is proven, so that it keeps its id through undecided windows.
+    """
     graph = CallGraph(table)
     profile = profile or profile_of(graph)
     window = _Window(graph, slo_ms, None if baseline is None else compare(profile, baseline, slo_ms), gap)

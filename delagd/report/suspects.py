@@ -95,11 +95,15 @@ def comparison(results: Sequence[Result]) -> list[str]:
     named, same = len(results) > 1, [each for each in results if each.comparison == "same"]
     worse = [each for each in results if each.comparison == "worse"]
     lines = _notes("Worse", [each for each in worse if each.comparison_note], named=named)
+    doubts = undecided(results, named=named)
     if same and not worse:
         baseline = f"the baseline of {counted(sum(each.baseline_requests for each in same), 'request')}"
         where = "" if len(same) == len(results) else f" in {len(same)} of {len(results)}"
         lines.append(f"Nothing changed{where} against {baseline}. {same[0].comparison_note or ''}".strip())
-    return [*lines, *undecided(results, named=named), *(f"Notice: {each.summary}" for each in notices(results))]
+        if 2 * sum(each.requests for each in same) < sum(each.requests for each in results):
+            # An all-clear for the smaller part of the requests must not be the first thing that is read.
+            lines, doubts = doubts, lines
+    return [*lines, *doubts, *(f"Notice: {each.summary}" for each in notices(results))]
 
 
 def undecided(results: Sequence[Result], *, named: bool) -> list[str]:

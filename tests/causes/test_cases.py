@@ -29,6 +29,11 @@ def test_a_quantity_has_one_value_in_the_change_its_cause_and_its_service(name):
     assert cause.explanation.added_latency_ms == pytest.approx(added[0], rel=0.1)
 
 
+def test_an_undecided_comparison_calls_no_cause_usual():
+    (result,) = cases.results_of("tail-sampling-silent")
+    assert (result.comparison, [each.changed for each in result.patterns]) == ("undecided", [None])
+
+
 @pytest.mark.parametrize("seed", range(8))
 def test_a_stretch_by_half_is_never_the_same(seed):
     assert properties.Trial(seed).stretched().outcome != "same"

@@ -125,6 +125,7 @@ def test_nothing_changed_is_said_only_of_what_was_compared():
     assert words(compared(result()), lacking).startswith(
         "Nothing changed in 1 of 2 against the baseline of 900 requests. Undecided (web:new): The baseline is empty."
     )
+    assert words(compared(result(requests=100)), lacking).startswith("Undecided (web:new): The baseline is empty.")
 
 
 def test_a_natural_tail_is_not_an_incident_and_a_baseline_would_tell_more():
