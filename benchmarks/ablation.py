@@ -52,6 +52,8 @@ COMPARISON: Rules = {
     "the test of the latency": ("signs.Pair.in_latency", _always(None)),
     "failures": ("signs.Pair.failures", _always(())),
     "refused calls": ("profile.Profile.answerer", lambda profile, site, _: profile.owner(site)),
+    "unanswered calls compared with their links": ("baseline.Baseline.unanswered", lambda baseline, _: baseline),
+    "stalls anywhere in a service": ("comparison._stalls_anywhere", _always(False)),
     "calls counted at links": ("graph.SiteTree.is_entry", _always(False)),
     "calls no longer hidden": ("balance.Balance.unhidden", _always(())),
     "the balance": ("balance.Balance.kept", lambda _, sign: sign),

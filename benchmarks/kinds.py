@@ -13,7 +13,7 @@ from delagd.config.spans import SpanRules
 from delagd.model.results import Result, suspects
 from delagd.model.table import RequestTable
 
-_RULES = SpanRules(attributes=("tenant",))
+_RULES = SpanRules(attributes=("tenant", "items"))
 _ZONES = ("a", "b", "c")
 
 
@@ -32,6 +32,15 @@ class System:
     fails: Mapping[str, float] = field(default_factory=dict)
     refuses: float = 0.0
     """The share of calls to stock that fail before they reach it."""
+    retries: int = 0
+    """Of a failed call, each after a pause."""
+    loses: float = 0.0
+    """The share of traces that lack all spans of orders, though not those of what it calls."""
+    orders_calls_flags: bool = False
+    stalls: float = 0.0
+    """The share of requests in which orders stands still for 150 ms: in its own code, or less often in its query."""
+    items: float = 0.0
+    """In the median request. The query of orders takes 2 ms for each."""
     dark: tuple[str, ...] = ()
     """Parts of the names of spans that are not recorded."""
     prefix: str = ""
@@ -58,6 +67,9 @@ class _Traffic:
             self._is_big = self._random.random() < self._system.big_tenant
             self._request(start)
         documents = self._recorder.documents()
+        traces = dict.fromkeys(each["traceID"] for each in documents)
+        lossy = {each for each in traces if self._system.loses and self._random.random() < self._system.loses}
+        documents = [e for e in documents if e["traceID"] not in lossy or e["process"]["serviceName"] != "orders"]
         roots = [each for each in documents if not int(each["parentSpanID"], 16)]
         kept = {e["traceID"] for e in roots if e["duration"] > 200_000 or self._random.random() < self._system.sampled}
         return table_of((each for each in documents if each["traceID"] in kept), _RULES)
@@ -69,8 +81,13 @@ class _Traffic:
     def _request(self, start: float) -> None:
         root = self._recorder.open(None, "web:GET /", start, "server")
         root.tags, now = {"tenant": "big" if self._is_big else "small"}, start + self._takes("web:", 10)
+        self._items = self._system.items and round(self._system.items * self._random.lognormal(0, 0.5))
+        root.tags |= {"items": str(self._items)} if self._items else {}
         for service in ("auth", "orders", "stock"):
-            now, root.failed = self._call(root, "web", service, now)
+            for attempt in range(1 + self._system.retries):
+                now, root.failed = self._call(root, "web", service, now + 150 * bool(attempt))
+                if not root.failed:
+                    break
             if root.failed:
                 break
         root.close(now)
@@ -100,13 +117,18 @@ class _Traffic:
         if service == "stock" and 0 < (frozen_ms := now - 500 * system.seconds) < system.freezes_ms:
             now += system.freezes_ms - frozen_ms
         now += self._takes(f"{service}:GET", 8)
-        for _ in range({"auth": system.lookups[0], "stock": system.lookups[1]}.get(service, 0)):
+        lookups = {"auth": system.lookups[0], "orders": system.orders_calls_flags, "stock": system.lookups[1]}
+        for _ in range(lookups.get(service, 0)):
             now, _ = self._call(span, service, "flags", now)
         for step in range(system.steps * (service == "orders")):
             now = self._leaf(span, f"orders:step {'x' * step}", now, 2)
         if service == "orders" and self._random.random() < system.misses:
             now = self._leaf(span, "orders:load", now, 150) if system.is_miss_traced else now + self._takes("", 150)
-        return self._leaf(span, f"{service}:query", now, 250 if self._is_big and service == "orders" else 25)
+        if service != "orders":
+            return self._leaf(span, f"{service}:query", now, 25)
+        stall = self._random.random() / system.stalls if system.stalls else 1
+        query_ms = (250 if self._is_big else 25) + 2 * self._items + 150 * (stall < 0.2)
+        return self._leaf(span, "orders:query", now + 150 * (0.2 <= stall < 1), query_ms)
 
     def _leaf(self, parent: Span, rpc: str, now: float, median_ms: float) -> float:
         return self._span(parent, rpc, now, "internal", lambda _, at: at + self._takes(rpc, median_ms))
@@ -135,6 +157,7 @@ def _vary(answer: str, before: Mapping[str, object] | None = None, **now: object
 
 _STEADY = {"slower": {"orders:query": 40}, "spread": 0.02}
 _STOCK_SLOW = {"stock:query": 3.0}
+_ORDERS_SLOW = {"orders:query": 6.0}
 VARIATIONS = {
     "nothing": _vary("same"),
     "drift": _vary("same", slower={"": 1.07}),
@@ -170,6 +193,7 @@ VARIATIONS = {
     "as many fail as ever": _vary("same", {"fails": {"orders": 0.2}}),
     "connections are refused": _vary("worse, stock failures", refuses=0.5),
     "all connections are refused": _vary("worse, stock failures", refuses=1),
+    "refused connections are retried": _vary("worse, stock calls", {"retries": 9}, refuses=0.4),
     "quick failures hide a slowdown": _vary(
         "worse, auth failures, stock level", fails={"auth": 0.5}, slower=_STOCK_SLOW
     ),
@@ -194,8 +218,20 @@ VARIATIONS = {
     "a query goes dark and is slow": _vary(
         "worse, orders level, telemetry", dark=("orders:query",), slower={"orders:query": 4}
     ),
+    "a service loses spans and is slow": _vary("worse, orders level, telemetry", loses=0.3, slower=_ORDERS_SLOW),
+    "a service loses all spans and is slow": _vary("worse, orders level, telemetry", loses=1, slower=_ORDERS_SLOW),
+    "a service always lost spans and is slow": _vary("worse, orders level", {"loses": 0.2}, slower=_ORDERS_SLOW),
+    "a service is traced now and is slow": _vary("worse, orders new_call", {"loses": 1}, loses=0, slower=_ORDERS_SLOW),
+    "spans are lost above a fault": _vary(
+        "worse, flags level, telemetry", {"orders_calls_flags": True}, loses=0.3, slower={"flags:": 12}
+    ),
+    "a service stalls wherever it is": _vary("worse, orders tail", stalls=0.5),
+    "requests hold three times the items": _vary("worse, traffic", {"items": 40}, items=120),
+    "each item takes longer": _vary("worse, orders level", {"items": 40}, slower={"orders:query": 2.5}),
+    "four quiet requests a side": _vary("undecided", {"requests": 4, "spread": 0.02}),
     "a zone is slow inside": _vary("worse", bad_zone=100),
     "a slow tenant grows": _vary("worse, traffic", {"big_tenant": 0.1}, big_tenant=0.6),
+    "a slow tenant grows a little": _vary("worse, traffic", {"big_tenant": 0.06}, big_tenant=0.35),
     "a slow tenant grows beside a fault": _vary(
         "worse, stock level, traffic", {"big_tenant": 0.1}, big_tenant=0.6, slower=_STOCK_SLOW
     ),
@@ -225,4 +261,6 @@ def answer_to(name: str, seed: int = 0) -> tuple[str, ...]:
     result = result_of(name, seed)
     kinds = {each.service: each.kind for each in reversed(result.changes)}
     at_fault = sorted(f"{each.service} {kinds[each.service]}" for each in suspects([result]))
-    return result.comparison, *at_fault, *sorted({each.kind for each in result.notices})
+    causes = [each.service for each in result.patterns if each.changed and each.service]
+    split = ["one fault in several causes"] * (len(causes) > len(set(causes)))
+    return result.comparison, *at_fault, *sorted({each.kind for each in result.notices}), *split

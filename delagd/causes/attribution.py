@@ -16,12 +16,13 @@ class Gain(NamedTuple):
     delay_ms: float
     """Of one call."""
     is_count: bool = False
-    retried: bool = False
+    is_callees: bool = False
+    """The callee brought the added calls about: they are retries, or only its spans are new."""
     strength: float = 0.0
 
 
 def at_fault(gains: Sequence[Gain], sites: Iterable[Site], service: Callable[[str], str]) -> list[str]:
-    """For each gain. More calls are the caller's doing, unless they are retries. `sites` are all that were seen."""
+    """For each gain. More calls are the caller's doing, as a rule. `sites` are all that were seen."""
 
     def link(site: Site) -> Link:
         return service(site.rpc), service(site.callee or site.rpc)
@@ -37,7 +38,7 @@ def at_fault(gains: Sequence[Gain], sites: Iterable[Site], service: Callable[[st
     links = [each for each in map(link, sites) if each[0] != each[1]]
     laid = _lay_links(delays, links, [each for each, strength in inside.items() if strength >= 1])
     return [
-        link(each.site)[each.retried] if each.is_count else laid.get(link(each.site), service(each.site.rpc))
+        link(each.site)[each.is_callees] if each.is_count else laid.get(link(each.site), service(each.site.rpc))
         for each in gains
     ]
 

@@ -93,17 +93,13 @@ class Balance:
         That may be if the sites beside it lost as much, or if spans have come or gone in its service.
         """
         now, site = self._now, sign.site
-        caller = self.anchor(now.callers.get(site) or site)
         anchor, own = self.anchor(site), [site]
         if sign.is_count:
             is_new = site not in self._before.sites
-            anchor, own = (
-                caller,
-                [each for each in now.tree.reached_from(site) if not is_new or each not in self._before.sites],
-            )
-        around = {caller, *(each for each, its in self._anchors.items() if its == anchor), *now.tree.callees(site)}
+            anchor = self.anchor(now.callers.get(site) or site)
+            own = [each for each in now.tree.reached_from(site) if not is_new or each not in self._before.sites]
         net_ms = sum(self.gain_ms(each, anchor) for each in own)
-        net_ms += sum(min(0.0, self.gain_ms(each)) for each in around.difference(own))
+        net_ms += sum(min(0.0, self.gain_ms(each)) for each in self._around(site, anchor).difference(own))
         if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
         waited_ms = min(sign.added_ms, net_ms / sign.share)  # a caller that times out does not wait for it all
@@ -112,6 +108,15 @@ class Balance:
         if sign.kind == "new_call":
             return replace(sign, usual_ms=sign.added_ms - waited_ms, added_ms=waited_ms)
         return sign
+
+    def _around(self, site: Site, anchor: Site) -> set[Site]:
+        """The sites from which time can have moved to this one: its caller, its callees, and unsteady ones nearby."""
+        now, before = self._now, self._before
+        caller = next((each for each in now.tree.above(site) if each in before.sites), site)
+        nearby = {each for each in before.tree.beneath(caller) if self.anchor(each) == anchor}
+        # What a lost span called is put under the root, where its time is hidden by the call that leads to it.
+        hidden = {each for lost in nearby.intersection(self.lost) for each in before.tree.beneath(lost)}
+        return {anchor, self.anchor(now.callers.get(site) or site), *now.tree.callees(site), *nearby, *hidden}
 
     def is_disturbed(self, site: Site) -> bool:
         return self._now.service(site.rpc) in self._disturbed
@@ -144,10 +149,13 @@ class Balance:
         service = self._now.service(whole.site.rpc)
         if not self.shows(whole.added_ms, whole.site):
             return 0.0
+        links = {site: self._before.links[site] for site in self._now.sites if site in self._before.links}
+        elsewhere = {*links, *(each for link in links.values() for each in self._before.tree.beneath(link))}
         return sum(
             self.gain_ms(site)
             for site, anchor in self._anchors.items()
             if self._now.service(anchor.rpc) == service and (site != anchor or not site.callee)
+            if site not in elsewhere
         )
 
     def unhidden(self, signs: Iterable[Sign]) -> Iterator[Sign]:

@@ -27,14 +27,19 @@ class Baseline:
     def renamed(self, names: Mapping[str, str]) -> "Baseline":
         return Baseline(each.renamed(names) for each in self.windows) if names else self
 
+    def unanswered(self, now: Profile) -> "Baseline":
+        """Fit to compare with the calls whose callee's spans are lost."""
+        sites = [site for site in now.sites if site in self.whole.links]
+        return Baseline(each.unanswered(sites) for each in self.windows) if sites else self
+
     def release(self, now: Profile, service: str) -> str | None:
         """The service's commonest version of those that no window had. Nothing if none told its version."""
         known = {version for owner, version in self.whole.versions if owner == service}
         new = {key[1]: requests for key, requests in now.versions.items() if key[0] == service and key[1] not in known}
         return max(new, key=new.__getitem__) if known and new else None
 
-    def problem(self, now: Profile) -> str | None:
-        """Why the two cannot be compared at all, as a sentence."""
+    def problem(self, now: Profile, names: Mapping[str, str]) -> str | None:
+        """Why the two cannot be compared at all, as a sentence. `names` are the new ones of renamed RPCs."""
         if not self.windows:
             return "The baseline holds no request of this class, so it cannot tell what changed."
         before = self.whole
@@ -42,6 +47,6 @@ class Baseline:
             {site.rpc for measure, site in each.columns if measure == "time"} - {each.root} for each in (now, before)
         )
         is_same_root = now.root == before.root and now.callers and before.callers
-        if ours and not ours & theirs and not is_same_root:
+        if ours and not ours & {names.get(rpc, rpc) for rpc in theirs} and not is_same_root:
             return f"The baseline has none of this class's calls; its root is {before.root}."
         return None

@@ -148,7 +148,7 @@ class _Contrast:
         first = ranked[0]
         if self._is_called_more(first):
             repeated = self._first_repeated(first)
-            gain = Gain(repeated, 0.0, is_count=True, retried=self._added(graph.troubled(repeated)) >= 0.5)
+            gain = Gain(repeated, 0.0, is_count=True, is_callees=self._added(graph.troubled(repeated)) >= 0.5)
             return _named(graph, [repeated, *ranked], "calls", at_fault([gain], (), graph.service)[0])
         calls = {site: self._calls(site)[0] for site in added if site.callee}
         links = [Gain(site, added[site] / each) for site, each in calls.items() if each >= 1 - numbers.MOST]

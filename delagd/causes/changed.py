@@ -139,6 +139,8 @@ class ChangedWindow:
 
     def _columns(self, found: Blame) -> Iterator[tuple[str, Measure]]:
         columns = list(telling_columns(self._graph, found))
+        if found.location == "calls":
+            columns.append((found.sites[0].rpc, "calls"))  # a refused call shows only at its caller
         if found.is_whole:
             sites = self._graph.by_service.get(found.service or "", [])
             columns = [*((rpc, "time") for rpc in found.slow_rpcs), *columns]
@@ -174,7 +176,7 @@ def _grouped(graph: CallGraph, effects: Sequence[Effect]) -> list[Group]:
         return bool(
             first.zone
             or all(each.sign.site.callee and each.location == "network" for each in (first, second))
-            or any(each.is_whole for each in (first, second))
+            or any(each.is_whole or graph.hides(each.sign.site, each.sign.service) for each in (first, second))
             or 2 * np.count_nonzero(first.struck & second.struck)
             >= (smaller if "failures" in (first.sign.kind, second.sign.kind) else either)
             or stall_together(graph.table, first.struck, second.struck)

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -11,10 +12,12 @@ from delagd.causes.attribution import Gain, at_fault
 from delagd.causes.balance import Balance, renamed_rpcs
 from delagd.causes.baseline import Baseline
 from delagd.causes.evidence import evidence, smoothed
+from delagd.causes.graph import service_of
 from delagd.causes.profile import LATENCY, Profile
 from delagd.causes.signs import Pair, Sign
 from delagd.causes.spread import VALUES
 from delagd.model.results import Notice, Outcome
+from delagd.model.table import CLIENT_SUFFIX
 from delagd.report import notes
 
 _HARMFUL_FACTOR, _HARMFUL_SHARE = 1.5, 0.2
@@ -41,9 +44,10 @@ class Account:
 
 def compare(now: Profile, baseline: Baseline, slo_ms: float = np.inf) -> Account:
     """It needs no table, so it can judge a stored window, or several that were merged."""
-    if problem := baseline.problem(now):
+    names = renamed_rpcs(now, baseline.whole)
+    if problem := baseline.problem(now, names):
         return Account("undecided", problem)
-    baseline = baseline.renamed(names := renamed_rpcs(now, baseline.whole))
+    baseline = baseline.renamed(names).unanswered(now)
     pair = Pair(now, baseline)
     found = list(pair.failures())
     note, told = None, list[Notice]()
@@ -69,8 +73,11 @@ def _in_latency(pair: Pair, names: dict[str, str], slo_ms: float) -> tuple[list[
     slower = pair.in_latency()
     alike = _common_factor(pair) if slower and slower.kind == "level" else None
     signs, told = _places(Pair(pair.now, pair.baseline, alike or 1), names)
-    if mix := slower and notices.traffic(pair, signs):
+    if mix := (slower or signs) and notices.traffic(pair, signs):
+        explained = [pair.as_latency(each) for each in signs if each not in mix[1]]
         told, signs = [*told, mix[0]], mix[1]
+        if not slower or slower.strength < 1:
+            slower = max(filter(None, [slower, *explained]), key=lambda each: each.evidence, default=None)
     slower = slower or pair.over_slo(slo_ms, _HARMFUL_SHARE)
     if not slower or (_proven(signs) and (alike or 1) < numbers.UNSTEADY):
         return signs, None, told
@@ -125,15 +132,25 @@ def _is_dwarfed(sign: Sign, now: Profile) -> bool:
 
 
 def _laid(pair: Pair, signs: Sequence[Sign]) -> list[Sign]:
-    now = pair.now
-    gains = [
-        Gain(each.site, each.added_ms / max(now.at(each.site).calls, 1), each.is_count, each.retried, each.strength)
-        for each in signs
-    ]
-    links = [site for site in now.sites if site in pair.before.sites and now.at(site).share * now.rows > 1]
-    return [
-        replace(sign, service=service) for sign, service in zip(signs, at_fault(gains, links, now.service), strict=True)
-    ]
+    now, before = pair.now, pair.before
+    newly_answered = {link for site, link in now.links.items() if site in before.sites and link not in before.sites}
+
+    def gain(sign: Sign) -> Gain:
+        if link := before.links.get(sign.site):
+            # No span tells where the time of an unanswered call went, but the answered ones may.
+            beneath = before.tree.beneath(link)
+            inside = [each for each in signs if each.site in beneath and each.site not in before.links]
+            if inside:
+                return gain(max(inside, key=lambda each: each.loss_ms))._replace(strength=0.0)
+        is_callees = sign.retried or sign.site in newly_answered
+        delay_ms = sign.added_ms / max(now.at(sign.site).calls, 1)
+        return Gain(link or sign.site, delay_ms, sign.is_count, is_callees, sign.strength)
+
+    links = [site for site in now.sites if site in before.sites and now.at(site).share * now.rows > 1]
+    services = at_fault(
+        list(map(gain, signs)), links, partial(service_of, services={**before.services, **now.services})
+    )
+    return [replace(sign, service=service) for sign, service in zip(signs, services, strict=True)]
 
 
 def _narrowest(whole: Sign, signs: list[Sign], gained_ms: float) -> list[Sign]:
@@ -142,10 +159,18 @@ def _narrowest(whole: Sign, signs: list[Sign], gained_ms: float) -> list[Sign]:
     held_ms = sum(sorted(each.loss_ms for each in inside)[1 - numbers.SEVERAL :])
     timed = [each for each in inside if not each.is_count]
     is_spread = len(timed) >= numbers.SEVERAL and max(each.loss_ms for each in timed) < numbers.MOST * gained_ms
+    is_spread = is_spread or _stalls_anywhere(timed)
     if gained_ms < whole.loss_ms / 2 or (held_ms >= gained_ms / 2 and not is_spread) or len(timed) < len(inside):
         return signs
     together = numbers.PRICE + sum(each.evidence - numbers.PRICE for each in timed)
     return [*(each for each in signs if each not in timed), replace(whole, evidence=max(whole.evidence, together))]
+
+
+def _stalls_anywhere(signs: Sequence[Sign]) -> bool:
+    """Some requests lose about the same time, each wherever it happens to be: in the service's code or in a call."""
+    own = [each.added_ms for each in signs if not each.site.rpc.endswith(CLIENT_SUFFIX)]
+    delays = [each.added_ms for each in signs if each.share < 1]
+    return bool(own) and 1 < len(delays) == len(signs) and max(delays) <= numbers.UNSTEADY**2 * min(delays)
 
 
 def _proven(signs: Iterable[Sign]) -> list[Sign]:
@@ -160,7 +185,8 @@ def _proven(signs: Iterable[Sign]) -> list[Sign]:
 def _is_harm_ruled_out(now: Profile, before: Profile) -> bool:
     """The one test, the other way round: the window is clearly better than a harmful one would be."""
     latency, usual = now.spreads[LATENCY], before.spreads[LATENCY]
-    cuts = VALUES[usual.buckets]
+    # The last cut lies past the slowest request of the baseline, where a harmful window would have its slow ones.
+    cuts = VALUES[np.minimum(np.append(usual.buckets, usual.buckets[-1] + 1), len(VALUES) - 1)]
     size = latency.sample_size(cuts * _HARMFUL_FACTOR)
     seen = smoothed(latency.share_from(cuts * _HARMFUL_FACTOR), size)
     not_all_slower = evidence(usual.share_from(cuts), usual.sample_size(cuts), seen, size).max()

@@ -12,6 +12,7 @@ from delagd.causes.baseline import Baseline
 from delagd.causes.evidence import find_rise
 from delagd.causes.profile import LATENCY, Column, Profile
 from delagd.causes.signs import Pair, Sign
+from delagd.causes.summary import ABOUT
 from delagd.model.results import Notice
 from delagd.model.table import Site
 from delagd.report import notes
@@ -67,31 +68,34 @@ def traffic(pair: Pair, signs: Sequence[Sign]) -> tuple[Notice, list[Sign]] | No
     """Values of a tag that were always slow have become commoner. With the signs that this does not explain."""
     now, before = pair.now, pair.before
     tags = defaultdict(list)
-    for column in now.columns:
-        if column.measure == "tag" and column in before.spreads:
-            tags[column.site.rpc, column.site.callee].append(column)
-    loss_ms = now.spreads[LATENCY].mean - before.spreads[LATENCY].mean
+    for column in (each for each in now.columns if each.measure == "tag"):
+        tags[column.site.rpc, column.site.callee].append(column)
     for (service, key), columns in tags.items():
-        gains = {
-            each: (now.share(each) - before.share(each)) * (before.spreads[each].mean - before.spreads[LATENCY].mean)
-            for each in columns
-        }
-        if sum(map(now.share, columns)) < numbers.MOST or (gain_ms := sum(gains.values())) <= 0:
-            continue
-        is_all = not Pair(_mixed(now, now, columns), Baseline([_mixed(before, now, columns)])).in_latency()
-        if is_all and gain_ms >= loss_ms / 2:
-            left = list(_beyond(gain_ms, signs))
-        else:
-            # Beside a fault, it explains a slow path that costs just what the commoner values do.
-            left = [
-                each for each in signs if each.kind != "share" or abs(each.loss_ms / gain_ms - 1) > 1 - numbers.MOST
-            ]
-            if len(left) == len(signs):
-                continue
-        grown = max(columns, key=lambda each: gains[each] * (now.share(each) > before.share(each)))
-        summary = notes.other_traffic(key, grown.site.target, before.share(grown), now.share(grown))
-        return Notice("traffic", service, summary), left
+        known = [each for each in columns if before.share(each) * before.rows >= numbers.SEVERAL]
+        # The known values of a number vouch for those beyond them. Those of a name say nothing of a new one.
+        means = {each: now.spreads[each].mean for each in columns if each.site.target.startswith(ABOUT)}
+        means |= {each: before.spreads[each].mean for each in known}
+        usual_ms = before.spreads[LATENCY].mean
+        gains = {each: (now.share(each) - before.share(each)) * (mean - usual_ms) for each, mean in means.items()}
+        is_covered = sum(map(now.share, means)) >= numbers.MOST and sum(map(now.share, known)) >= 1 - numbers.MOST
+        if is_covered and (left := _unexplained(pair, known, sum(gains.values()), signs)) is not None:
+            grown = max(gains, key=lambda each: gains[each] * (now.share(each) > before.share(each)))
+            summary = notes.other_traffic(key, grown.site.target, before.share(grown), now.share(grown))
+            return Notice("traffic", service, summary), left
     return None
+
+
+def _unexplained(pair: Pair, known: Sequence[Column], gain_ms: float, signs: Sequence[Sign]) -> list[Sign] | None:
+    """`gain_ms` is what the other mix of these values costs the mean request. None if it explains nothing."""
+    now, before = pair.now, pair.before
+    if gain_ms <= 0:
+        return None
+    is_as_quick = not Pair(_mixed(now, now, known), Baseline([_mixed(before, now, known)])).in_latency()
+    if is_as_quick and gain_ms >= (now.spreads[LATENCY].mean - before.spreads[LATENCY].mean) / 2:
+        return list(_beyond(gain_ms, signs))
+    # Beside a fault, it explains a slow path that costs just what the commoner values do.
+    left = [each for each in signs if each.kind != "share" or abs(each.loss_ms / gain_ms - 1) > 1 - numbers.MOST]
+    return left if len(left) < len(signs) else None
 
 
 def _beyond(explained_ms: float, signs: Iterable[Sign]) -> Iterator[Sign]:

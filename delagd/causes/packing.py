@@ -29,6 +29,7 @@ class _Packed(msgspec.Struct, array_like=True):
     gaps: bytes
     """From each bucket of the histograms that is not empty to the next."""
     counts: bytes
+    links: list[tuple[int, int]] = []
 
 
 def pack(profile: Profile) -> bytes:
@@ -43,6 +44,7 @@ def pack(profile: Profile) -> bytes:
         [(place(site), sums.astype("<f8").tobytes()) for site, sums in each.items()]
         for each in (profile.totals, profile.failures)
     )
+    links = [(place(site), place(link)) for site, link in profile.links.items()]
     filled = np.flatnonzero(profile.histograms)
     packed = _Packed(
         *(profile.root, profile.requests, profile.rows, profile.seconds, profile.complete, dict(profile.services)),
@@ -50,6 +52,7 @@ def pack(profile: Profile) -> bytes:
         *(list(places), columns, callers, totals, failures),
         np.diff(filled, prepend=0).astype("<u2").tobytes(),
         profile.histograms.ravel()[filled].astype("<f4").tobytes(),
+        links,
     )
     return zlib.compress(msgspec.msgpack.encode(packed), level=3)
 
@@ -78,6 +81,7 @@ def _unpacked(packed: _Packed) -> Profile:
         services=packed.services,
         versions={(service, version): requests for service, version, requests in packed.versions},
         complete=packed.complete,
+        links={sites[site]: sites[link] for site, link in packed.links},
     )
 
 

@@ -1,8 +1,7 @@
 """How one class behaved in some windows, whatever its SLO. Its size does not grow with the traffic."""
 
-import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
@@ -83,6 +82,8 @@ class Profile:
     """The requests that each service and version took part in."""
     complete: bool = True
     """False if there were more sites than are kept."""
+    links: Mapping[Site, Site] = field(default_factory=dict)
+    """As in a table."""
 
     @cached_property
     def spreads(self) -> Spreads[Column]:
@@ -98,12 +99,7 @@ class Profile:
 
     def answerer(self, site: Site, services: Mapping[str, str]) -> str:
         """Whose failure it is if the site fails. A call that is refused has no span of its callee's to tell that."""
-        callees = {self.owner(each) for each in self.callers if each.rpc == site.rpc and each.callee}
-        named = callees.intersection(re.split(r"[.:]", site.target)[:1]) or (
-            callees if site not in self.sites else set()
-        )
-        if not site.callee and len(named) == 1:
-            return named.pop()
+        site = self.links.get(site, site)
         return service_of(site.callee or site.rpc, {**self.services, **services})
 
     def owner(self, site: Site) -> str:
@@ -146,7 +142,15 @@ class Profile:
             totals={moved(site): sums for site, sums in self.totals.items()},
             failures={moved(site): sums for site, sums in self.failures.items()},
             services={names.get(rpc, rpc): service for rpc, service in self.services.items()},
+            links={moved(site): moved(link) for site, link in self.links.items()},
         )
+
+    def unanswered(self, sites: Iterable[Site]) -> "Profile":
+        """As if no span had answered the calls at these sites, which then hold the whole time of their links."""
+        wholes = {Column("a_call", site): Column("whole", self.links[site]) for site in sites if site in self.links}
+        added = {new: self.columns.index(old) for new, old in wholes.items() if old in self.spreads}
+        kept = {column: place for place, column in enumerate(self.columns)} | added
+        return replace(self, columns=list(kept), histograms=self.histograms[list(kept.values())])
 
 
 def empty_histograms(columns: int) -> NDArray[np.float32]:
@@ -181,6 +185,7 @@ def merge(profiles: Sequence[Profile]) -> Profile:
         services={rpc: service for each in busy for rpc, service in each.services.items()},
         versions=_added([each.versions for each in busy]),
         complete=all(each.complete for each in busy),
+        links={site: link for each in busy for site, link in each.links.items()},
     )
 
 

@@ -91,6 +91,12 @@ class Pair:
         root = Site(self.now.root)
         return self.slower(LATENCY, root, self.floor_ms(root, wide=True))
 
+    def as_latency(self, sign: Sign) -> Sign:
+        """What a sign proves of its requests, where its service is not at fault. They are taken for the slowest."""
+        cut, usual_ms = float(self.now.spreads[LATENCY].quantile(1 - sign.share)), self.before.spreads[LATENCY].median
+        figures = sign.share, sign.usual_share, usual_ms, sign.added_ms
+        return Sign(LATENCY, Site(self.now.root), "tail", sign.evidence, cut, *figures)
+
     def over_slo(self, slo_ms: float, share: float) -> Sign | None:
         """However small a delay is, it matters if it makes this share more of the requests miss their SLO."""
         now, before = self.now.spreads[LATENCY], self.before.spreads[LATENCY]
@@ -106,11 +112,10 @@ class Pair:
     def at_sites(self) -> Iterator[Sign]:
         """Time a call and the number of calls are judged apart: either is steadier than their product."""
         for site, now in self.now.sites.items():
-            then, signs = (
-                self.before.at(site),
-                [self._more_calls(site) if site in self.before.sites else self._new_call(site)],
-            )
-            if now.own_ms * then.calls > then.own_ms * now.calls:
+            then, is_unanswered, signs = self.before.at(site), site in self.before.links, []
+            if not is_unanswered:
+                signs.append(self._more_calls(site) if site in self.before.sites else self._new_call(site))
+            if is_unanswered or now.own_ms * then.calls > then.own_ms * now.calls:
                 signs.append(self.slower(Column("a_call", site), site, self.floor_ms(site), now.calls))
             yield from filter(None, signs)
 

@@ -21,6 +21,8 @@ _MOST_ROWS = 4096
 _LONGEST_MOMENT_S, _FEWEST_MOMENTS = 1.0, 200
 """One stall delays every request in flight. So requests that end together are one witness, not many."""
 VERSION_TAG = DEFAULT_ATTRIBUTES["version"][0]
+ABOUT = "~"
+"""Before a value of a tag that stands for a range of numbers."""
 _NOT_TRAFFIC = {keys[0] for keys in DEFAULT_ATTRIBUTES.values()}
 """These say where a request ran or how it ended. The tags that users add say what kind of request it is."""
 
@@ -73,6 +75,7 @@ def profile_of(graph: CallGraph) -> Profile:
         services={rpc: graph.service(rpc) for rpc in table.services if ":" in graph.service(rpc)},
         versions={(tag.rpc, tag.target): table.count(rows) for tag, rows in _tagged(table, {VERSION_TAG})},
         complete=len(totals) <= _MOST_SITES,
+        links=table.links,
     )
 
 
@@ -106,7 +109,7 @@ def _columns(graph: CallGraph, sites: Sequence[Site]) -> Iterator[tuple[Column, 
     for (service, key), values in table.numbers.items():
         ranges = np.rint(2 * np.log2(np.abs(values) + 1))
         for each in np.unique(ranges[~np.isnan(ranges)]).tolist() if key not in _NOT_TRAFFIC else ():
-            yield Column("tag", Site(service, key, f"~{2 ** (each / 2) - 1:.0f}")), ranges == each
+            yield Column("tag", Site(service, key, f"{ABOUT}{2 ** (each / 2) - 1:.0f}")), ranges == each
 
 
 def _tagged(table: RequestTable, keys: set[str]) -> Iterator[tuple[Site, Mask]]:

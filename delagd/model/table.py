@@ -108,6 +108,8 @@ class RequestTable:
     """The greatest value in each request, or NaN. The commonest values are among `attributes` too: they may be ids."""
     span_ids: NDArray[np.uint64] | None = None
     """Of each request's root span, since several requests may share a trace."""
+    links: Mapping[Site, Site] = field(default_factory=dict)
+    """By the site that a call has if no span answers it: the link that such calls usually are."""
 
     def __len__(self) -> int:
         return len(self.latency)

@@ -198,7 +198,7 @@ def _ordinary(result: Result) -> list[str]:
     """Keeps the tail that every class has from reading as an incident."""
     if not result.patterns or any(novelty(pattern) in (None, "changed") for pattern in result.patterns):
         return []
-    if result.baseline_requests and result.comparison in ("undecided", "worse"):
+    if result.comparison in ("undecided", "worse"):
         return []
     if result.baseline_requests:
         return [

@@ -121,6 +121,8 @@ def _count(facts: Facts, shares: str) -> str:
     if "retries" in marks.mechanisms and marks.failed:
         attempts = facts.now_calls if facts.kind else marks.attempts
         return f"{caller} retries {facts.called}, making {brief(attempts)} attempts"
+    if facts.kind == "new_call" and facts.service != caller:
+        return f"{caller} waits {facts.amounts} for {facts.called}, whose spans are new"
     if facts.kind == "new_call" and facts.now_calls < 1.5:
         return f"{caller} makes a call that it seldom made before, for {cost}: {facts.called}"
     if facts.kind == "new_call":
@@ -189,9 +191,9 @@ def of_marks(facts: Facts, service_of: Callable[[str], str]) -> Iterator[str]:
         yield f"{caller} idles between the calls, and none is marked as failed: these are retries, or a loop."
     elif "more_calls" in mechanisms:
         yield f"Each call takes {duration(marks.call_ms)}; it is their number that costs."
-    if "rare_call" in mechanisms and facts.kind:
+    if "rare_call" in mechanisms and facts.kind and facts.service == facts.caller:
         yield "That fits a cache miss, a fallback or new code."
-    elif "rare_call" in mechanisms:
+    elif "rare_call" in mechanisms and not facts.kind:
         share = f"only {brief_percent(facts.usual_share)}" if facts.usual_share else "none"
         which = "this call" if marks.call == facts.site else f"the call that leads to it, {call}"
         yield (

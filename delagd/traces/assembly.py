@@ -79,6 +79,7 @@ def assemble(material: Material) -> Reading:
         site_columns=by_site,
         numbers=numbers,
         span_ids=span_ids,
+        links=catalog.links,
     )
     dropped, repaired = ({why: counts[why] for why in known if counts[why]} for known in (DROPPED, REPAIRED))
     return Reading(table, counts["spans"], dropped, repaired, _warnings(material, counts, catalog, rows))

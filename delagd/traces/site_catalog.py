@@ -2,7 +2,7 @@
 
 import heapq
 from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -26,6 +26,7 @@ class Catalog:
     """About how many reach each RPC but the root, before any is folded."""
     rare_spans: int
     """How many spans are of an RPC without a column of its own."""
+    links: dict[Site, Site]
 
 
 def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
@@ -38,13 +39,17 @@ def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
         if raw.rpc != ROOT:
             requests[raw.rpc] += sum(piece.end - piece.first for piece in stretches)
     names = _names(requests, root, most_rpcs)
-    sites = {
-        raw: Site(names[raw.rpc].name, names[raw.callee].name if raw.callee else "", raw.target, raw.target_kind)
-        for raw in found
-    }
+
+    def named(raw: RawSite) -> Site:
+        return Site(names[raw.rpc].name, names[raw.callee].name if raw.callee else "", raw.target, raw.target_kind)
+
+    sites = {raw: named(raw) for raw in found}
     folded = _lightest({raw: found[raw] for raw in found if raw.target}, sites, MOST_TARGETS)
     folded |= _lightest({raw: found[raw] for raw in found if raw.callee}, sites, most_rpcs)
     sites = {raw: Site(site.rpc) if site in folded else site for raw, site in sites.items()}
+    links = {raw: sites[link] for raw, link in _links(parts, found).items() if sites[link].callee}
+    # A call that is refused never reaches its callee, and yet it is one more attempt at the same call.
+    sites |= {raw: links[raw] for raw in links if 2 * _total(found[raw], "failed") > _total(found[raw], "calls")}
 
     pieces: dict[Site, list[Piece]] = {site: [] for site in sorted({*sites.values(), Site(root.name)}) if parts}
     for raw, site in sites.items():
@@ -55,8 +60,28 @@ def list_sites(parts: Sequence[Part], root: Rpc, most_rpcs: int) -> Catalog:
         for above, below, count in block.edges:
             edges[own[above], own[below]] += count
     rare = [each for site, each in pieces.items() if site.rpc.removesuffix(CLIENT_SUFFIX).endswith(f":{OTHER}")]
-    rare_spans = int(sum(piece.total("calls") for each in rare for piece in each))
-    return Catalog(pieces, names, edges, _callers(list(pieces), edges, Site(root.name)), requests, rare_spans)
+    rare_spans = int(sum(_total(each, "calls") for each in rare))
+    callers = _callers(list(pieces), edges, Site(root.name))
+    return Catalog(pieces, names, edges, callers, requests, rare_spans, {named(raw): links[raw] for raw in links})
+
+
+def _total(pieces: Iterable[Piece], measure: str) -> float:
+    return sum(piece.total(measure) for piece in pieces)
+
+
+def _links(parts: Iterable[Part], found: Mapping[RawSite, list[Piece]]) -> dict[RawSite, RawSite]:
+    """By the site of a call without an answer: its commonest link, if one service answers most such calls."""
+    answers: defaultdict[RawSite, Counter[RawSite]] = defaultdict(Counter)
+    for block, _ in parts:
+        for (unanswered, link), calls in block.answered.items():
+            answers[unanswered][link] += calls
+    links = {}
+    for raw in heapq.nsmallest(MOST_TARGETS, answers, key=lambda each: (-answers[each].total(), each)):
+        untraced = _total(found.get(raw, ()), "calls") - _total(found.get(raw, ()), "failed")
+        services = {link.callee.service for link in answers[raw] if link.callee}
+        if len(services) == 1 and answers[raw].total() > untraced and raw.rpc != ROOT:
+            links[raw] = min(answers[raw], key=lambda link: (-answers[raw][link], link))
+    return links
 
 
 def _names(requests: Counter[Rpc], root: Rpc, most: int) -> dict[Rpc, Rpc]:
@@ -76,7 +101,7 @@ def _lightest(found: Mapping[RawSite, list[Piece]], sites: Mapping[RawSite, Site
         return set()
     time: defaultdict[Site, float] = defaultdict(float)
     for raw, pieces in found.items():
-        time[sites[raw]] += sum(piece.total("time") for piece in pieces)
+        time[sites[raw]] += _total(pieces, "time")
     return time.keys() - heapq.nsmallest(most, time, key=lambda site: (-time[site], site))
 
 

@@ -50,6 +50,8 @@ class Placement:
     """By span: a number for its RPC."""
     callee: Integers
     """By span: for a link, the span at its far end, and else -1."""
+    answered: Counter[tuple[RawSite, RawSite]]
+    """The calls over links, by the site that they would have without an answer and the one that they have."""
 
 
 def place(spans: Spans, parent: Integers, row: Integers, intake: Intake) -> Placement:
@@ -79,11 +81,18 @@ def place(spans: Spans, parent: Integers, row: Integers, intake: Intake) -> Plac
     target = np.where(linked | (parent < 0), 0, spans["target"])
     target[parent[linked & (parent >= 0)]] = 0
     site, found = distinct(rpc, (rpc[callee] + 1) * linked, target)
-    sites = []
-    for own, far, text in found:
-        target_kind, _, name = intake.targets.texts[text].partition(KEY_END)
-        sites.append(RawSite(names[own], names[far - 1] if far else None, name, cast("TargetKind", target_kind)))
-    return Placement(sites, roots, site, rpc, callee)
+    sites = [_site(names[own], names[far - 1] if far else None, intake.targets.texts[text]) for own, far, text in found]
+    pair, pairs = distinct(site[linked], spans["target"][linked])
+    answered = {
+        (_site(sites[link].rpc, None, intake.targets.texts[text]), sites[link]): calls
+        for (link, text), calls in zip(pairs, np.bincount(pair).tolist(), strict=True)
+    }
+    return Placement(sites, roots, site, rpc, callee, Counter(answered))
+
+
+def _site(rpc: Rpc, callee: Rpc | None, target: str) -> RawSite:
+    kind, _, name = target.partition(KEY_END)
+    return RawSite(rpc, callee, name, cast("TargetKind", kind))
 
 
 def _longest(spans: Spans, parent: Integers, answers: Integers) -> Integers:

@@ -30,7 +30,8 @@ class Piece(NamedTuple):
     end: int
 
     def total(self, measure: str) -> float:
-        return float(np.nansum(self.part.block.cells[measure][self.first : self.end], dtype=np.float64))
+        cells = self.part.block.cells.get(measure)
+        return 0.0 if cells is None else float(np.nansum(cells[self.first : self.end], dtype=np.float64))
 
 
 @dataclass(frozen=True, eq=False, repr=False)

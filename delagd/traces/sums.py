@@ -31,6 +31,7 @@ class Sums:
     weight: NDArray[np.float32]
     roots: Counter[Rpc]
     sites: list[RawSite]
+    answered: Counter[tuple[RawSite, RawSite]]
     awaited: frozenset[Rpc]
     cell_bounds: Integers
     cell_rows: NDArray[np.unsignedinteger[Any]]
@@ -87,6 +88,7 @@ def add_up(trees: Trees, intake: Intake) -> Sums:
         weight=spans["weight"][roots],
         roots=placed.roots,
         sites=placed.sites,
+        answered=placed.answered,
         awaited=frozenset(placed.sites[each].rpc for each in np.flatnonzero(np.bincount(site, timing.awaited))),
         cell_bounds=np.searchsorted(site[firsts], np.arange(len(placed.sites) + 1)),
         cell_rows=row[firsts].astype(np.min_scalar_type(len(roots))),

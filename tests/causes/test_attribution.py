@@ -24,5 +24,5 @@ def test_slow_links_into_and_out_of_one_service_are_laid_to_it():
 
 
 def test_more_calls_are_the_callers_doing_unless_they_are_retries():
-    gains = [Gain(link("web", "cart"), 100, is_count=True, retried=retried) for retried in (False, True)]
+    gains = [Gain(link("web", "cart"), 100, is_count=True, is_callees=retried) for retried in (False, True)]
     assert blamed(gains) == ["web", "cart"]

@@ -50,6 +50,7 @@ def test_a_profile_is_the_same_after_packing():
     read = unpack(pack(profile))
     assert (read.columns, read.sites, read.callers) == (profile.columns, profile.sites, profile.callers)
     assert (read.versions, read.seconds) == (profile.versions, profile.seconds)
+    assert read.links == profile.links != {}
     assert (read.histograms == profile.histograms).all()
 
 

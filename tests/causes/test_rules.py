@@ -17,7 +17,9 @@ NEEDS = {
     "the test of the latency": "everything takes twice as long",
     "the test of the SLO": "a small delay crosses the SLO",
     "failures": "a twelfth fail",
-    "refused calls": "connections are refused",
+    "refused calls": "all connections are refused",
+    "unanswered calls compared with their links": "a service loses all spans and is slow",
+    "stalls anywhere in a service": "a service stalls wherever it is",
     "calls counted at links": "more calls",
     "calls no longer hidden": "a call no longer hidden",
     "the balance": "steps are no longer traced",
@@ -48,6 +50,10 @@ NEEDS = {
 @pytest.mark.parametrize("name", kinds.VARIATIONS)
 def test_each_variation_gets_its_answer(name):
     assert kinds.answer_to(name) == kinds.VARIATIONS[name].answer
+
+
+def test_the_pattern_of_refused_calls_matches_the_requests_that_retried():
+    assert kinds.result_of("refused connections are retried").recall > 0.9
 
 
 @pytest.mark.parametrize("rule", ablation.COMPARISON)

@@ -195,3 +195,11 @@ def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
 def test_options_that_do_not_go_together_are_refused(line, words):
     done = run(f"analyze {line}")
     assert (done.exit_code, done.stdout, words in done.stderr) == (2, "", True)
+
+
+def test_a_root_is_found_in_the_baseline_when_an_upgrade_has_renamed_every_span(files):
+    renamed = (files / "spans/slow.jsonl").read_text().replace('"operationName": "', '"operationName": "v2 ')
+    (files / "renamed.jsonl").write_text(renamed)
+    answer = as_json("renamed.jsonl --baseline spans/healthy.jsonl --slo 200ms")
+    assert [each["service"] for each in answer["suspects"]] == ["cart"]
+    assert {each["kind"] for each in answer["notices"]} == {"telemetry"}

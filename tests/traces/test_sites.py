@@ -29,3 +29,17 @@ def test_without_kinds_a_span_whose_only_child_is_in_another_service_is_a_link()
 def test_recursion_makes_no_cycle_of_callers():
     chain = [span(2 + n, 1 + n, ("a:x", "a:y")[n % 2], n, 50 - 2 * n, "internal") for n in range(7)]
     assert read([ROOT, *chain]).table.sites == {OWN: None, Site("a:x"): OWN, Site("a:y"): Site("a:x")}
+
+
+def test_a_refused_call_counts_at_the_link_that_its_host_usually_answers():
+    def call(number, start, host, **tags):
+        return span(number, 1, "web:GET", start, 10, "client", tags={"server.address": host, **tags})
+
+    answered = [call(4, 20, "cart.svc"), span(5, 4, "cart:get", 22, 5, "server")]
+    table = read(
+        [ROOT, call(2, 5, "cart.svc", error="true"), call(3, 50, "tax.example", error="true"), *answered]
+    ).table
+    to_cart, to_tax = Site("web:GET [client]", "cart:get"), Site("web:GET [client]", "", "tax.example", "host")
+    assert at_sites(table, "failed") == {to_cart: 1, to_tax: 1}
+    assert table.at(to_cart, "calls").tolist() == [2]
+    assert table.links == {Site("web:GET [client]", "", "cart.svc", "host"): to_cart}

@@ -1,7 +1,7 @@
 """Reads the files of `--baseline`, and finds each root's counterpart in them."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, Set
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
@@ -98,9 +98,15 @@ def counterpart(table: RequestTable, period: Readings, others: Sequence[RequestT
 
 
 def _is_alike(one: RequestTable, other: RequestTable) -> bool:
-    ours, theirs = set(one.time), set(other.time)
+    """By the names of their calls or, if an upgrade renamed those too, by where they go."""
+    pairs: list[tuple[Set[object], Set[object]]] = [(set(one.time), set(other.time)), (_ways(one), _ways(other))]
     is_same_service = one.services.get(one.root) == other.services.get(other.root)
-    return is_same_service and len(ours & theirs) > max(1, 3 * len(ours ^ theirs))
+    return is_same_service and any(len(ours & theirs) > max(1, 3 * len(ours ^ theirs)) for ours, theirs in pairs)
+
+
+def _ways(table: RequestTable) -> set[tuple[str | None, str]]:
+    far_ends = ((site.rpc, table.services.get(site.callee, site.target)) for site in table.sites)
+    return {(table.services.get(rpc), far_end) for rpc, far_end in far_ends if far_end}
 
 
 def what_it_has(periods: Sequence[Readings]) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from delagd.causes import Baseline, analyze, summarize
+from delagd.causes import Baseline, analyze, compare, summarize
 from delagd.cli.analyzing.canary import Canary
 from delagd.config.settings import DetectionSettings
 from delagd.config.slo import LearnedSlo
@@ -36,7 +36,7 @@ class Question:
         baseline = Baseline(map(summarize, tables)) if isinstance(before, Sequence) else before
         slo_ms = slo.ms
         if isinstance(slo, LearnedSlo) and not slo:
-            is_usable = tables and baseline and baseline.problem(summarize(table)) is None
+            is_usable = tables and baseline and compare(summarize(table), baseline).baseline is not None
             slo_ms = _percentile(tables if is_usable else [table], slo.percentile)
         method, seed = self.detection.method, self.detection.seed
         return analyze(table, slo_ms, name=name, method=method, seed=seed, baseline=baseline, gap=gap)
