@@ -53,6 +53,8 @@ COMPARISON: Rules = {
     "failures": ("signs.Pair.failures", _always(())),
     "refused calls": ("profile.Profile.answerer", lambda profile, site, _: profile.owner(site)),
     "unanswered calls compared with their links": ("baseline.Baseline.unanswered", lambda baseline, _: baseline),
+    "new links in place of old ones": ("signs.Pair.replaced_ms", _always(0)),
+    "added calls at their usual price": ("balance.Balance._slower_ms", _always(0)),
     "stalls anywhere in a service": ("comparison._stalls_anywhere", _always(False)),
     "calls counted at links": ("graph.SiteTree.is_entry", _always(False)),
     "calls no longer hidden": ("balance.Balance.unhidden", _always(())),

@@ -45,6 +45,8 @@ class System:
     """Parts of the names of spans that are not recorded."""
     prefix: str = ""
     """Before the name of each span of orders."""
+    rolled_out: float = 1.0
+    """The share of requests that have that prefix."""
     bad_zone: float = 0.0
     big_tenant: float = 0.0
     """The share of requests whose query at orders is slow by design."""
@@ -65,6 +67,8 @@ class _Traffic:
     def table(self) -> RequestTable:
         for start in np.sort(self._random.uniform(0, 1000 * self._system.seconds, self._system.requests)).tolist():
             self._is_big = self._random.random() < self._system.big_tenant
+            is_old = self._system.rolled_out < 1 and self._random.random() > self._system.rolled_out
+            self._prefix = "" if is_old else self._system.prefix
             self._request(start)
         documents = self._recorder.documents()
         traces = dict.fromkeys(each["traceID"] for each in documents)
@@ -136,7 +140,7 @@ class _Traffic:
     def _span(self, parent: Span, rpc: str, now: float, kind: str, work: Callable[[Span, float], float]) -> float:
         if any(part in rpc for part in self._system.dark):
             return work(parent, now)
-        span = self._recorder.open(parent, rpc.replace("orders:", f"orders:{self._system.prefix}"), now, kind)
+        span = self._recorder.open(parent, rpc.replace("orders:", f"orders:{self._prefix}"), now, kind)
         return span.close(work(span, now))
 
 
@@ -211,6 +215,13 @@ VARIATIONS = {
     "renamed, and its steps are slow": _vary(
         "worse, orders level, telemetry", {"steps": 20}, prefix="v2 ", slower={"step": 3}
     ),
+    "half renamed": _vary("same, telemetry", prefix="v2 ", rolled_out=0.5),
+    "half renamed, and slow": _vary(
+        "worse, orders level, telemetry", prefix="v2 ", rolled_out=0.5, slower=_ORDERS_SLOW
+    ),
+    "the rest is renamed, and slow": _vary(
+        "worse, orders level, telemetry", {"prefix": "v2 ", "rolled_out": 0.2}, rolled_out=1, slower=_ORDERS_SLOW
+    ),
     "a service goes dark beside a fault": _vary("worse, stock level, telemetry", dark=("orders",), slower=_STOCK_SLOW),
     "steps go dark beside a fault": _vary(
         "worse, orders level, telemetry", {"steps": 20}, dark=("step",), slower={"orders:query": 3}
@@ -221,7 +232,9 @@ VARIATIONS = {
     "a service loses spans and is slow": _vary("worse, orders level, telemetry", loses=0.3, slower=_ORDERS_SLOW),
     "a service loses all spans and is slow": _vary("worse, orders level, telemetry", loses=1, slower=_ORDERS_SLOW),
     "a service always lost spans and is slow": _vary("worse, orders level", {"loses": 0.2}, slower=_ORDERS_SLOW),
-    "a service is traced now and is slow": _vary("worse, orders new_call", {"loses": 1}, loses=0, slower=_ORDERS_SLOW),
+    "a service is traced now and is slow": _vary(
+        "worse, orders new_call, telemetry", {"loses": 1}, loses=0, slower=_ORDERS_SLOW
+    ),
     "spans are lost above a fault": _vary(
         "worse, flags level, telemetry", {"orders_calls_flags": True}, loses=0.3, slower={"flags:": 12}
     ),

@@ -17,7 +17,7 @@ class Gain(NamedTuple):
     """Of one call."""
     is_count: bool = False
     is_callees: bool = False
-    """The callee brought the added calls about: they are retries, or only its spans are new."""
+    """The callee brought the added calls about: they are retries, or only their spans are new."""
     strength: float = 0.0
 
 

@@ -99,6 +99,7 @@ class Balance:
             anchor = self.anchor(now.callers.get(site) or site)
             own = [each for each in now.tree.reached_from(site) if not is_new or each not in self._before.sites]
         net_ms = sum(self.gain_ms(each, anchor) for each in own)
+        net_ms -= sum(map(self._slower_ms, own)) if sign.is_count and not sign.retried else 0.0
         net_ms += sum(min(0.0, self.gain_ms(each)) for each in self._around(site, anchor).difference(own))
         if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
@@ -106,8 +107,14 @@ class Balance:
         if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(waited_ms, anchor):
             return None
         if sign.kind == "new_call":
-            return replace(sign, usual_ms=sign.added_ms - waited_ms, added_ms=waited_ms)
+            return replace(sign, usual_ms=sign.usual_ms + sign.added_ms - waited_ms, added_ms=waited_ms)
         return sign
+
+    def _slower_ms(self, site: Site) -> float:
+        """The part of its gain that comes from slower calls, and not from their number."""
+        now, before = self._now.at(site), self._before.at(site)
+        usual_ms = before.critical_ms * now.calls / before.calls if before.calls else now.critical_ms
+        return now.share * max(0.0, now.critical_ms - usual_ms)
 
     def _around(self, site: Site, anchor: Site) -> set[Site]:
         """The sites from which time can have moved to this one: its caller, its callees, and unsteady ones nearby."""

@@ -168,6 +168,11 @@ class ChangedWindow:
 def _grouped(graph: CallGraph, effects: Sequence[Effect]) -> list[Group]:
     """Changes in one service are one cause if they are its links, or strike the same requests or moments."""
 
+    def is_seen_from_outside(sign: Sign) -> bool:
+        """The service's own spans are lost or new, so nothing tells where in it the time went."""
+        is_elsewhere = sign.service not in (None, graph.service(sign.site.rpc))
+        return is_elsewhere and (not sign.site.callee or sign.kind == "new_call")
+
     def are_one(first: Effect, second: Effect) -> bool:
         if (first.sign.service, first.zone) != (second.sign.service, second.zone):
             return False
@@ -176,7 +181,7 @@ def _grouped(graph: CallGraph, effects: Sequence[Effect]) -> list[Group]:
         return bool(
             first.zone
             or all(each.sign.site.callee and each.location == "network" for each in (first, second))
-            or any(each.is_whole or graph.hides(each.sign.site, each.sign.service) for each in (first, second))
+            or any(each.is_whole or is_seen_from_outside(each.sign) for each in (first, second))
             or 2 * np.count_nonzero(first.struck & second.struck)
             >= (smaller if "failures" in (first.sign.kind, second.sign.kind) else either)
             or stall_together(graph.table, first.struck, second.struck)

@@ -133,7 +133,6 @@ def _is_dwarfed(sign: Sign, now: Profile) -> bool:
 
 def _laid(pair: Pair, signs: Sequence[Sign]) -> list[Sign]:
     now, before = pair.now, pair.before
-    newly_answered = {link for site, link in now.links.items() if site in before.sites and link not in before.sites}
 
     def gain(sign: Sign) -> Gain:
         if link := before.links.get(sign.site):
@@ -142,7 +141,7 @@ def _laid(pair: Pair, signs: Sequence[Sign]) -> list[Sign]:
             inside = [each for each in signs if each.site in beneath and each.site not in before.links]
             if inside:
                 return gain(max(inside, key=lambda each: each.loss_ms))._replace(strength=0.0)
-        is_callees = sign.retried or sign.site in newly_answered
+        is_callees = sign.retried or (sign.kind == "new_call" and pair.replaced_ms(sign.site) > 0)
         delay_ms = sign.added_ms / max(now.at(sign.site).calls, 1)
         return Gain(link or sign.site, delay_ms, sign.is_count, is_callees, sign.strength)
 

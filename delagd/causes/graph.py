@@ -87,10 +87,6 @@ class CallGraph:
     def service(self, rpc: str) -> str:
         return service_of(rpc, self.table.services)
 
-    def hides(self, site: Site, service: str | None) -> bool:
-        """The site is a call that no span answers, and yet this other service is at fault for it."""
-        return service is not None and not site.callee and self.service(site.rpc) != service
-
     def own_measure(self, rpc: str) -> Measure:
         """With nothing beneath it, an RPC's time is its self time, and is the plainer word."""
         return "self_time" if self.table.self_time and (rpc == self.table.root or self.callees(rpc)) else "time"

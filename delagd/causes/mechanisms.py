@@ -27,7 +27,7 @@ def marks_of(
         marks.mechanisms.append("pause")
     elif not blame.is_whole:
         _find_trouble(graph, site, usual, slow, marks)
-        if not marks.mechanisms and not graph.hides(site, blame.service):
+        if not marks.mechanisms and (site.callee or blame.service == graph.service(site.rpc)):
             _find_extra_calls(graph, blame, usual, slow, marks)
         if not marks.mechanisms and blame.callee:
             _find_direction(graph, site, usual, slow, struck, marks)

@@ -26,7 +26,8 @@ def telemetry(
     found: dict[str, str] = {}
     for old, new in names.items():
         found.setdefault(now.service(new), notes.renamed(old, new))
-    told = {balance.anchor(sign.site) for sign in signs if sign.kind == "new_call"}
+    new_calls = [each for each in signs if each.kind == "new_call" and each.service == now.service(each.site.rpc)]
+    told = {balance.anchor(each.site) for each in new_calls}
     for site in (*sorted(balance.lost, key=lambda each: -before.at(each).own_ms), *balance.added):
         # Among a few hundred sites, some seldom-reached ones are on one side only by chance.
         if balance.anchor(site) not in told and _is_common(site, now, before):

@@ -148,8 +148,22 @@ class Pair:
         now, cut = self.now.spreads[column], float(VALUES[1])
         size = before.sample_size(0)
         found = float(evidence(now.share_from(cut), now.sample_size(cut), at_most(smoothed(0, size)), size))
-        sign = Sign(column, site, "new_call", found, cut, here.share, 0.0, 0.0, here.time_ms)
-        return sign if found > numbers.PRICE else None
+        usual_ms = self.replaced_ms(site)
+        sign = Sign(column, site, "new_call", found, cut, here.share, 0.0, usual_ms, here.time_ms - usual_ms)
+        return sign if found > numbers.PRICE and sign.added_ms >= self.floor_ms(site) else None
+
+    def replaced_ms(self, link: Site) -> float:
+        """The usual time of the calls in whose place a new link stands; 0 if its service gets more calls now."""
+        now = self.now
+
+        def to_its_service(profile: Profile) -> tuple[float, float]:
+            links = {site: site if site.callee else now.links.get(site) for site in profile.sites}
+            alike = [profile.at(site) for site, its in links.items() if its and profile.owner(its) == now.owner(link)]
+            return sum(each.share * each.calls for each in alike), sum(each.share * each.time_ms for each in alike)
+
+        (calls, _), (usual_calls, usual_ms) = to_its_service(now), to_its_service(self.before)
+        is_replaced = link.callee and 0 < calls <= (1 + numbers.DRIFT) * usual_calls
+        return now.at(link).calls * usual_ms / usual_calls if is_replaced else 0.0
 
     def in_services(self) -> Iterator[Sign]:
         """However thinly a delay is spread over a service's sites."""

@@ -19,6 +19,8 @@ NEEDS = {
     "failures": "a twelfth fail",
     "refused calls": "all connections are refused",
     "unanswered calls compared with their links": "a service loses all spans and is slow",
+    "new links in place of old ones": "a service is traced now and is slow",
+    "added calls at their usual price": "the rest is renamed, and slow",
     "stalls anywhere in a service": "a service stalls wherever it is",
     "calls counted at links": "more calls",
     "calls no longer hidden": "a call no longer hidden",
