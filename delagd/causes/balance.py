@@ -104,7 +104,8 @@ class Balance:
         if net_ms < sign.loss_ms / 2 and net_ms < self._pair.floor_ms(site) * sign.share:
             return None
         waited_ms = min(sign.added_ms, net_ms / sign.share)  # a caller that times out does not wait for it all
-        if (net_ms < sign.loss_ms / 2 or self.is_disturbed(site)) and not self.shows(waited_ms, anchor):
+        is_in_doubt = net_ms < sign.loss_ms / 2 or self.is_disturbed(site) or self.anchor(site) != site
+        if is_in_doubt and not self.shows(waited_ms, anchor):
             return None
         if sign.kind == "new_call":
             return replace(sign, usual_ms=sign.usual_ms + sign.added_ms - waited_ms, added_ms=waited_ms)

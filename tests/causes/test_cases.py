@@ -39,7 +39,7 @@ def test_a_stretch_by_half_is_never_the_same(seed):
     assert properties.Trial(seed).stretched().outcome != "same"
 
 
-@pytest.mark.parametrize("seed", [0, 3, 37, 58])
+@pytest.mark.parametrize("seed", [0, 3, 26, 37, 58])
 @pytest.mark.parametrize("edit", edits.TELEMETRY_EDITS)
 def test_editing_inner_spans_makes_no_suspect(edit, seed):
     assert properties.new_suspects(edit, seed) == set()
