@@ -66,7 +66,7 @@ def _most_telling(graph: CallGraph, struck: Mask, spared: Mask, blame: Blame) ->
     strengths = {}
     for tag, inside, outside in _candidates(graph, struck, spared):
         if tag.service not in others:
-            others[tag.service] = int(np.count_nonzero(spared & _reach(graph, tag.service)))
+            others[tag.service] = int(np.count_nonzero(spared & table.reach(tag.service)))
         misses = others[tag.service]
         odds = (inside + 0.5) * (misses - outside + 0.5) / ((hits - inside + 0.5) * (outside + 0.5))
         strength = _entropy(hits, misses) - _entropy(inside, outside) - _entropy(hits - inside, misses - outside)
@@ -104,15 +104,6 @@ def _candidates(graph: CallGraph, struck: Mask, spared: Mask) -> Iterator[_Candi
 def _entropy(one: int, other: int) -> float:
     """In nats, of which kind each of so many requests is."""
     return -sum(count * log(count / (one + other)) for count in (one, other) if count > 0)
-
-
-def _reach(graph: CallGraph, service: str) -> Mask:
-    table = graph.table
-    rows = np.full(len(table), graph.service(table.root) == service)
-    for rpc in () if rows.all() else table.calls:
-        if graph.service(rpc) == service:
-            rows |= table.column(rpc, "calls") > 0
-    return rows
 
 
 def grows_with(graph: CallGraph, amounts: Floats, rows: SampledRows) -> NumericTag | None:

@@ -127,6 +127,14 @@ class RequestTable:
         values = self.site_columns.get(measure, {}).get(site)
         return np.zeros(len(self)) if values is None else values
 
+    def reach(self, service: str) -> Mask:
+        """The requests that have a span of the service."""
+        rows = np.full(len(self), self.services.get(self.root) == service)
+        for rpc in () if rows.all() else self.calls:
+            if self.services.get(rpc) == service:
+                rows |= self.calls[rpc] > 0
+        return rows
+
     def count(self, rows: Mask | None = None) -> float:
         """How many requests of the whole traffic these rows, or all rows, stand for."""
         if self.weights is None:

@@ -9,7 +9,7 @@ import numpy as np
 from delagd.config.spans import DEFAULT_ATTRIBUTES
 from delagd.errors import InputError
 from delagd.model.rows import rows_of
-from delagd.model.table import Mask, RequestTable
+from delagd.model.table import RequestTable
 from delagd.report.figures import listed
 
 _NAMED_VALUES = 5
@@ -40,7 +40,7 @@ class Canary:
         carriers = {each.service: rows for each, rows in table.attributes.items() if each[1:] == (self.key, self.value)}
         if not carriers:
             return None
-        reached = {service: _reach(table, service) for service in carriers}
+        reached = {service: table.reach(service) for service in carriers}
         # Another service may happen to have the same version everywhere.
         mixed = [service for service, rows in carriers.items() if len(rows) < reached[service].sum()] or list(carriers)
         met = np.zeros(len(table), dtype=bool)
@@ -57,10 +57,3 @@ class Canary:
     def notes(self, spared: int) -> list[str]:
         others = [f"Roots or classes that never met it are left out: {spared:,}."] if spared else []
         return [f"The requests are those that met {self}. The baseline is the others of the same time.", *others]
-
-
-def _reach(table: RequestTable, service: str) -> Mask:
-    rows = np.full(len(table), table.services.get(table.root) == service)
-    for rpc in (each for each in table.calls if table.services.get(each) == service):
-        rows |= table.calls[rpc] > 0
-    return rows
