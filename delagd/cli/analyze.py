@@ -118,7 +118,8 @@ def command(
     else:
         settings = _live_settings(inputs, method, seed)
         question, trace_url = Question(settings.detection, canary), trace_url or settings.web.trace_url
-        answer = _ask_source(settings, _classes(settings, inputs, class_names, slo), Window(start, end), question)
+        classes, is_of_all = _classes(settings, inputs, class_names), not (class_names or inputs.root)
+        answer = _ask_source(settings, classes, Window(start, end), question, slo, is_of_all=is_of_all)
     answer.print(output, trace_url)
     if fail_on_change and any(result.comparison == "worse" for result in answer.results):
         raise click.exceptions.Exit(WORSE_EXIT_CODE)
@@ -182,26 +183,38 @@ def _live_settings(inputs: Inputs, method: Method, seed: int) -> Settings:
     return msgspec.structs.replace(settings, spans=inputs.rules(), detection=detection)
 
 
-def _classes(settings: Settings, inputs: Inputs, names: tuple[str, ...], slo: Duration | None) -> list[RequestClass]:
+def _classes(settings: Settings, inputs: Inputs, names: tuple[str, ...]) -> list[RequestClass]:
     """`--root` picks the class that has just that root, or else makes one."""
-    if slo is not None and not slo and not isinstance(slo, LearnedSlo):
-        raise InputError("--slo: with --from it must be above 0s, or be left to the classes")
     classes = chosen_classes(settings, names)
     if root := inputs.selector():
         _refuse("does not go with --root", "class_names")
         made = RequestClass(name=printable(inputs.root or "")[:LONGEST_NAME], root=root, slo=_DEFAULT_SLO)
         classes = [each for each in classes if each.root == root] or [made]
-    return classes if slo is None else [msgspec.structs.replace(each, slo=slo) for each in classes]
+    return classes
 
 
-def _ask_source(settings: Settings, classes: list[RequestClass], window: Window, question: Question) -> Answer:
+def _ask_source(
+    settings: Settings,
+    classes: list[RequestClass],
+    window: Window,
+    question: Question,
+    slo: Duration | None,
+    *,
+    is_of_all: bool,
+) -> Answer:
     # Imported here, so that an analysis of files is spared the cluster's client and the history.
-    from delagd.cli.analyzing.live import analyze_source
+    from delagd.cli.analyzing.live import analyze_source, with_endpoints
     from delagd.daemon.logs import configure_logging
 
+    if slo is not None and not slo and not isinstance(slo, LearnedSlo):
+        raise InputError("--slo: with --from it must be above 0s, or be left to the classes")
     if window.start >= window.end:
         raise InputError("--from must be earlier than --to")
     configure_logging(LoggingSettings(level="warning"))
+    if is_of_all:
+        classes = with_endpoints(settings, classes, window)
+    if slo is not None:
+        classes = [msgspec.structs.replace(each, slo=slo) for each in classes]
     return analyze_source(settings, classes, window, question)
 
 

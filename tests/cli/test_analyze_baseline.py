@@ -162,6 +162,14 @@ def test_without_classes_every_endpoint_is_asked_about(files):
     assert printed["suspects"] == [{"service": "cart", "classes": ["web:GET /"]}]
 
 
+def test_endpoints_are_asked_about_beside_listed_classes_and_take_the_given_slo(files):
+    listed = "classes: [{name: ping, root: {service: web, operation: ping}, slo: 1s}]"
+    (files / "delagd.yaml").write_text(f"source: {{type: files, paths: [spans]}}\nauto_classes: true\n{listed}")
+    line = "-c delagd.yaml --from 2026-03-07T11:00Z --to 2026-03-07T12:00Z --slo 150ms"
+    assert [(each["name"], each["slo_ms"]) for each in as_json(line)["classes"]] == [("web:GET /", 150), ("ping", 150)]
+    assert [each["name"] for each in as_json(f"{line} --class ping")["classes"]] == ["ping"]
+
+
 def test_a_source_that_cannot_be_read_is_a_failure_and_no_all_clear(files):
     (files / "delagd.yaml").write_text(CONFIG.replace("[spans]", "[gone]"))
     done = run("analyze -c delagd.yaml --from 15m")

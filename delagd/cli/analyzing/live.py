@@ -19,14 +19,18 @@ from delagd.report.input_summary import InputSummary
 from delagd.sources.opening import source_of
 
 
+def with_endpoints(settings: Settings, classes: list[RequestClass], window: Window) -> list[RequestClass]:
+    """Where no history knows the automatic classes, as in a job, they are the endpoints of this time."""
+    if not (auto := settings.automatic) or any(isinstance(each, AutomaticClass) for each in classes):
+        return classes
+    found = source_of(settings).read(window, classes, endpoints=True).endpoints
+    admitted = [each for each in found if each.kind not in auto.skip and auto.admits(each.name)][: auto.limit]
+    return [*classes, *(AutomaticClass(name=class_name(each.name), root=each.root, slo=auto.slo) for each in admitted)]
+
+
 def analyze_source(settings: Settings, classes: Sequence[RequestClass], window: Window, question: Question) -> Answer:
     """A class that cannot be read does not cost the others their answer. Raises RunError when none can."""
     source = source_of(settings)
-    if not classes and (auto := settings.automatic):
-        # Without a history, the endpoints are those of this time.
-        found = [each for each in source.read(window, [], endpoints=True).endpoints if each.kind not in auto.skip]
-        admitted = [each for each in found if auto.admits(each.name)][: auto.limit]
-        classes = [AutomaticClass(name=class_name(each.name), root=each.root, slo=auto.slo) for each in admitted]
     if not classes:
         raise RunError(f"the source has no request from {stretch(window.start, window.end)}")
     read = source.read(window, classes).readings
