@@ -36,6 +36,8 @@ class System:
     """Of a failed call, each after a pause."""
     loses: float = 0.0
     """The share of traces that lack all spans of orders, though not those of what it calls."""
+    third_party: float = 0.0
+    """The share of requests in which web makes a slow call that is not traced, by the name and host of one that is."""
     orders_calls_flags: bool = False
     stalls: float = 0.0
     """The share of requests in which orders stands still for 150 ms: in its own code, or less often in its query."""
@@ -94,6 +96,10 @@ class _Traffic:
                     break
             if root.failed:
                 break
+        if self._system.third_party and self._random.random() < self._system.third_party:
+            call = self._recorder.open(root, "web:GET", now, "client")
+            call.tags = {"url.full": "http://stock.shop.svc/"}
+            now = call.close(now + self._takes("", 150))
         root.close(now)
 
     def _call(self, parent: Span, caller: str, service: str, now: float) -> tuple[float, bool]:
@@ -238,6 +244,8 @@ VARIATIONS = {
     "spans are lost above a fault": _vary(
         "worse, flags level, telemetry", {"orders_calls_flags": True}, loses=0.3, slower={"flags:": 12}
     ),
+    "a new call looks like an unanswered one": _vary("worse, web new_call", third_party=1),
+    "such a call is made more often": _vary("worse, web share", {"third_party": 0.1}, third_party=0.7),
     "a service stalls wherever it is": _vary("worse, orders tail", stalls=0.5),
     "requests hold three times the items": _vary("worse, traffic", {"items": 40}, items=120),
     "each item takes longer": _vary("worse, orders level", {"items": 40}, slower={"orders:query": 2.5}),

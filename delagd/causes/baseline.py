@@ -28,9 +28,10 @@ class Baseline:
         return Baseline(each.renamed(names) for each in self.windows) if names else self
 
     def unanswered(self, now: Profile) -> "Baseline":
-        """Fit to compare with the calls whose callee's spans are lost."""
-        sites = [site for site in now.sites if site in self.whole.links]
-        return Baseline(each.unanswered(sites) for each in self.windows) if sites else self
+        """Fit to compare with the calls whose callee's spans are lost. Calls on top of the usual ones are not those."""
+        links = {site: self.whole.links[site] for site in now.sites if site in self.whole.links}
+        added = {site for site, link in links.items() if not self.whole.usual_call_ms(now, link)}
+        return Baseline(each.unanswered(links.keys() - added, added) for each in self.windows) if links else self
 
     def release(self, now: Profile, service: str) -> str | None:
         """The service's commonest version of those that no window had. Nothing if none told its version."""

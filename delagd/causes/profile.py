@@ -1,7 +1,7 @@
 """How one class behaved in some windows, whatever its SLO. Its size does not grow with the traffic."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Literal, NamedTuple, TypeVar
@@ -9,6 +9,7 @@ from typing import Literal, NamedTuple, TypeVar
 import numpy as np
 from numpy.typing import NDArray
 
+from delagd.causes import numbers
 from delagd.causes.graph import SiteTree, service_of
 from delagd.causes.spread import VALUES, Spreads
 from delagd.model.table import Floats, Measure, Site
@@ -145,12 +146,29 @@ class Profile:
             links={moved(site): moved(link) for site, link in self.links.items()},
         )
 
-    def unanswered(self, sites: Iterable[Site]) -> "Profile":
-        """As if no span had answered the calls at these sites, which then hold the whole time of their links."""
+    def usual_call_ms(self, now: "Profile", link: Site) -> float:
+        """Of a call into the link's service, answered or not. 0 if that service gets more calls `now`."""
+        links, services = {**self.links, **now.links}, {**self.services, **now.services}
+
+        def calls_and_time(profile: Profile) -> tuple[float, float]:
+            callees = {site: links.get(site, site).callee for site in profile.sites}
+            service = service_of(link.callee, services)
+            alike = [profile.at(site) for site, rpc in callees.items() if rpc and service_of(rpc, services) == service]
+            return sum(e.share * (e.calls - e.troubled) for e in alike), sum(e.share * e.time_ms for e in alike)
+
+        (calls, _), (usual_calls, usual_ms) = calls_and_time(now), calls_and_time(self)
+        return usual_ms / usual_calls if calls < (1 + numbers.DRIFT) * usual_calls else 0.0
+
+    def unanswered(self, sites: Iterable[Site], others: Collection[Site]) -> "Profile":
+        """As if no span had answered the calls at these sites, which then hold the whole time of their links.
+
+        The `others` only look like such calls.
+        """
         wholes = {Column("a_call", site): Column("whole", self.links[site]) for site in sites if site in self.links}
         added = {new: self.columns.index(old) for new, old in wholes.items() if old in self.spreads}
         kept = {column: place for place, column in enumerate(self.columns)} | added
-        return replace(self, columns=list(kept), histograms=self.histograms[list(kept.values())])
+        links = {site: link for site, link in self.links.items() if site not in others}
+        return replace(self, columns=list(kept), histograms=self.histograms[list(kept.values())], links=links)
 
 
 def empty_histograms(columns: int) -> NDArray[np.float32]:

@@ -154,16 +154,7 @@ class Pair:
 
     def replaced_ms(self, link: Site) -> float:
         """The usual time of the calls in whose place a new link stands; 0 if its service gets more calls now."""
-        now = self.now
-
-        def to_its_service(profile: Profile) -> tuple[float, float]:
-            links = {site: site if site.callee else now.links.get(site) for site in profile.sites}
-            alike = [profile.at(site) for site, its in links.items() if its and profile.owner(its) == now.owner(link)]
-            return sum(each.share * each.calls for each in alike), sum(each.share * each.time_ms for each in alike)
-
-        (calls, _), (usual_calls, usual_ms) = to_its_service(now), to_its_service(self.before)
-        is_replaced = link.callee and 0 < calls <= (1 + numbers.DRIFT) * usual_calls
-        return now.at(link).calls * usual_ms / usual_calls if is_replaced else 0.0
+        return self.now.at(link).calls * self.before.usual_call_ms(self.now, link) if link.callee else 0.0
 
     def in_services(self) -> Iterator[Sign]:
         """However thinly a delay is spread over a service's sites."""
