@@ -211,3 +211,15 @@ def test_a_root_is_found_in_the_baseline_when_an_upgrade_has_renamed_every_span(
     answer = as_json("renamed.jsonl --baseline spans/healthy.jsonl --slo 200ms")
     assert [each["service"] for each in answer["suspects"]] == ["cart"]
     assert {each["kind"] for each in answer["notices"]} == {"telemetry"}
+
+
+def test_a_baseline_older_than_the_sampler_is_known_though_no_request_lies_just_under_the_limit(files):
+    system, slow_path = Call("web", "GET /", 20, (Call("cart", "get", 10),)), Fault({"cart:get": 200}, 0.08)
+    (files / "before.jsonl").write_text("".join(spans(0, slow_path, system=system, count=1000)))
+    now = list(map(json.loads, spans(1, slow_path, system=system, count=1000)))
+    roots = [each for each in now if not each["references"]]
+    kept = {each["traceID"] for place, each in enumerate(roots) if each["duration"] > 200_000 or place % 10 == 0}
+    (files / "now.jsonl").write_text("".join(f"{json.dumps(each)}\n" for each in now if each["traceID"] in kept))
+    (files / "policy.yaml").write_text("spans: {tail_sampling: {keep_over: 200ms, others: 10%}}")
+    answer = as_json("now.jsonl --baseline before.jsonl --slo 200ms -c policy.yaml")
+    assert (answer["classes"][0]["comparison"], answer["notices"]) == ("same", [])

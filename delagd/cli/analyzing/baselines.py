@@ -38,20 +38,22 @@ def read_periods(inputs: Inputs, paths: Sequence[Path]) -> Sequence[Readings]:
 def before_the_sampler(period: Readings, now: Sequence[RequestTable], policy: TailSampling | None) -> Readings | None:
     """The period without the policy's weights, if it was recorded before the sampler was switched on.
 
-    Then it has no step at the policy's limit, and its rate is nearer to today's without the weights.
+    Then its rate is nearer to today's without the weights. Less traffic would look the same, but would also bring
+    fewer slow requests, and leave a step at the policy's limit.
     """
     tables = [each.table for each in period.values() if len(each.table)]
     if policy is None or policy.keep_over is None or not tables:
         return None
     limit, halfway = policy.keep_over.ms, policy.others**0.5
     under, over = np.histogram(np.concatenate([t.latency for t in tables]), [limit / _NEAR, limit, limit * _NEAR])[0]
-    if under < halfway * over or not 0 < _rate(now) < halfway * _rate(tables) * _NEAR**2:
+    is_less_traffic = under < halfway * over and not 1 / 2 < _rate(now, limit) / (_rate(tables, limit) or 1) < 2
+    if is_less_traffic or not 0 < _rate(now) < halfway * _rate(tables) * _NEAR**2:
         return None
     return {root: replace(each, table=replace(each.table, weights=None)) for root, each in period.items()}
 
 
-def _rate(tables: Sequence[RequestTable]) -> float:
-    timed = [(each.count(), np.ptp(each.start)) for each in tables if each.start is not None and len(each)]
+def _rate(tables: Sequence[RequestTable], over_ms: float = -1) -> float:
+    timed = [(t.count(t.latency > over_ms), np.ptp(t.start)) for t in tables if t.start is not None and len(t)]
     return float(sum(requests / seconds for requests, seconds in timed if seconds))
 
 
