@@ -94,10 +94,9 @@ def _joined(columns: Sequence[Coded]) -> Coded:
 
 
 def _leaders(group: Codes, counts: Codes, most: int) -> Integers:
-    """The places of the `most` greatest counts in each group. Groups lie one after another."""
-    firsts = np.flatnonzero(run_starts(group))
-    stretches = zip(firsts.tolist(), np.split(counts, firsts[1:]), strict=True)
-    return np.concatenate([first + np.argsort(-each, kind="stable")[:most] for first, each in stretches])
+    """The places of the `most` greatest counts in each group. Groups lie in rising order."""
+    rank = np.arange(len(group)) - np.searchsorted(group, group)
+    return np.lexsort((-counts, group))[rank < most]
 
 
 def _carriers(blocks: Sequence[tuple[AttributeRows, Rows]], places: Codes, counts: Codes) -> list[Rows]:

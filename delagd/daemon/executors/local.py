@@ -20,8 +20,8 @@ from delagd.daemon.executors.relay import Line, retell, run_noting
 
 log = logging.getLogger(__name__)
 
-_WORTH_SHARING_SECONDS = 20.0
-"""Of CPU time: where tasks are slow because the cores are busy, more processes do not help."""
+_WORTH_SHARING_SECONDS = 30.0
+"""Half of a one-minute window. It is CPU time: where the cores are busy, more processes do not help."""
 
 
 class LocalExecutor:
