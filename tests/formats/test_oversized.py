@@ -16,7 +16,7 @@ from tests.formats.saved import TIMES, read_one
 from tests.support.documents import row
 
 MIB = 2**20
-SLOW_TO_MAKE = ("xz of spaces", "bzip2 of one letter", "zstd of empty objects")
+SLOW_TO_MAKE = ("xz of spaces", "bzip2 of one letter")
 capped = pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces a cap on memory")
 
 

@@ -7,12 +7,14 @@ from delagd.formats.streams.blocks import TooLargeError
 
 _TRIAL_BYTES = 64 << 20
 """So much is unpacked before a file is judged by its start."""
+_FIRST_BYTES = 8 << 20
+"""Until then any file seems sound, because more of it has been read than unpacked."""
 
 
 class Growth:
     def __init__(self, limits: Limits, file_bytes: int) -> None:
         """`file_bytes` is 0 where it is not known, as of a pipe."""
-        self.seems_too_large = False
+        self.is_in_doubt = False
         self._limits, self._file_bytes = limits, file_bytes
         self._largest = limits.unpacked_gib * 2**30
         self._layers: Counter[int] = Counter()
@@ -38,7 +40,7 @@ class Growth:
             problem = self._problem(size, min(self._layers[outer] for outer in range(layer)))
             if problem and size > _TRIAL_BYTES:
                 raise TooLargeError(problem)
-            self.seems_too_large = problem is not None
+            self.is_in_doubt = problem is not None or size < _FIRST_BYTES
 
     def _problem(self, size: int, packed: int) -> str | None:
         if size > self._limits.packing_ratio * packed:

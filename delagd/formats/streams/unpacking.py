@@ -193,13 +193,13 @@ class _Unpacker:
             yield Member(names, self._counted(stream.blocks()))
 
     def _counted(self, blocks: Iterator[bytes]) -> Iterator[bytes]:
-        """Holds blocks back while the file seems to be past a limit, since decoding takes far longer than unpacking."""
+        """Holds blocks back while the file may be past a limit, since decoding takes far longer than unpacking."""
         held: deque[bytes] = deque()
         try:
             for block in blocks:
                 self._growth.add_content(len(block))
                 held.append(block)
-                while held and not self._growth.seems_too_large:
+                while held and not self._growth.is_in_doubt:
                     yield held.popleft()
         except CutShortError:
             yield from held
