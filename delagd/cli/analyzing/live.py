@@ -23,7 +23,7 @@ def with_endpoints(settings: Settings, classes: list[RequestClass], window: Wind
     """Where no history knows the automatic classes, as in a job, they are the endpoints of this time."""
     if not (auto := settings.automatic) or any(isinstance(each, AutomaticClass) for each in classes):
         return classes
-    found = source_of(settings).read(window, classes, endpoints=True).endpoints
+    found = source_of(settings).read(window, [], endpoints=True, beside=classes).endpoints
     admitted = [each for each in found if each.kind not in auto.skip and auto.admits(each.name)][: auto.limit]
     return [*classes, *(AutomaticClass(name=class_name(each.name), root=each.root, slo=auto.slo) for each in admitted)]
 
